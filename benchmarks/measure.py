@@ -1,0 +1,25 @@
+"""Fair timing, and tables in Markdown."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+
+def median_seconds(
+    contenders: dict[str, Callable[[], object]], rounds: int, calls: int = 1
+) -> dict[str, float]:
+    """Each one's median time for a call. They take turns, so that drift hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 2):
+        for name, contender in contenders.items():
+            start = time.perf_counter()
+            for _ in range(calls):
+                contender()
+            times[name].append((time.perf_counter() - start) / calls)
+    return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -1,0 +1,17 @@
+import pytest
+import torch
+from hypothesis import settings
+
+import torchsa as sa
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+# The tests run side by side, and their tensors are too small to gain from threads.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, sa=sa)

@@ -1,0 +1,51 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchsa as sa
+
+SETS = [sa.Box(-0.5, [1.0, 2.0, 0.0]), sa.Box(low=0), sa.Ball(0.7, [1.0, 0, 0]), sa.Simplex(2.0)]
+points = st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3).map(
+    lambda values: torch.tensor(values, dtype=torch.float64)
+)
+
+
+@pytest.mark.parametrize("constraint", SETS, ids=repr)
+@given(point=points, other=points)
+def test_projection_finds_the_nearest_point(constraint, point, other):
+    nearest, feasible = constraint.project(point), constraint.project(other)
+    torch.testing.assert_close(constraint.project(nearest), nearest)
+    # In a convex set, no feasible point lies at an acute angle from the nearest one.
+    assert (point - nearest) @ (feasible - nearest) <= 1e-8
+
+
+def test_the_simplex_is_taken_along_the_last_dimension():
+    rows = sa.Simplex().project(torch.tensor([[1e9, 0.0, 0.0], [0.5, 0.5, 0.5], [0.9, 0.5, -3]]))
+    torch.testing.assert_close(rows, torch.tensor([[1, 0, 0], [1 / 3] * 3, [0.7, 0.3, 0]]))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_a_box_rounds_its_bounds_inwards(dtype):
+    low, high = sa.Box(0.1, 0.9999).project(torch.tensor([-1, 2], dtype=dtype)).tolist()
+    assert 0.1 <= low < 0.101
+    assert 0.99 < high <= 0.9999
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: sa.Box(1, 0), "low=1.0 and high=0.0.*low <= high"),
+        (lambda: sa.Box([0, 3], [1, 2]), "low=3.0 and high=2.0"),
+        (lambda: sa.Box([0, 0], [1, 1, 1]), "broadcast"),
+        (lambda: sa.Box(float("nan"), 1), "low=nan"),
+        (lambda: sa.Box("a", 1), "low='a'"),
+        (lambda: sa.Ball(-1), "radius=-1"),
+        (lambda: sa.Simplex(0), "total=0"),
+        (lambda: sa.ExpandingBox(growth=1), "growth=1"),
+        (lambda: sa.ExpandingBox(1, 1), "low < high"),
+    ],
+)
+def test_bad_sets_are_named(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()

@@ -1,0 +1,26 @@
+import pytest
+import torch
+
+from torchsa.core.directions import BLOCK, DISTRIBUTIONS, Directions
+
+
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_directions_have_mean_zero_and_unit_covariance(distribution):
+    params = [torch.zeros(2), torch.zeros(())]
+    rows = []
+    for seed in range(2000):
+        source = Directions(params, seed, 2, distribution)
+        rows.append(torch.cat([source.whole(1, 0), source.whole(1, 1)[None]]))
+    rows = torch.stack(rows)
+    error = 2000**-0.5
+    assert rows.mean(0).abs().max() < 4 * error
+    assert (rows.T @ rows / 2000 - torch.eye(3)).abs().max() < 4 * 2**0.5 * error
+    if distribution != "gaussian":
+        torch.testing.assert_close(rows.square().sum(1), torch.full((2000,), 3.0))
+
+
+def test_blocks_are_independent_and_repeatable():
+    source = Directions([torch.zeros(2, BLOCK)], 0, 1, "rademacher")
+    first, second = source.whole(0, 0)
+    assert (first * second).mean().abs() < 4 * BLOCK**-0.5
+    assert torch.equal(source.whole(0, 0)[1], second)

@@ -1,0 +1,111 @@
+"""Every estimator against every problem whose gradient is known."""
+
+import pytest
+import torch
+from torch import distributions as td
+
+import torchsa as sa
+from tests.matrix import ESTIMATORS
+from tests.problems import (
+    PROBLEMS,
+    QUEUE,
+    assert_estimates,
+    gradients,
+    leaf,
+    queue,
+    until_precise,
+)
+
+every_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMATORS)
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
+
+
+@every_estimator
+@pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+def test_gradient_and_value(row, problem):
+    theta = leaf(problem.theta, torch.float64)
+    # Where directions add the noise, many small calls are the quicker way to precision.
+    replications = problem.replications // (5 if row.random_directions else 1)
+    estimator = row.build([theta], replications=replications, seed=1)
+    objective = problem.build(theta)
+    if problem.traits & row.refuses:
+        with pytest.raises(ValueError, match=r"[Uu]se \w+"):
+            estimator(objective)
+        return
+    values = []
+
+    def draw():
+        values.append(estimator(objective))
+        return torch.autograd.grad(values[-1], theta)[0]
+
+    assert_estimates(until_precise(draw, problem.gradient), problem.gradient)
+    assert_estimates(values, problem.value)
+
+
+@pytest.mark.parametrize("baseline", ["leave_one_out", "running", None])
+def test_second_derivative_of_the_queue_by_the_score_function(baseline):
+    theta = leaf(0.5)
+    estimator = sa.ScoreFunction(baseline, replications=20_000, seed=2)
+
+    def draw():
+        (slope,) = torch.autograd.grad(estimator(queue(theta, 10)), theta, create_graph=True)
+        return torch.autograd.grad(slope, theta)[0]
+
+    assert_estimates(until_precise(draw, QUEUE[10][2]), QUEUE[10][2])
+
+
+def test_third_derivative():
+    rate = leaf(0.4)
+    estimator = sa.ScoreFunction(replications=50_000, seed=3)
+
+    def draw():  # E[X³] = r³ + 3r² + r
+        result = estimator(lambda sim: sim.sample(td.Poisson(rate), (sim.n,)) ** 3)
+        for _ in range(3):
+            (result,) = torch.autograd.grad(result, rate, create_graph=True)
+        return result
+
+    assert_estimates(until_precise(draw, 6.0), 6.0)
+
+
+@every_estimator
+def test_vector_costs_give_a_ratio_of_means(row):
+    theta = leaf(2.0)
+    estimator = row.build([theta], replications=2000, seed=4)
+
+    def moments(sim):
+        draw = sim.sample(td.Exponential(1 / theta), (sim.n,))
+        return torch.stack([draw**2, draw], dim=1)
+
+    def draw():  # E[X²] / E[X] = 2θ
+        means = estimator(moments)
+        assert means.shape == (2,)
+        return torch.autograd.grad(means[0] / means[1], theta)[0]
+
+    assert_estimates(until_precise(draw, 2.0), 2.0)
+
+
+@every_estimator
+def test_batch_gives_the_mean_over_examples(row):
+    theta = leaf(1.0)
+    inputs = torch.linspace(0, 2, 8)
+    estimator = row.build([theta], replications=50, seed=5)
+
+    def losses(sim):
+        return sim.sample(td.Normal(theta * inputs, 1.0), (sim.n,)) ** 2
+
+    truth = 2 * inputs.square().mean()
+    samples = until_precise(lambda: gradients(estimator, losses, theta, 1, batch=8)[0], truth)
+    assert_estimates(samples, truth)
+
+
+@every_estimator
+def test_transform_differentiates_the_mean_of_a_function_of_the_costs(row):
+    theta = leaf(1.5)
+    estimator = row.build([theta], replications=1000, seed=6)
+
+    def draw():
+        sample = estimator.simulate(lambda sim: sim.sample(td.Normal(theta, 1.0), (sim.n,)))
+        assert not sample.costs.requires_grad
+        return torch.autograd.grad(sample.mean(torch.square), theta)[0]
+
+    assert_estimates(until_precise(draw, 3.0), 3.0)

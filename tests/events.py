@@ -1,0 +1,12 @@
+"""Reading back what a run wrote for TensorBoard."""
+
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+
+def read_curves(log_dir):
+    """{tag: {step: value}}"""
+    events = EventAccumulator(str(log_dir), size_guidance={"scalars": 0}).Reload()
+    return {
+        tag: {event.step: event.value for event in events.Scalars(tag)}
+        for tag in events.Tags()["scalars"]
+    }

@@ -1,0 +1,69 @@
+"""Every estimator and optimizer setting. A new one adds a row here, and the shared tests run it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torchsa as sa
+
+
+@dataclass(frozen=True)
+class EstimatorRow:
+    build: Callable  # (params, **options) -> estimator
+    refuses: frozenset = frozenset()  # Traits for which it raises.
+    misses: frozenset = frozenset()  # Traits for which it can only warn.
+    random_directions: bool = False
+
+
+def _autograd(cls, *args, refuses=(), misses=()):
+    return EstimatorRow(
+        lambda params, **options: cls(*args, **options), frozenset(refuses), frozenset(misses)
+    )
+
+
+def _perturbing(cls, perturbation=0.02, random_directions=False, **fixed):
+    def build(params, **options):
+        return cls(params, perturbation, **fixed, **options)
+
+    return EstimatorRow(build, random_directions=random_directions)
+
+
+def _orthogonal(params, **options):
+    params = list(params)
+    count = min(2, sum(param.numel() for param in params if param.requires_grad))
+    return sa.SPSA(params, 0.02, directions=count, distribution="orthogonal", **options)
+
+
+ESTIMATORS = {
+    "Pathwise": _autograd(sa.Pathwise, refuses=["discrete", "jump"]),
+    "ScoreFunction": _autograd(sa.ScoreFunction, refuses=["moving support"]),
+    "ScoreFunction-running": _autograd(sa.ScoreFunction, "running", refuses=["moving support"]),
+    "ScoreFunction-none": _autograd(sa.ScoreFunction, None, refuses=["moving support"]),
+    "Hybrid": _autograd(sa.Hybrid, refuses=["jump"]),
+    "FiniteDifference": _perturbing(sa.FiniteDifference),
+    "FiniteDifference-forward": _perturbing(sa.FiniteDifference, 0.001, scheme="forward"),
+    "SPSA": _perturbing(sa.SPSA, random_directions=True),
+    "SPSA-gaussian": _perturbing(sa.SPSA, 0.02, True, distribution="gaussian"),
+    "SPSA-sphere": _perturbing(sa.SPSA, 0.02, True, distribution="sphere"),
+    "SPSA-orthogonal": EstimatorRow(_orthogonal),
+}
+
+# Options of RobbinsMonro, with a gain that suits a problem of unit curvature and noise.
+OPTIONS = {
+    "default": {"lr": 0.3},
+    "constant": {"lr": 0.05, "power": 0},
+    "harmonic": {"lr": 1.0, "power": 1, "offset": 0},
+    "momentum": {"lr": 0.05, "momentum": 0.9},
+    "nesterov": {"lr": 0.05, "momentum": 0.9, "nesterov": True},
+    "uniform": {"lr": 0.3, "average": "uniform"},
+    "late": {"lr": 0.3, "average": "uniform", "average_start": 3},
+    "ema": {"lr": 0.3, "average": "ema", "average_decay": 0.998},
+    "bather": {"lr": 0.3, "average": "bather"},
+    "bather-momentum": {"lr": 0.1, "average": "bather", "momentum": 0.5},
+    "no-average": {"lr": 0.3, "power": 1, "offset": 3, "average": None},
+    "kesten": {"lr": 0.5, "scaling": "kesten", "offset": 10},
+    "rms": {"lr": 0.3, "scaling": "rms"},
+    "rms-momentum": {"lr": 0.03, "scaling": "rms", "momentum": 0.9},
+    "distance": {"lr": 1.0, "scaling": "distance"},
+    "distance-momentum": {"lr": 1.0, "scaling": "distance", "momentum": 0.9},
+    "scale_shift": {"lr": 0.01, "scaling": "scale_shift", "constraint": sa.Box(-5, 5)},
+}

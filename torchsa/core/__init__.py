@@ -1,0 +1,1 @@
+"""Parts that every method shares. Nothing here imports from the rest of the package."""

@@ -1,0 +1,109 @@
+"""The checkpoint format: tensors and Python primitives only, under a version and a class name."""
+
+import io
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+
+_TAG = "torchsa.type"
+_HEADER_BYTES = 8
+_SMALLEST_BYTES = 4096
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The entries that say which format a state is in, and whose it is."""
+    return {"format_version": FORMAT_VERSION, "kind": kind}
+
+
+def check_stamp(saved: Mapping[str, Any], kind: str) -> None:
+    """Refuse a state from a newer release, or from another class."""
+    version = saved.get("format_version")
+    if not isinstance(version, int):
+        raise ValueError(
+            f"The checkpoint has no format_version, so no {kind} saved it. Load it into the "
+            "class that did, or load only the model's weights."
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format_version={version}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchsa."
+        )
+    if saved.get("kind") != kind:
+        raise ValueError(
+            f"The checkpoint was saved by {saved.get('kind')}, not by {kind}. Load it into the "
+            "class that saved it, or load only the model's weights."
+        )
+
+
+def pack(state: dict[str, Any]) -> Tensor:
+    """`state` as one uint8 tensor, which no cast and no weight format alters."""
+    stream = io.BytesIO()
+    torch.save(_encode(state, "state"), stream)
+    payload = stream.getvalue()
+    # Padding gives a fresh and a used state one size, for loaders that copy in place.
+    size = max(_SMALLEST_BYTES, 1 << (_HEADER_BYTES + len(payload)).bit_length())
+    content = len(payload).to_bytes(_HEADER_BYTES, "little") + payload
+    return torch.frombuffer(bytearray(content.ljust(size, b"\0")), dtype=torch.uint8).clone()
+
+
+def unpack(packed: Tensor) -> dict[str, Any]:
+    """Undo `pack`. It never runs code from the checkpoint."""
+    try:
+        content = packed.cpu().numpy().tobytes()
+        length = int.from_bytes(content[:_HEADER_BYTES], "little")
+        stream = io.BytesIO(content[_HEADER_BYTES : _HEADER_BYTES + length])
+        return dict(_decode(torch.load(stream, weights_only=True, map_location="cpu")))
+    except Exception as error:
+        raise ValueError(
+            "The checkpoint's estimator state is damaged. It must stay the uint8 tensor that was "
+            "saved; delete its '_extra_state' entry to start the estimator afresh."
+        ) from error
+
+
+def _encode(value: Any, path: str) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        kind = "array" if isinstance(value, np.ndarray) else "scalar"
+        return {_TAG: kind, "value": torch.from_numpy(np.array(value))}
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    if isinstance(value, Tensor):
+        return {_TAG: "tensor", "value": value.detach().cpu().clone(), "device": str(value.device)}
+    if type(value) is dict:
+        return {_encode(k, path): _encode(item, f"{path}[{k!r}]") for k, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_encode(item, f"{path}[{i}]") for i, item in enumerate(value))
+    if type(value) is deque:
+        return {_TAG: "deque", "value": _encode(list(value), path), "maxlen": value.maxlen}
+    raise TypeError(
+        f"Cannot checkpoint {path}, of type {type(value).__name__}. Keep only tensors, NumPy "
+        "arrays, numbers and strings there, in lists, tuples, deques and dicts."
+    )
+
+
+def _decode(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_decode, value))
+    if type(value) is not dict:
+        return value
+    match value.get(_TAG):
+        case "array":
+            return value["value"].numpy()
+        case "scalar":
+            return value["value"].numpy()[()]
+        case "deque":
+            return deque(_decode(value["value"]), value["maxlen"])
+        case "tensor":
+            return value["value"].to(_nearest_device(value["device"]))
+    return {key: _decode(item) for key, item in value.items()}
+
+
+def _nearest_device(name: str) -> str:
+    """This process's device of the same type, or the CPU if it has none."""
+    kind = torch.device(name).type
+    return kind if torch.get_device_module(kind).is_available() else "cpu"

@@ -1,0 +1,79 @@
+"""Argument checks. Each error names the argument, its value and what would do."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+T = TypeVar("T")
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    at_least: float | None = None,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+) -> float:
+    """Return `value` as a finite Python float within the given limits."""
+    if isinstance(value, torch.Tensor) and value.numel() == 1:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if (
+        is_number
+        and math.isfinite(value)
+        and (at_least is None or value >= at_least)
+        and (above is None or value > above)
+        and (at_most is None or value <= at_most)
+        and (below is None or value < below)
+    ):
+        return float(value)
+    limits = {">=": at_least, ">": above, "<=": at_most, "<": below}
+    wanted = " and".join(f" {sign} {end:g}" for sign, end in limits.items() if end is not None)
+    error = ValueError if is_number else TypeError
+    raise error(f"Invalid {name}={value!r}. Use a finite number{wanted}.")
+
+
+def check_count(name: str, value: Any, *, at_least: int = 1) -> int:
+    """Return `value` as a Python int of at least `at_least`."""
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if is_integer and value >= at_least:
+        return int(value)
+    error = ValueError if is_integer else TypeError
+    raise error(f"Invalid {name}={value!r}. Use an integer >= {at_least}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a Python bool."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise TypeError(f"Invalid {name}={value!r}. Use True or False.")
+
+
+def check_choice(name: str, value: T, choices: Collection[Any]) -> T:
+    """Return `value` if it is one of `choices`."""
+    if (value is None or isinstance(value, str)) and value in choices:
+        return value
+    raise ValueError(f"Invalid {name}={value!r}. Use one of {', '.join(map(repr, choices))}.")
+
+
+def required_arguments(name: str, function: Callable[..., Any]) -> int:
+    """Count the positional arguments that `function` cannot be called without."""
+    if not callable(function):
+        raise TypeError(
+            f"Invalid {name} of type {type(function).__name__}. "
+            "Pass the function itself, not its result."
+        )
+    if isinstance(function, torch.nn.Module):
+        function = function.forward
+    return sum(
+        parameter.default is parameter.empty
+        and parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+        for parameter in inspect.signature(function).parameters.values()
+    )

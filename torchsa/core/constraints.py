@@ -1,0 +1,358 @@
+"""Feasible sets: where iterates stay, and where perturbed runs may go."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import check_number
+from torchsa.core.tensors import wide_dtype, widened
+
+Bound = float | Tensor
+
+
+class Constraint:
+    """A closed convex set, applied to each tensor on its own. A subclass writes `project`.
+
+    Attributes:
+        separable: Whether the set restricts each coordinate alone. If not, a scaling rule uses
+            one scale for the whole tensor, since a scale for each coordinate would converge to
+            the wrong point.
+
+    Examples:
+        >>> class ZeroMean(sa.Constraint):
+        ...     def project(self, point):
+        ...         return point - point.mean()
+        >>> ZeroMean().project(torch.tensor([1.0, 3.0]))
+        tensor([-1.,  1.])
+    """
+
+    separable: bool = False
+
+    def project(self, point: Tensor) -> Tensor:
+        """The nearest point of the set. `point` is left unchanged."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(point).")
+
+    def at_bound(self, point: Tensor) -> Tensor | None:
+        """Which coordinates the set holds back, or `None` if it cannot tell."""
+        return None
+
+    def _check(self, param: Tensor) -> None:
+        """Refuse a parameter that the set does not fit."""
+        if param.is_complex():
+            raise ValueError(
+                f"Invalid constraint={self!r} for a {param.dtype} parameter. Constrain a real "
+                "tensor, and use torch.view_as_complex in the objective."
+            )
+
+    def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """A centre near `point`, and `step` shortened if need be, with centre ± step inside.
+
+        Without this the probes are merely projected, which halves the slope across a boundary.
+        """
+        return point, step
+
+    def _initial_state(self, param: Tensor) -> dict[str, Tensor]:
+        return {}
+
+    def _enforce(self, params: list[Tensor], states: list[dict[str, Tensor]]) -> None:
+        """Bring a group's parameters back inside after a step."""
+        for param in params:
+            # Adding 0 * param turns an overflow into NaN, which cannot hide on a bound.
+            param.copy_(self.project(param.add(param, alpha=0)))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class Box(Constraint):
+    """The set `low <= x <= high`. A bound is a number, a tensor, or `None` for no bound.
+
+    Examples:
+        >>> sa.Box(0, torch.tensor([1.0, 2.0])).project(torch.tensor([-1.0, 3.0]))
+        tensor([0., 2.])
+    """
+
+    separable = True
+
+    def __init__(self, low: Any = None, high: Any = None) -> None:
+        self.low = _as_bound("low", -torch.inf if low is None else low)
+        self.high = _as_bound("high", torch.inf if high is None else high)
+        _check_order(self.low, self.high)
+        self._cast: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+
+    def project(self, point: Tensor) -> Tensor:
+        return point.clamp(*self._bounds(point))
+
+    def at_bound(self, point: Tensor) -> Tensor:
+        low, high = self._bounds(point)
+        return (point <= low) | (point >= high)
+
+    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds in the dtype of `like`, rounded inwards: bf16 would put 0.999 at 1."""
+        key = like.dtype, like.device
+        if key not in self._cast:
+            low, high = _exact(self.low), _exact(self.high)
+            near_low, near_high = low.to(like.dtype), high.to(like.dtype)
+            far = torch.full((), torch.inf, dtype=like.dtype, device="cpu")
+            inner_low = near_low.where(near_low.double() >= low, near_low.nextafter(far))
+            inner_high = near_high.where(near_high.double() <= high, near_high.nextafter(-far))
+            fits = inner_low <= inner_high
+            self._cast[key] = (
+                inner_low.where(fits, near_low).to(like.device),
+                inner_high.where(fits, near_high).to(like.device),
+            )
+        return self._cast[key]
+
+    def _is_finite(self) -> bool:
+        return bool((_exact(self.high) - _exact(self.low)).isfinite().all())
+
+    def _check(self, param: Tensor) -> None:
+        super()._check(param)
+        _check_fit(param, low=self.low, high=self.high)
+
+    def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self._bounds(point)
+        length = step.abs().minimum((high - low) / 2)
+        return point.clamp(low + length, high - length), length.copysign(step)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high}
+
+
+class Ball(Constraint):
+    """The set `‖x - center‖ <= radius`, in the Euclidean norm of the whole tensor.
+
+    Examples:
+        >>> sa.Ball(1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
+
+    def __init__(self, radius: float, center: Any = 0) -> None:
+        self.radius = check_number("radius", radius, above=0)
+        self.center = _as_bound("center", center, finite=True)
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._pull_within(point, self.radius)
+
+    def at_bound(self, point: Tensor) -> Tensor:
+        distance = (widened(point) - _beside(self.center, point)).norm()
+        slack = 8 * torch.finfo(point.dtype).eps
+        return (distance >= self.radius * (1 - slack)).expand(point.shape)
+
+    def _pull_within(self, point: Tensor, radius: Bound) -> Tensor:
+        center = _beside(self.center, point)
+        offset = widened(point) - center
+        distance = offset.norm()
+        pulled = (center + offset * (radius / distance)).to(point.dtype)
+        return point.where(distance <= radius, pulled)
+
+    def _check(self, param: Tensor) -> None:
+        super()._check(param)
+        _check_fit(param, center=self.center)
+
+    def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        step = step * (self.radius / step.norm()).clamp(max=1)
+        return self._pull_within(point, (self.radius - step.norm()).clamp(min=0)), step
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"radius": self.radius, "center": self.center}
+
+
+class Simplex(Constraint):
+    """Non-negative entries that sum to `total` along the last dimension.
+
+    The projection is that of Held, Wolfe and Crowder, "Validation of subgradient optimization".
+
+    Examples:
+        >>> sa.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = check_number("total", total, above=0)
+
+    def project(self, point: Tensor) -> Tensor:
+        return _onto_simplex(widened(point), self.total).to(point.dtype)
+
+    def at_bound(self, point: Tensor) -> Tensor:
+        return point <= 0
+
+    def _check(self, param: Tensor) -> None:
+        super()._check(param)
+        if param.ndim == 0 or param.shape[-1] < 2:
+            raise ValueError(
+                f"Invalid constraint={self!r} for a parameter of shape {tuple(param.shape)}. "
+                "Put at least two weights along its last dimension."
+            )
+
+    def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        # The projection of each probe removes the part of the step that changes the sum.
+        margin = (step - step.mean(-1, keepdim=True)).abs()
+        share = (self.total / margin.sum(-1, keepdim=True)).clamp(max=1)
+        margin = margin * share
+        left = (self.total - margin.sum(-1, keepdim=True)).clamp(min=0)
+        return margin + _onto_simplex(point - margin, left), step * share
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"total": self.total}
+
+
+class ExpandingBox(Constraint):
+    """Stability without knowing where the optimum is: a box that grows when it is left.
+
+    When any parameter of the group leaves the box, the group goes back to its starting point,
+    drops its momentum, and the box grows about its centre by `growth`. By then the gain is
+    smaller, so the restarts end. After Chen and Zhu, "Stochastic approximation procedures with
+    randomly varying truncations".
+
+    Examples:
+        >>> theta = torch.tensor(0.5, requires_grad=True)
+        >>> optimizer = sa.RobbinsMonro([theta], lr=1.0, constraint=sa.ExpandingBox(-1, 1))
+        >>> theta.grad = torch.tensor(100.0)
+        >>> optimizer.step()
+        >>> theta.item()
+        0.5
+    """
+
+    separable = True
+
+    def __init__(self, low: Any = -1.0, high: Any = 1.0, *, growth: float = 2.0) -> None:
+        self.low = _as_bound("low", low, finite=True)
+        self.high = _as_bound("high", high, finite=True)
+        self.growth = check_number("growth", growth, above=1)
+        _check_order(self.low, self.high)
+        if (_exact(self.low) == _exact(self.high)).any():
+            raise ValueError(f"Invalid low={low!r} and high={high!r}. Use low < high, to grow.")
+
+    def project(self, point: Tensor) -> Tensor:
+        """Every point is feasible in the end."""
+        return point
+
+    def _check(self, param: Tensor) -> None:
+        super()._check(param)
+        _check_fit(param, low=self.low, high=self.high)
+
+    def _initial_state(self, param: Tensor) -> dict[str, Tensor]:
+        expansions = param.new_zeros((), dtype=wide_dtype(param))
+        return {"restart": param.detach().clone(), "expansions": expansions}
+
+    def _enforce(self, params: list[Tensor], states: list[dict[str, Tensor]]) -> None:
+        verdicts = []
+        for param, state in zip(params, states):
+            low, high = _beside(self.low, param), _beside(self.high, param)
+            reach = (high - low) / 2 * self.growth ** state["expansions"]
+            verdicts.append(((param - (low + high) / 2).abs() <= reach).all().to(params[0].device))
+        all_inside = torch.stack(verdicts).all()
+        for param, state in zip(params, states):
+            inside = all_inside.to(param.device)
+            param.copy_(param.where(inside, state["restart"]))
+            state["expansions"].add_(~inside)
+            for name in ("momentum_buffer", "direction_sum"):
+                if name in state:
+                    state[name].masked_fill_(~inside, 0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high, "growth": self.growth}
+
+
+_BUILT_IN = {cls.__name__: cls for cls in (Box, Ball, Simplex, ExpandingBox)}
+
+
+def check_constraint(constraint: Any, params: list[Tensor]) -> None:
+    """Refuse what is no constraint, or does not fit one of `params`."""
+    if constraint is None:
+        return
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"Invalid constraint={constraint!r}. Use Box(low, high), Ball(radius), Simplex(), "
+            "ExpandingBox(low, high), an instance of your own Constraint, or None."
+        )
+    for param in params:
+        constraint._check(param)
+
+
+def save_constraint(constraint: Constraint | None) -> dict[str, Any] | None:
+    """A constraint as tensors and primitives. A user's own class is saved by name alone."""
+    if constraint is None:
+        return None
+    kind = type(constraint)
+    if kind in _BUILT_IN.values():
+        return {"type": kind.__name__, **copy.deepcopy(constraint._arguments())}
+    return {"type": "custom", "name": kind.__name__}
+
+
+def load_constraint(saved: dict[str, Any] | None, current: Constraint | None) -> Constraint | None:
+    """Undo `save_constraint`. A user's own class must already be in place as `current`."""
+    if saved is None:
+        return None
+    arguments = dict(saved)
+    kind = arguments.pop("type")
+    if kind in _BUILT_IN:
+        return _BUILT_IN[kind](**arguments)
+    if save_constraint(current) != saved:
+        raise ValueError(
+            f"The checkpoint has constraint={saved.get('name', kind)}, but the optimizer has "
+            f"{current!r}. Build the optimizer with that constraint, then load."
+        )
+    return current
+
+
+def _onto_simplex(point: Tensor, total: Bound) -> Tensor:
+    # A shift changes nothing, and keeps huge entries from swamping the total.
+    point = point - point.amax(-1, keepdim=True)
+    excess = point.sort(-1, descending=True).values.cumsum(-1) - total
+    counts = torch.arange(1, point.shape[-1] + 1, device=point.device)
+    return (point - (excess / counts).amax(-1, keepdim=True)).clamp(min=0)
+
+
+def _exact(bound: Bound) -> Tensor:
+    return torch.as_tensor(bound, dtype=torch.float64, device="cpu")
+
+
+def _beside(bound: Bound, point: Tensor) -> Bound:
+    return bound.to(point.device, wide_dtype(point)) if isinstance(bound, Tensor) else bound
+
+
+def _as_bound(name: str, value: Any, *, finite: bool = False) -> Bound:
+    try:
+        bound = _exact(value).detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"Invalid {name}={value!r}. Use a number or a tensor.") from None
+    if not (bound.isfinite() if finite else ~bound.isnan()).all():
+        raise ValueError(f"Invalid {name}={value!r}. Use {'finite ' * finite}numbers, not NaN.")
+    return bound if bound.ndim else bound.item()
+
+
+def _check_order(low: Bound, high: Bound) -> None:
+    try:
+        lows, highs = torch.broadcast_tensors(_exact(low), _exact(high))
+    except RuntimeError:
+        raise ValueError(
+            f"Invalid low and high of shapes {tuple(_exact(low).shape)} and "
+            f"{tuple(_exact(high).shape)}. Use shapes that broadcast."
+        ) from None
+    empty = (lows > highs) | lows.isposinf() | highs.isneginf()
+    if empty.any():
+        raise ValueError(
+            f"Invalid low={lows[empty][0].item()} and high={highs[empty][0].item()}: the box is "
+            "empty. Use low <= high."
+        )
+
+
+def _check_fit(param: Tensor, **bounds: Bound) -> None:
+    for name, bound in bounds.items():
+        if isinstance(bound, Tensor) and (
+            bound.ndim > param.ndim
+            or any(b not in (1, p) for b, p in zip(bound.shape[::-1], param.shape[::-1]))
+        ):
+            raise ValueError(
+                f"Invalid {name} of shape {tuple(bound.shape)} for a parameter of shape "
+                f"{tuple(param.shape)}. Use a shape that broadcasts to the parameter's, or give "
+                "that parameter a constraint of its own."
+            )

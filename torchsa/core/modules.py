@@ -1,0 +1,105 @@
+"""Keeping a user's modules as they were while an objective runs several times."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import _global_forward_pre_hooks
+from torch.nn.parallel import DistributedDataParallel
+
+
+class BufferSnapshot:
+    """The buffers of some modules, such as BatchNorm's statistics, to go back to."""
+
+    def __init__(self) -> None:
+        self._seen: set[int] = set()
+        self._modules: list[nn.Module] = []
+        self._saved: list[tuple[nn.Module, str, Tensor, Tensor]] = []
+
+    def add(self, root: nn.Module) -> None:
+        """Remember the buffers under `root`, unless they are remembered already."""
+        if id(root) in self._seen:
+            return
+        for module in root.modules():
+            if id(module) not in self._seen:
+                self._seen.add(id(module))
+                self._modules.append(module)  # Alive, so that its id is not reused.
+                for name, buffer in module.named_buffers(recurse=False):
+                    if not nn.parameter.is_lazy(buffer):
+                        self._saved.append((module, name, buffer, buffer.detach().clone()))
+
+    def restore(self) -> None:
+        for module, name, buffer, values in self._saved:
+            module._buffers[name] = buffer
+            # Through `.data`, so that graphs which hold the buffer stay valid.
+            if buffer.shape == values.shape:
+                buffer.data.copy_(values)
+            else:
+                buffer.data = values.clone()
+
+
+@contextmanager
+def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
+    """Prepare for several runs of an objective in which `params` need no gradient.
+
+    Yields the buffers of every module that gets called, to restore between runs. They are also
+    restored if the block fails. Without `requires_grad`, autocast caches no stale cast either.
+    """
+    buffers = BufferSnapshot()
+    silenced: list[DistributedDataParallel] = []
+
+    def notice(module: nn.Module, _: Any) -> None:
+        if torch.compiler.is_compiling():
+            return
+        buffers.add(module)
+        if (
+            isinstance(module, DistributedDataParallel)
+            and module.require_backward_grad_sync
+            and not any(param.requires_grad for param in module.parameters())
+        ):
+            # The ranks will hold equal gradients already, so DDP need not send them.
+            module.require_backward_grad_sync = False
+            silenced.append(module)
+
+    # Only a global hook can find the modules, given their parameters alone. The public way to add
+    # one takes a new key each time, and a compiled model recompiles for each new key.
+    key = -1
+    while key in _global_forward_pre_hooks:
+        key -= 1
+    try:
+        _global_forward_pre_hooks[key] = notice
+        for param in params:
+            param.requires_grad_(False)
+        with _without_hook_warning():
+            yield buffers
+    except BaseException:
+        buffers.restore()
+        raise
+    finally:
+        _global_forward_pre_hooks.pop(key, None)
+        for param in params:
+            param.requires_grad_(True)
+        for module in silenced:
+            module.require_backward_grad_sync = module.require_forward_param_sync = True
+
+
+@contextmanager
+def _without_hook_warning() -> Iterator[None]:
+    """A compiled module warns that global hooks fire twice, which does ours no harm.
+
+    `catch_warnings` would reset the record of warnings shown, and repeat the user's at each step.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, _HOOK_WARNING)
+    try:
+        yield
+    finally:
+        if _HOOK_WARNING in filters:
+            filters.remove(_HOOK_WARNING)
+
+
+_HOOK_WARNING = ("ignore", re.compile(r"Using `torch.compile\(module\)` when"), Warning, None, 0)

@@ -1,0 +1,230 @@
+"""What the estimators that take differences between perturbed runs have in common."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.checks import check_choice, check_flag, check_number
+from torchsa.core.constraints import Constraint, check_constraint
+from torchsa.core.costs import check_finite
+from torchsa.core.inversion import coupled_sample
+from torchsa.core.modules import repeated_runs
+from torchsa.core.probes import Probes, straddle
+from torchsa.core.ranks import mean_over_ranks, world_size
+from torchsa.core.schedules import Decay, Schedule, value_at
+from torchsa.core.tensors import as_real, shaped_as, widened
+from torchsa.estimators.sample import Sample
+from torchsa.estimators.scores import Scores, leave_one_out
+from torchsa.estimators.simulation import CountSchedule, Objective, SimulationEstimator
+
+Params = Iterable[Tensor] | Tensor | nn.Module
+# A direction, or a point, by the index of each parameter that it changes.
+Changes = dict[int, Tensor]
+
+DEFAULT_PERTURBATION = Decay(0.05, power=1 / 6)
+
+
+class Run(NamedTuple):
+    costs: Tensor
+    scores: Scores
+
+
+class Pair(NamedTuple):
+    """The positions, among a call's runs, of the two ends of a difference."""
+
+    upper: int
+    lower: int
+    span: float
+
+
+class PerturbingEstimator(SimulationEstimator):
+    """Sums (Y(θ + cΔ) - Y(θ - cΔ)) / 2c · Δ over the directions Δ that a subclass gives."""
+
+    def __init__(
+        self,
+        params: Params,
+        perturbation: Schedule = DEFAULT_PERTURBATION,
+        *,
+        scheme: str = "central",
+        common_random_numbers: bool = True,
+        constraint: Constraint | None = None,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.perturbation = perturbation
+        self.scheme = check_choice("scheme", scheme, ("central", "forward"))
+        self.common_random_numbers = check_flag("common_random_numbers", common_random_numbers)
+        self.constraint = constraint
+        # In a list, so that the user's parameters are not registered as the estimator's.
+        self._sources = [params] if isinstance(params, Tensor | nn.Module) else list(params)
+        self._perturbation_at(step=1)
+        self._trainable()
+        super().__init__(replications=replications, horizon=horizon, seed=seed)
+
+    def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:
+        """A function that yields this call's directions anew, and the weight of each."""
+        raise NotImplementedError
+
+    def simulate(self, objective: Objective) -> Sample:
+        params = self._trainable()
+        if any(param.is_meta for param in params):
+            raise ValueError(
+                "Invalid params on the meta device. Materialising a module replaces its "
+                "parameters: pass the module itself as params."
+            )
+        size = self._call.stats["perturbation"] = self._perturbation_at(self._call.step)
+        directions, weight = self._directions(params)
+        constraint = self.constraint
+        centre = [as_real(param.detach()) for param in params]
+        if constraint is not None:
+            centre = [constraint.project(point) for point in centre]
+
+        def probes() -> Iterator[dict[int, Probes]]:
+            for direction in directions():
+                yield {i: straddle(centre[i], d, size, constraint) for i, d in direction.items()}
+
+        pairs: list[Pair] = []
+        runs = self._run_arms(objective, params, centre, self._arms(probes(), centre, size, pairs))
+        costs = [run.costs.to(params[0].device) for run in runs]
+        # One-sided probes would bias the value, so there the unperturbed run gives it alone.
+        valued = len(runs) if self.scheme == "central" else 1
+        pooled_dims = (0,) if self._call.batch is None else (0, 1)
+
+        def surrogate(_: Tensor, *values: Tensor) -> Tensor:
+            plain = [value.detach() for value in values]
+            slopes = [(plain[p.upper] - plain[p.lower]).mean(pooled_dims) / p.span for p in pairs]
+            pooled = mean_over_ranks(torch.stack(slopes)) * weight
+            direct = [
+                run.scores.surrogate(value, leave_one_out)
+                for run, value in zip(runs[:valued], values)
+            ]
+            return torch.cat(direct) + _DifferenceTerm.apply(pooled, probes, *params)
+
+        return Sample(torch.cat(costs[:valued]), surrogate, replays=costs)
+
+    def _arms(
+        self,
+        probes: Iterator[dict[int, Probes]],
+        centre: list[Tensor],
+        size: float,
+        pairs: list[Pair],
+    ) -> Iterator[tuple[str, Changes]]:
+        """The name and point of each run to make. It notes in `pairs` which ones to subtract."""
+        count = 0
+        if self.scheme == "forward":
+            yield "", {}
+            count += 1
+        for number, probe in enumerate(probes):
+            yield f"{number}+", {i: ends.upper for i, ends in probe.items()}
+            if self.scheme == "forward" and all(_is_centred(probe[i], centre[i]) for i in probe):
+                pairs.append(Pair(count, 0, size))
+                count += 1
+            else:
+                yield f"{number}-", {i: ends.lower for i, ends in probe.items()}
+                pairs.append(Pair(count, count + 1, 2 * size))
+                count += 2
+
+    def _run_arms(
+        self,
+        objective: Objective,
+        params: list[Tensor],
+        centre: list[Tensor],
+        arms: Iterator[tuple[str, Changes]],
+    ) -> list[Run]:
+        shared = self.common_random_numbers
+        originals = [param.data for param in params]
+        runs: list[Run] = []
+        with repeated_runs(params) as buffers:
+            try:
+                for arm, changes in arms:
+                    buffers.restore()
+                    # Rebinding `.data` never writes to the original values, and leaves the
+                    # version alone, so a graph built earlier in the step stays valid.
+                    for index, param in enumerate(params):
+                        param.data = shaped_as(changes.get(index, centre[index]), param)
+                    scores = Scores(self._call.batch, coupled_sample if shared else None)
+                    stream = 0 if shared else len(runs)
+                    costs = self._run_unchecked(objective, scores.hybrid_draw, arm, stream)
+                    runs.append(Run(costs, scores))
+            finally:
+                for param, original in zip(params, originals):
+                    param.data = original
+            self._check_runs([run.costs.to(params[0].device) for run in runs])
+        return runs
+
+    def _check_runs(self, costs: list[Tensor]) -> None:
+        if len({run.shape for run in costs}) > 1:
+            raise ValueError(
+                f"The objective returned costs of shapes {sorted({tuple(c.shape) for c in costs})} "
+                "in one call. Return one shape at every point."
+            )
+        stacked = torch.stack(costs).detach()
+        where = f" within a perturbation of {self._call.stats['perturbation']:g}"
+        # Every rank must fail together, or the others would wait for this one for ever.
+        anywhere = mean_over_ranks((stacked * 0).sum()) if world_size() > 1 else None
+        check_finite(stacked, where)
+        if anywhere is not None:
+            check_finite(anywhere, f"{where}, on another rank")
+
+    def _perturbation_at(self, step: int) -> float:
+        return check_number("perturbation", value_at(self.perturbation, step), above=0)
+
+    def _trainable(self) -> list[Tensor]:
+        """Each parameter that needs a gradient, once, however often it is tied."""
+        found: dict[int, Tensor] = {}
+        for source in self._sources:
+            for param in source.parameters() if isinstance(source, nn.Module) else [source]:
+                if not isinstance(param, Tensor):
+                    raise TypeError(
+                        f"Invalid params holding a {type(param).__name__}. Pass tensors, such as "
+                        "model.parameters(), or a module."
+                    )
+                if not param.is_leaf:
+                    raise ValueError(
+                        "Invalid params holding a tensor computed from another. Pass the leaf "
+                        "tensors that the optimizer has."
+                    )
+                if param.requires_grad and param.numel():
+                    found[id(param)] = param
+        if not found:
+            raise ValueError(
+                "Invalid params: none needs a gradient. Pass tensors with requires_grad=True; a "
+                "generator such as model.parameters() can be used only once."
+            )
+        check_constraint(self.constraint, list(found.values()))
+        return list(found.values())
+
+
+def _is_centred(probes: Probes, centre: Tensor) -> bool:
+    """Whether the upper probe is a full step from the centre, as a forward difference needs."""
+    ahead, behind = widened(probes.upper) - centre, centre - widened(probes.lower)
+    return bool(((ahead - behind).abs() <= 0.01 * ahead.abs()).all())
+
+
+class _DifferenceTerm(torch.autograd.Function):
+    """Zero, with the gradient Σ slope · weights. It regenerates the weights to save memory."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, slopes: Tensor, probes: Callable[[], Iterator[dict[int, Probes]]], *params: Tensor
+    ) -> Tensor:
+        ctx.slopes, ctx.probes, ctx.params = slopes, probes, params
+        return slopes.new_zeros(slopes.shape[1:])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "Differences give first derivatives only, so create_graph=True would be wrong. "
+                "Use ScoreFunction for higher ones."
+            )
+        factors = (ctx.slopes * upstream).reshape(len(ctx.slopes), -1).sum(1)
+        totals: dict[int, Tensor] = {}
+        for factor, probe in zip(factors, ctx.probes()):
+            for index, ends in probe.items():
+                term = ends.weights * factor.to(ends.weights)
+                totals[index] = totals[index].add_(term) if index in totals else term
+        return None, None, *(shaped_as(totals[i], param) for i, param in enumerate(ctx.params))

@@ -1,0 +1,1 @@
+"""Optimizers, one a file, and the scaling rules and averages that they share."""

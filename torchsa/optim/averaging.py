@@ -1,0 +1,32 @@
+"""Running averages of the iterates, which are the answer that an optimizer gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.tensors import widened
+
+AVERAGES = ("uniform", "weighted", "ema", "bather", None)
+
+
+def averaged_steps(group: dict[str, Any]) -> int:
+    """How many iterates the group's average holds."""
+    return 0 if group["average"] is None else max(group["step"] - group["average_start"], 0)
+
+
+def newest_share(average: str, count: int, decay: float = 0.0) -> float:
+    """The share of the newest of `count` iterates in their average."""
+    if average == "weighted":
+        return 2 / (count + 1)
+    if average == "ema":
+        return (1 - decay) / (1 - decay**count)
+    return 1 / count
+
+
+def fold_in(averages: Sequence[Tensor], params: Sequence[Tensor], share: float) -> None:
+    """Move each average towards its parameter."""
+    if averages:
+        iterates = [p if p.dtype is a.dtype else widened(p) for p, a in zip(params, averages)]
+        torch._foreach_lerp_(list(averages), iterates, share)

@@ -1,0 +1,218 @@
+"""What every optimizer here owes PyTorch: checked groups, safe checkpoints and `averaged()`."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torchsa.core.checkpoints import check_stamp, stamp
+from torchsa.core.constraints import load_constraint, save_constraint
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.modules import BufferSnapshot
+from torchsa.core.tensors import shaped_as
+from torchsa.optim.averaging import averaged_steps
+from torchsa.optim.scaling import Group, State
+
+
+class AveragingOptimizer(Optimizer):
+    """Holds state in tensors and primitives alone: counters in groups, buffers by parameter.
+
+    A subclass gives `_checked_options`, `_initial_state` and `step`.
+    """
+
+    _kind: str
+
+    def _checked_options(self, group: Group) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _initial_state(self, group: Group, param: Tensor) -> State:
+        raise NotImplementedError
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, which starts its own step count."""
+        self._refuse_if_swapped("add_param_group")
+        super().add_param_group(dict(param_group))
+        group = self.param_groups.pop()
+        group.update(self._checked_options(group))
+        group.update(stamp(self._kind), step=0, gain=0.0, swapped=False)
+        # A tied weight that is listed twice must still take one step.
+        places = {id(param): place for place, param in enumerate(group["params"])}.values()
+        for key in {"params", "param_names"} & group.keys():
+            group[key] = [group[key][place] for place in places]
+        # Distributed checkpointing takes a dummy step on an optimizer whose state is empty.
+        self._reset_state(group)
+        self.param_groups.append(group)
+
+    def _reset_state(self, group: Group) -> None:
+        for param in group["params"]:
+            if param.requires_grad and not nn.parameter.is_lazy(param):
+                self.state[param] = self._initial_state(group, param)
+            else:
+                self.state.pop(param, None)
+
+    def _stateful(self, group: Group, name: str) -> Iterator[tuple[Tensor, State]]:
+        """The group's parameters that have the buffer `name`, each with its state."""
+        for param in group["params"]:
+            if name in (state := self.state.get(param, ())):
+                yield param, state
+
+    @contextmanager
+    def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
+        """Swap the averages into the parameters for the block, and the iterates back exactly.
+
+        Args:
+            model: A module whose buffers are restored afterwards too, so that BatchNorm's
+                statistics can be refreshed inside the block.
+        """
+        if not any(group["average"] for group in self.param_groups):
+            raise ValueError(
+                "averaged() has nothing to show with average=None. Build the optimizer with "
+                "average='weighted', or read the parameters as they are."
+            )
+        buffers = BufferSnapshot()
+        if model is not None:
+            buffers.add(model)
+        groups = [g for g in self.param_groups if averaged_steps(g) and not g["swapped"]]
+        try:
+            with uninterrupted():
+                self._swap_in(groups)
+            self._warn_if_not_finite(groups)
+            yield
+        finally:
+            with uninterrupted():
+                self._swap_out(groups)
+                buffers.restore()
+
+    def _swap_in(self, groups: list[Group]) -> None:
+        for group in groups:
+            group["swapped"] = True
+            for param, state in self._stateful(group, "average"):
+                # In the state, so that a checkpoint taken in the block holds the iterate.
+                state["iterate"] = param.detach().clone()
+                average = shaped_as(state["average"], param)
+                constraint = group["constraint"]
+                param.data.copy_(constraint.project(average) if constraint else average)
+        torch.clear_autocast_cache()
+
+    def _swap_out(self, groups: list[Group]) -> None:
+        for group in groups:
+            for param, state in self._stateful(group, "iterate"):
+                param.data.copy_(state.pop("iterate"))
+            group["swapped"] = False
+        torch.clear_autocast_cache()
+
+    def _warn_if_not_finite(self, groups: list[Group]) -> None:
+        averages = [state["average"] for g in groups for _, state in self._stateful(g, "average")]
+        if not all(average.is_meta or average.isfinite().all() for average in averages):
+            warnings.warn(
+                "The average is not finite: a gradient was, or the run diverged. Lower lr, or "
+                "pass check_finite=True to refuse such a step when it happens.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+    def _refuse_if_swapped(self, action: str) -> None:
+        if any(group["swapped"] for group in self.param_groups):
+            raise RuntimeError(f"Cannot call {action}() inside averaged(). Leave the block first.")
+
+    def _check_resumed_iterates(self) -> None:
+        """After loading a checkpoint from inside `averaged()`, see that nothing undid the swap."""
+        iterates = vars(self).get("_resumed_iterates")
+        if iterates and not all(torch.equal(p, iterate.to(p)) for p, iterate in iterates.items()):
+            raise RuntimeError(
+                "The checkpoint was taken inside averaged(), and the model's averaged weights were "
+                "loaded over the iterates. Load the model first and the optimizer second."
+            )
+        vars(self).pop("_resumed_iterates", None)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state, which `torch.load` opens with `weights_only=True`."""
+        saved = super().state_dict()
+        saved["state"] = {index: dict(state) for index, state in saved["state"].items()}
+        for group in saved["param_groups"]:
+            # Schedulers and grids leave NumPy scalars here, which `weights_only` rejects.
+            group.update({k: v.item() for k, v in group.items() if isinstance(v, np.generic)})
+            group["constraint"] = save_constraint(group["constraint"])
+            if isinstance(gain := group["gain"], Tensor):
+                group["gain"] = 0.0 if gain.is_meta else gain.item()
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict`, or raise and stay unchanged."""
+        self._refuse_if_swapped("load_state_dict")
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        # Not torch's loader, which casts fp32 averages to the parameter's dtype and shares memory.
+        groups, state = self._parsed(state_dict)
+        with uninterrupted():
+            self.__setstate__({"state": state, "param_groups": groups})
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._resumed_iterates = {
+            param: saved["iterate"] for param, saved in self.state.items() if "iterate" in saved
+        }
+        self._swap_out(self.param_groups)
+
+    def _parsed(self, checkpoint: dict[str, Any]) -> tuple[list[Group], dict[Tensor, State]]:
+        if not {"state", "param_groups"} <= checkpoint.keys():
+            raise ValueError(
+                f"Invalid state_dict with keys {list(checkpoint)[:5]}. Pass what the optimizer's "
+                "state_dict() returned."
+            )
+        saved_groups = checkpoint["param_groups"]
+        for saved in saved_groups:
+            check_stamp(saved, self._kind)
+        sizes = [[len(g["params"]) for g in groups] for groups in (saved_groups, self.param_groups)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"The checkpoint has groups of {sizes[0]} parameters, but the optimizer has "
+                f"{sizes[1]}. Build it with the same groups, in the same order."
+            )
+        groups, state = [], defaultdict[Tensor, State](dict)
+        for saved, current in zip(saved_groups, self.param_groups):
+            if missing := (self.defaults.keys() | {"step", "swapped"}) - saved.keys():
+                raise ValueError(f"The checkpoint's groups lack {sorted(missing)}. Save it anew.")
+            group = {key: current[key] for key in ("param_names",) if key in current} | saved
+            group["params"] = current["params"]
+            group["constraint"] = load_constraint(saved["constraint"], current["constraint"])
+            for index, param in zip(saved["params"], group["params"]):
+                if buffers := checkpoint["state"].get(index):
+                    state[param] = self._parsed_buffers(group, param, index, buffers)
+                elif index in checkpoint["state"] or (group["step"] == 0 and param.requires_grad):
+                    state[param] = self._initial_state(group, param)
+            group.update(self._checked_options(group))
+            groups.append(group)
+        return groups, state
+
+    def _parsed_buffers(self, group: Group, param: Tensor, index: Any, saved: State) -> State:
+        expected = self._initial_state(group, torch.empty_like(param, device="meta"))
+        # A scheduler may turn momentum on or off, so its buffer may or may not be there.
+        optional = {"momentum_buffer": param}
+        if group["swapped"] and "average" in expected:
+            expected["iterate"] = param
+        if mismatched := (expected.keys() ^ saved.keys()) - optional.keys():
+            raise ValueError(
+                f"The checkpoint's state for parameter {index} lacks or adds {sorted(mismatched)}. "
+                "Load it whole, as it was saved."
+            )
+        buffers = {}
+        for name, values in saved.items():
+            like = (optional | expected)[name]
+            if values.shape != like.shape:
+                raise ValueError(
+                    f"The checkpoint's {name} for parameter {index} has shape "
+                    f"{tuple(values.shape)}, but {tuple(like.shape)} is needed. Build the "
+                    "optimizer on the same parameters, in the same order."
+                )
+            buffers[name] = torch.empty_like(like, device=param.device).copy_(values)
+        return buffers

@@ -1,0 +1,53 @@
+"""The options of a parameter group, and the state that they call for."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import check_choice, check_count, check_flag, check_number
+from torchsa.core.constraints import check_constraint
+from torchsa.core.tensors import widened
+from torchsa.optim.averaging import AVERAGES
+from torchsa.optim.scaling import RULES, Group, State
+
+
+def checked_options(group: Group) -> dict[str, Any]:
+    """The group's options as Python primitives. Raises if one is wrong, or two conflict."""
+    options: dict[str, Any] = {
+        name: check_number(name, group[name], at_least=0)
+        for name in ("lr", "power", "offset", "weight_decay")
+    }
+    for name in ("momentum", "average_decay"):
+        options[name] = check_number(name, group[name], at_least=0, below=1)
+    for name in ("nesterov", "maximize", "check_finite"):
+        options[name] = check_flag(name, group[name])
+    options["average_start"] = check_count("average_start", group["average_start"], at_least=0)
+    check_choice("average", group["average"], AVERAGES)
+    check_choice("scaling", group["scaling"], (*RULES, None))
+    if options["nesterov"] and not options["momentum"]:
+        raise ValueError("Invalid nesterov=True with momentum=0. Use a momentum such as 0.9.")
+    for param in group["params"]:
+        if not (param.is_floating_point() or param.is_complex()) and param.requires_grad:
+            raise TypeError(f"Invalid params of dtype {param.dtype}. Use a floating dtype.")
+    check_constraint(group["constraint"], group["params"])
+    if group["scaling"]:
+        RULES[group["scaling"]].check(group)
+    return options
+
+
+def initial_state(group: Group, param: Tensor) -> State:
+    """The buffers that the group's options need for `param`, and no others."""
+    point = widened(param.detach())
+    state: State = {}
+    if group["momentum"]:
+        state["momentum_buffer"] = torch.zeros_like(param)
+    if group["average"]:
+        state["average"] = point.clone()
+    if group["average"] == "bather":
+        state["direction_sum"] = torch.zeros_like(point)
+    if group["scaling"]:
+        state |= RULES[group["scaling"]].initial_state(group, point)
+    if group["constraint"]:
+        state |= group["constraint"]._initial_state(param)
+    return state

@@ -35,13 +35,13 @@ def score_function(n):
 
 @torch.no_grad()
 def difference(n, direction):
-    seed, costs = int(torch.randint(2**31, ())), []
-    for sign in (1, -1):
+    def cost(point):
         torch.default_generator.manual_seed(seed)
         gaps = Exponential(1.0).sample((n, 99))
-        service = Exponential(1 / (theta + sign * PERTURBATION * direction)).sample((n, 99))
-        costs.append(mean_wait(gaps, service).mean())
-    theta.grad = (costs[0] - costs[1]) / (2 * PERTURBATION) * direction
+        return mean_wait(gaps, Exponential(1 / point).sample((n, 99))).mean()
+
+    seed, step = int(torch.randint(2**31, ())), PERTURBATION * direction
+    theta.grad = (cost(theta + step) - cost(theta - step)) / (2 * step)
 
 
 def pairs(n):

@@ -34,7 +34,7 @@ def contenders(count, size):
 
 
 def main():
-    shapes = {(40, 500_000): 3, (100, 4096): 20, (1, 10): 200}
+    shapes = {(40, 500_000): 4, (100, 4096): 20, (1, 10): 200}
     results = [median_seconds(contenders(*shape), 30, calls) for shape, calls in shapes.items()]
     print_table(
         "Milliseconds a step, and our time as a multiple of the peer's",

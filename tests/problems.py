@@ -113,7 +113,7 @@ def mean_and_error(samples):
 
 
 def until_precise(draw, truth, precision=0.025):
-    """Samples until the standard error is a small part of the truth. The mean plays no part in that."""
+    """Samples until the standard error is small beside the truth, whatever the mean is."""
     samples = [draw() for _ in range(30)]
     goal = precision * torch.as_tensor(truth).abs()
     while (mean_and_error(samples)[1] > goal).any() and len(samples) < 20_000:

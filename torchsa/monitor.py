@@ -207,8 +207,8 @@ class Monitor:
         return figures
 
     def _average(self, group: dict[str, Any], param: Tensor) -> Tensor | None:
-        has_begun = group.get("step", 0) > group.get("average_start", math.inf)
-        return self._optimizer.state.get(param, {}).get("average") if has_begun else None
+        read = getattr(self._optimizer, "_current_average", None)
+        return read(group, param) if read else None
 
 
 def _open_writer(log_dir: str | os.PathLike[str]) -> Any:

@@ -33,7 +33,6 @@ def test_the_fast_step_matches_the_plain_twin(options, extra):
     options = options | extra
     sign = -1 if extra else 1
     start, noise = torch.rand(10).double(), 3 * torch.randn(31, 10).double()
-    # One tensor takes the fused kernel; the transposed one cannot.
     params = [start[:4].clone().requires_grad_(), start[4:].view(3, 2).T.contiguous().T]
     params[1].requires_grad_()
     optimizer = sa.RobbinsMonro(params, **options)
@@ -45,6 +44,23 @@ def test_the_fast_step_matches_the_plain_twin(options, extra):
     torch.testing.assert_close(torch.cat([param.flatten() for param in params]), last)
     if optimizer.defaults["average"]:
         torch.testing.assert_close(answer(optimizer, params), mean)
+
+
+@pytest.mark.parametrize("options", [{}, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}])
+def test_large_tensors_match_the_twin_whenever_their_average_is_read(options):
+    start, noise = torch.rand(4).double(), torch.randn(8, 4).double()
+    # The first takes the fused kernel, which the transposed one cannot.
+    params = [start.repeat(2**19, 1), start.repeat(2**14, 1).T.contiguous().T, start.clone()]
+    optimizer = sa.RobbinsMonro([param.requires_grad_() for param in params], lr=0.1, **options)
+    for k in range(1, 8):
+        for param in params:
+            param.grad = (param.detach() + noise[k]).contiguous()
+        optimizer.step()
+        if k in (3, 4, 7):
+            _, mean = reference_run(start, lambda x, k: x + noise[k], k, lr=0.1, **options)
+            if k == 3:
+                torch.testing.assert_close(optimizer.state_dict()["state"][2]["average"], mean)
+            assert (answer(optimizer, params).view(-1, 4) - mean).abs().max() < 1e-12
 
 
 TARGET = torch.tensor([2.0, -1.0, 0.5])

@@ -25,6 +25,9 @@ Changes = dict[int, Tensor]
 
 DEFAULT_PERTURBATION = Decay(0.05, power=1 / 6)
 
+# Up to this size, keeping the probes for the backward pass is cheaper than regenerating them.
+_KEPT_COORDINATES = 256
+
 
 class Run(NamedTuple):
     costs: Tensor
@@ -86,6 +89,8 @@ class PerturbingEstimator(SimulationEstimator):
             for direction in directions():
                 yield {i: straddle(centre[i], d, size, constraint) for i, d in direction.items()}
 
+        if sum(point.numel() for point in centre) <= _KEPT_COORDINATES:
+            probes = list(probes()).__iter__
         pairs: list[Pair] = []
         runs = self._run_arms(objective, params, centre, self._arms(probes(), centre, size, pairs))
         costs = [run.costs.to(params[0].device) for run in runs]
@@ -205,7 +210,7 @@ def _is_centred(probes: Probes, centre: Tensor) -> bool:
 
 
 class _DifferenceTerm(torch.autograd.Function):
-    """Zero, with the gradient Σ slope · weights. It regenerates the weights to save memory."""
+    """Zero, with the gradient Σ slope · weights. The weights need not be stored."""
 
     @staticmethod
     def forward(

@@ -1,6 +1,5 @@
 """Running averages of the iterates, which are the answer that an optimizer gives."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -25,8 +24,8 @@ def newest_share(average: str, count: int, decay: float = 0.0) -> float:
     return 1 / count
 
 
-def fold_in(averages: Sequence[Tensor], params: Sequence[Tensor], share: float) -> None:
+def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
     """Move each average towards its parameter."""
-    if averages:
+    if averages and share:
         iterates = [p if p.dtype is a.dtype else widened(p) for p, a in zip(params, averages)]
-        torch._foreach_lerp_(list(averages), iterates, share)
+        torch._foreach_lerp_(averages, iterates, share)

@@ -16,7 +16,7 @@ from torchsa.core.constraints import load_constraint, save_constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
 from torchsa.core.tensors import shaped_as
-from torchsa.optim.averaging import averaged_steps
+from torchsa.optim.averaging import averaged_steps, fold_in
 from torchsa.optim.scaling import Group, State
 
 
@@ -40,7 +40,7 @@ class AveragingOptimizer(Optimizer):
         super().add_param_group(dict(param_group))
         group = self.param_groups.pop()
         group.update(self._checked_options(group))
-        group.update(stamp(self._kind), step=0, gain=0.0, swapped=False)
+        group.update(stamp(self._kind), step=0, gain=0.0, owed_share=0.0, swapped=False)
         # A tied weight that is listed twice must still take one step.
         places = {id(param): place for place, param in enumerate(group["params"])}.values()
         for key in {"params", "param_names"} & group.keys():
@@ -61,6 +61,20 @@ class AveragingOptimizer(Optimizer):
         for param in group["params"]:
             if name in (state := self.state.get(param, ())):
                 yield param, state
+
+    def _average(self, params: list[Tensor], share: float) -> None:
+        if share:
+            # A parameter that has never had a gradient has no state, and is its own average.
+            tracked = [(p, state) for p in params if (state := self.state.get(p))]
+            fold_in([state["average"] for _, state in tracked], [p for p, _ in tracked], share)
+
+    @torch.no_grad()
+    def _settle_average(self, group: Group) -> None:
+        """Fold in the last iterate, if the step left that for later."""
+        if group["owed_share"]:
+            with uninterrupted():
+                self._average(group["params"], group["owed_share"])
+                group["owed_share"] = 0.0
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
@@ -91,6 +105,7 @@ class AveragingOptimizer(Optimizer):
 
     def _swap_in(self, groups: list[Group]) -> None:
         for group in groups:
+            self._settle_average(group)
             group["swapped"] = True
             for param, state in self._stateful(group, "average"):
                 # In the state, so that a checkpoint taken in the block holds the iterate.
@@ -133,6 +148,8 @@ class AveragingOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The state, which `torch.load` opens with `weights_only=True`."""
+        for group in self.param_groups:
+            self._settle_average(group)
         saved = super().state_dict()
         saved["state"] = {index: dict(state) for index, state in saved["state"].items()}
         for group in saved["param_groups"]:
@@ -155,6 +172,11 @@ class AveragingOptimizer(Optimizer):
             self.__setstate__({"state": state, "param_groups": groups})
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
+
+    def _current_average(self, group: Group, param: Tensor) -> Tensor | None:
+        """What `averaged()` would show, in fp32 or wider, or `None` if that is the iterate."""
+        self._settle_average(group)
+        return self.state.get(param, {}).get("average") if averaged_steps(group) else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -180,7 +202,7 @@ class AveragingOptimizer(Optimizer):
             )
         groups, state = [], defaultdict[Tensor, State](dict)
         for saved, current in zip(saved_groups, self.param_groups):
-            if missing := (self.defaults.keys() | {"step", "swapped"}) - saved.keys():
+            if missing := (self.defaults.keys() | {"step", "owed_share", "swapped"}) - saved.keys():
                 raise ValueError(f"The checkpoint's groups lack {sorted(missing)}. Save it anew.")
             group = {key: current[key] for key in ("param_names",) if key in current} | saved
             group["params"] = current["params"]

@@ -1,7 +1,7 @@
 """Stochastic approximation with decaying gains and averaging."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,12 +12,14 @@ from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.tensors import as_real, widened
 from torchsa.optim import kernels
-from torchsa.optim.averaging import averaged_steps, fold_in, newest_share
+from torchsa.optim.averaging import averaged_steps, newest_share
 from torchsa.optim.base import AveragingOptimizer
 from torchsa.optim.options import checked_options, initial_state
 from torchsa.optim.scaling import RULES, Group, State, scheduled_gain
 
 GradientOf = Callable[[Tensor], Any]
+
+_CACHED_ENTRIES = 2**21
 
 
 class RobbinsMonro(AveragingOptimizer):
@@ -133,59 +135,57 @@ class RobbinsMonro(AveragingOptimizer):
                 check_number("lr", group["lr"], at_least=0)
 
     def _step_group(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
-        self._complete_state(group, params)
+        states = self._complete_states(group, params)
         group["step"] += 1
         group["gain"] = scheduled_gain(group, group["step"])
         count = averaged_steps(group)
         share = newest_share(group["average"], count, group["average_decay"]) if count else 0.0
         bather = count > 0 and group["average"] == "bather"
-        unaveraged = group["params"] if share else []
+        if gradient_of is _stored_gradient and not (
+            group["scaling"] or group["constraint"] or bather
+        ):
+            self._step_plain(group, params, states, share)
+            return
+        self._settle_average(group)
         if bather:  # Its average is of the points where gradients were taken.
-            self._average(unaveraged, share)
-            unaveraged = []
-        if group["scaling"] or bather:
-            self._move_scaled(group, params, gradient_of, bather)
-        else:
-            # Averaging a run at once, while it is in cache, saves a pass over memory.
-            at_once = len(unaveraged) == len(params) and not group["constraint"]
-            for run in kernels.cache_sized_runs(params):
-                self._move(group, run, gradient_of)
-                if at_once:
-                    self._average(run, share)
-                    unaveraged = []
+            self._average(group["params"], share)
+        self._move_each(group, params, gradient_of, bather)
         if group["constraint"]:
-            group["constraint"]._enforce(params, [self.state[param] for param in params])
-        self._average(unaveraged, share)
+            group["constraint"]._enforce(params, states)
+        if not bather:
+            self._average(group["params"], share)
 
-    def _complete_state(self, group: Group, params: list[Tensor]) -> None:
+    def _step_plain(
+        self, group: Group, params: list[Tensor], states: list[State], share: float
+    ) -> None:
+        """The common case, which memory bandwidth bounds once the tensors outgrow the cache.
+
+        So a large group's averages are visited only every second step, to take the iterates from
+        before and after it: the same arithmetic, for half the traffic.
+        """
+        owed = group["owed_share"]
+        defer = not owed and sum(map(Tensor.numel, params)) > _CACHED_ENTRIES
+        due = 0.0 if defer else share
+        kernels.sgd_step(group, params, states, owed, due)
+        if len(params) < len(group["params"]):
+            resting = [param for param in group["params"] if param.grad is None]
+            self._average(resting, owed)
+            self._average(resting, due)
+        group["owed_share"] = share - due
+
+    def _complete_states(self, group: Group, params: list[Tensor]) -> list[State]:
         if group["step"] == 0:
             # Weights may have been loaded, cast or moved since the optimizer was built.
             self._reset_state(group)
-        for param in params:
-            state = self.state.get(param)
+        states = [self.state.get(param) for param in params]
+        for place, (param, state) in enumerate(zip(params, states)):
             if state is None:
-                self.state[param] = self._initial_state(group, param)
+                states[place] = self.state[param] = self._initial_state(group, param)
             elif group["momentum"] and "momentum_buffer" not in state:
                 state["momentum_buffer"] = torch.zeros_like(param)
+        return cast(list[State], states)
 
-    def _move(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
-        fusable: dict[Any, tuple[list[Tensor], list[Tensor], list[Tensor]]] = {}
-        for param in params:
-            grad, state = gradient_of(param), self.state[param]
-            buffer = state["momentum_buffer"] if group["momentum"] else None
-            if kernels.can_fuse(param, grad, buffer):
-                lists = fusable.setdefault((param.get_device(), param.dtype), ([], [], []))
-                lists[0].append(param)
-                lists[1].append(grad)
-                if buffer is not None:
-                    lists[2].append(buffer)
-            else:
-                grad = kernels.descent_gradient(group, param, grad)
-                self._descend(param, kernels.with_momentum(group, grad, state), group["gain"])
-        for lists in fusable.values():
-            kernels.fused_step(group, *lists)
-
-    def _move_scaled(
+    def _move_each(
         self, group: Group, params: list[Tensor], gradient_of: GradientOf, bather: bool
     ) -> None:
         def gradient(param: Tensor) -> Tensor:
@@ -216,10 +216,6 @@ class RobbinsMonro(AveragingOptimizer):
             as_real(param).addcmul_(direction, gain, value=-1)
         else:
             as_real(param).add_(direction, alpha=-gain)
-
-    def _average(self, params: list[Tensor], share: float) -> None:
-        tracked = [param for param in params if param in self.state]
-        fold_in([self.state[param]["average"] for param in tracked], tracked, share)
 
 
 def _stored_gradient(param: Tensor) -> Any:

@@ -121,12 +121,12 @@ def until_precise(draw, truth, precision=0.025):
     return samples
 
 
-def assert_estimates(samples, truth, precision=0.03):
+def assert_estimates(samples, truth, precision=0.03, bias=0.0):
     """The mean is within 4 standard errors of `truth`, and a wrong sign or factor would not be."""
     mean, error = mean_and_error(samples)
     truth = torch.as_tensor(truth, dtype=torch.float64)
     # The reference values have five digits, and the arithmetic is fp32.
-    allowed = 4 * error + 2e-4 * truth.abs()
+    allowed = 4 * error + (2e-4 + bias) * truth.abs()
     report = f"{mean.tolist()} ± {error.tolist()} against {truth.tolist()}"
     assert ((mean - truth).abs() <= allowed).all(), report
     assert (error < precision * truth.abs()).all(), report

@@ -39,7 +39,9 @@ def test_gradient_and_value(row, problem):
         return torch.autograd.grad(values[-1], theta)[0]
 
     assert_estimates(until_precise(draw, problem.gradient), problem.gradient)
-    assert_estimates(values, problem.value)
+    # The mean of perturbed runs is off by c²/2 times the curvature, under 1% on these problems.
+    bias = 0.01 if hasattr(estimator, "perturbation") else 0.0
+    assert_estimates(values, problem.value, bias=bias)
 
 
 @pytest.mark.parametrize("baseline", ["leave_one_out", "running", None])
@@ -55,16 +57,16 @@ def test_second_derivative_of_the_queue_by_the_score_function(baseline):
 
 
 def test_third_derivative():
-    rate = leaf(0.4)
-    estimator = sa.ScoreFunction(replications=50_000, seed=3)
+    logit = leaf(0.0)
+    estimator = sa.ScoreFunction(replications=5000, seed=3)
 
-    def draw():  # E[X³] = r³ + 3r² + r
-        result = estimator(lambda sim: sim.sample(td.Poisson(rate), (sim.n,)) ** 3)
+    def draw():
+        result = estimator(lambda sim: sim.sample(td.Bernoulli(logits=logit), (sim.n,)))
         for _ in range(3):
-            (result,) = torch.autograd.grad(result, rate, create_graph=True)
+            (result,) = torch.autograd.grad(result, logit, create_graph=True)
         return result
 
-    assert_estimates(until_precise(draw, 6.0), 6.0)
+    assert_estimates(until_precise(draw, -1 / 8), -1 / 8)
 
 
 @every_estimator

@@ -7,7 +7,7 @@ demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 from hypothesis import settings
@@ -14,4 +16,5 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def seeded(doctest_namespace):
     torch.manual_seed(0)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     doctest_namespace.update(torch=torch, sa=sa)

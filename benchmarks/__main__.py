@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-NAMES = ["optimizer_step", "estimator_overhead"]
+NAMES = ["optimizer_step", "estimator_overhead", "zeroth_order", "untuned_gain"]
 
 
 def processor() -> str:

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 
 def median_seconds(
@@ -23,3 +24,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """This process's peak resident memory while `work` runs. Linux only."""
+    Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
+    work()
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6

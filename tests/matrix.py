@@ -67,3 +67,36 @@ OPTIONS = {
     "distance-momentum": {"lr": 1.0, "scaling": "distance", "momentum": 0.9},
     "scale_shift": {"lr": 0.01, "scaling": "scale_shift", "constraint": sa.Box(-5, 5)},
 }
+
+
+def _robbins_monro(name):
+    return lambda params, **options: sa.RobbinsMonro(
+        params, **(OPTIONS[name] | {"lr": 0.02} | options)
+    )
+
+
+def _zeroth_order(**fixed):
+    defaults = {"lr": 0.02, "perturbation": 0.02, "average": "weighted", "seed": 0}
+    return lambda params, **options: sa.ZerothOrder(params, **(defaults | fixed | options))
+
+
+# (params, **options) -> optimizer. The contract suite holds each to all that it can be asked.
+OPTIMIZERS = {
+    "RobbinsMonro": _robbins_monro("momentum"),
+    **{
+        f"RobbinsMonro-{name}": _robbins_monro(name)
+        for name in ("bather", "ema", "kesten", "rms-momentum", "distance", "scale_shift")
+    },
+    "ZerothOrder": _zeroth_order(),
+    "ZerothOrder-full": _zeroth_order(
+        perturbation=sa.Decay(0.02, 0.1),
+        directions=2,
+        distribution="sphere",
+        momentum=0.5,
+        scaling="rms",
+        constraint=sa.Box(-5, 5),
+    ),
+}
+
+# Every estimator that the contract suite runs: those above, and those with no row of known means.
+ALL_ESTIMATORS = dict(ESTIMATORS)

@@ -14,6 +14,7 @@ from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.spsa import SPSA
 from torchsa.monitor import Monitor
 from torchsa.optim.robbins_monro import RobbinsMonro
+from torchsa.optim.zeroth_order import ZerothOrder
 
 __all__ = [
     "SPSA",
@@ -36,4 +37,5 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "SimulationEstimator",
+    "ZerothOrder",
 ]

@@ -1,6 +1,7 @@
 """The checkpoint format: tensors and Python primitives only, under a version and a class name."""
 
 import io
+import sys
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -70,7 +71,9 @@ def _encode(value: Any, path: str) -> Any:
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         kind = "array" if isinstance(value, np.ndarray) else "scalar"
         return {_TAG: kind, "value": torch.from_numpy(np.array(value))}
-    if value is None or type(value) in (bool, int, float, complex, str):
+    if type(value) is str:
+        return sys.intern(value)  # Pickle notes which strings are one object; equal ones must be.
+    if value is None or type(value) in (bool, int, float, complex):
         return value
     if isinstance(value, Tensor):
         return {_TAG: "tensor", "value": value.detach().cpu().clone(), "device": str(value.device)}

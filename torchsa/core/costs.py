@@ -17,6 +17,11 @@ class SimulationError(ValueError):
     """
 
 
+def attempt_after(failures: int) -> int:
+    """Which set of random numbers a call uses, after so many `SimulationError`s in a row."""
+    return max(failures - 1, 0)
+
+
 def as_costs(result: Any, replications: int, batch: int | None) -> Tensor:
     """An objective's result as floats of shape `(n,)` or `(n, batch)`, with an optional `m`."""
     costs = result if isinstance(result, Tensor) else _from_numbers(result)

@@ -69,14 +69,19 @@ class Directions:
         return math.sqrt(sum(float(values.square().sum()) for values in blocks))
 
 
+def random_words(count: int, bits: int, generator: torch.Generator) -> Tensor:
+    """Enough random int64 words for `count` values of so many bits."""
+    words = torch.empty(-(-count * bits // 64), dtype=torch.int64, device=generator.device)
+    return words.random_(-(2**63), None, generator=generator)
+
+
 def _normals(count: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     return torch.randn(count, generator=generator, dtype=dtype, device=generator.device)
 
 
 def _signs(count: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
     """One random bit for each sign, unpacked a byte at a time through a table."""
-    words = torch.empty(-(-count // 64), dtype=torch.int64, device=generator.device)
-    octets = words.random_(-(2**63), None, generator=generator).view(torch.uint8)
+    octets = random_words(count, 1, generator).view(torch.uint8)
     return _sign_table(dtype, generator.device).index_select(0, octets.int()).view(-1)[:count]
 
 

@@ -11,7 +11,7 @@ from torchsa.core.constraints import Constraint, check_constraint
 from torchsa.core.costs import check_finite
 from torchsa.core.inversion import coupled_sample
 from torchsa.core.modules import repeated_runs
-from torchsa.core.probes import Probes, straddle
+from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
 from torchsa.core.tensors import as_real, shaped_as, widened
@@ -87,7 +87,7 @@ class PerturbingEstimator(SimulationEstimator):
 
         def probes() -> Iterator[dict[int, Probes]]:
             for direction in directions():
-                yield {i: straddle(centre[i], d, size, constraint) for i, d in direction.items()}
+                yield {i: Probes(centre[i], d, size, constraint) for i, d in direction.items()}
 
         if sum(point.numel() for point in centre) <= _KEPT_COORDINATES:
             probes = list(probes()).__iter__

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, required_arguments
-from torchsa.core.costs import SimulationError, as_costs, check_finite
+from torchsa.core.costs import SimulationError, as_costs, attempt_after, check_finite
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
@@ -160,8 +160,7 @@ class SimulationEstimator(GradientEstimator):
     ) -> Sample:
         training = torch.is_grad_enabled()
         step = self.calls + 1
-        # See SimulationError for why the first retry keeps its random numbers.
-        attempt = max(self._failures - 1, 0) if training else -1 - self._validations
+        attempt = attempt_after(self._failures) if training else -1 - self._validations
         key = derive_seed(self.seed, step, rank(), attempt)
         batch = None if batch is None else check_count("batch", batch)
         call = Call(step, attempt, key, *self._sizes(step), batch)

@@ -19,6 +19,8 @@ from torchsa.core.tensors import shaped_as
 from torchsa.optim.averaging import averaged_steps, fold_in
 from torchsa.optim.scaling import Group, State
 
+_SCHEDULE = "schedule"
+
 
 class AveragingOptimizer(Optimizer):
     """Holds state in tensors and primitives alone: counters in groups, buffers by parameter.
@@ -156,6 +158,8 @@ class AveragingOptimizer(Optimizer):
             # Schedulers and grids leave NumPy scalars here, which `weights_only` rejects.
             group.update({k: v.item() for k, v in group.items() if isinstance(v, np.generic)})
             group["constraint"] = save_constraint(group["constraint"])
+            # A schedule is code, so it comes from the optimizer that loads the checkpoint.
+            group.update({name: _SCHEDULE for name in self.defaults if callable(group.get(name))})
             if isinstance(gain := group["gain"], Tensor):
                 group["gain"] = 0.0 if gain.is_meta else gain.item()
         return saved
@@ -180,6 +184,7 @@ class AveragingOptimizer(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self.defaults.pop("differentiable")  # Torch adds it, but it is no option of ours.
         self._resumed_iterates = {
             param: saved["iterate"] for param, saved in self.state.items() if "iterate" in saved
         }
@@ -207,12 +212,14 @@ class AveragingOptimizer(Optimizer):
             group = {key: current[key] for key in ("param_names",) if key in current} | saved
             group["params"] = current["params"]
             group["constraint"] = load_constraint(saved["constraint"], current["constraint"])
-            for index, param in zip(saved["params"], group["params"]):
-                if buffers := checkpoint["state"].get(index):
-                    state[param] = self._parsed_buffers(group, param, index, buffers)
-                elif index in checkpoint["state"] or (group["step"] == 0 and param.requires_grad):
-                    state[param] = self._initial_state(group, param)
+            for name in self.defaults:
+                if isinstance(saved[name], str) and saved[name] == _SCHEDULE:
+                    group[name] = _same_schedule(name, current[name])
             group.update(self._checked_options(group))
+            for index, param in zip(saved["params"], group["params"]):
+                if index in checkpoint["state"]:
+                    buffers = checkpoint["state"][index]
+                    state[param] = self._parsed_buffers(group, param, index, buffers)
             groups.append(group)
         return groups, state
 
@@ -238,3 +245,12 @@ class AveragingOptimizer(Optimizer):
                 )
             buffers[name] = torch.empty_like(like, device=param.device).copy_(values)
         return buffers
+
+
+def _same_schedule(name: str, current: Any) -> Any:
+    if not callable(current):
+        raise ValueError(
+            f"The checkpoint's {name} was a schedule, but the optimizer has {name}={current!r}. "
+            "Build it with that schedule, then load."
+        )
+    return current

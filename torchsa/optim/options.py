@@ -12,12 +12,19 @@ from torchsa.optim.averaging import AVERAGES
 from torchsa.optim.scaling import RULES, Group, State
 
 
+def checked_rate(group: Group) -> float:
+    """The group's `lr`. A schedule that ends at zero may round to just below it."""
+    rate = group["lr"]
+    if type(rate) is float and -1e-12 < rate < torch.inf:
+        return rate
+    return check_number("lr", rate, at_least=0)
+
+
 def checked_options(group: Group) -> dict[str, Any]:
     """The group's options as Python primitives. Raises if one is wrong, or two conflict."""
-    options: dict[str, Any] = {
-        name: check_number(name, group[name], at_least=0)
-        for name in ("lr", "power", "offset", "weight_decay")
-    }
+    options: dict[str, Any] = {"lr": checked_rate(group)}
+    for name in ("power", "offset", "weight_decay"):
+        options[name] = check_number(name, group[name], at_least=0)
     for name in ("momentum", "average_decay"):
         options[name] = check_number(name, group[name], at_least=0, below=1)
     for name in ("nesterov", "maximize", "check_finite"):
@@ -27,9 +34,6 @@ def checked_options(group: Group) -> dict[str, Any]:
     check_choice("scaling", group["scaling"], (*RULES, None))
     if options["nesterov"] and not options["momentum"]:
         raise ValueError("Invalid nesterov=True with momentum=0. Use a momentum such as 0.9.")
-    for param in group["params"]:
-        if not (param.is_floating_point() or param.is_complex()) and param.requires_grad:
-            raise TypeError(f"Invalid params of dtype {param.dtype}. Use a floating dtype.")
     check_constraint(group["constraint"], group["params"])
     if group["scaling"]:
         RULES[group["scaling"]].check(group)

@@ -1,20 +1,20 @@
 """Stochastic approximation with decaying gains and averaging."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.checks import check_number
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.tensors import as_real, widened
 from torchsa.optim import kernels
 from torchsa.optim.averaging import averaged_steps, newest_share
 from torchsa.optim.base import AveragingOptimizer
-from torchsa.optim.options import checked_options, initial_state
+from torchsa.optim.options import checked_options, checked_rate, initial_state
 from torchsa.optim.scaling import RULES, Group, State, scheduled_gain
 
 GradientOf = Callable[[Tensor], Any]
@@ -63,6 +63,7 @@ class RobbinsMonro(AveragingOptimizer):
     """
 
     _kind = "RobbinsMonro"
+    _extra_defaults: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -97,7 +98,7 @@ class RobbinsMonro(AveragingOptimizer):
             "constraint": constraint,
             "check_finite": check_finite,
         }
-        super().__init__(params, defaults)
+        super().__init__(params, {**defaults, **self._extra_defaults})
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         return checked_options(group)
@@ -126,13 +127,12 @@ class RobbinsMonro(AveragingOptimizer):
                 if params:
                     self._step_group(group, params, _stored_gradient)
 
+    @torch._disable_dynamo
     def _check_step(self) -> None:
         self._refuse_if_swapped("step")
         self._check_resumed_iterates()
         for group in self.param_groups:
-            # A schedule that ends at zero may round to just below it.
-            if not -1e-12 < float(group["lr"]) < torch.inf:
-                check_number("lr", group["lr"], at_least=0)
+            checked_rate(group)
 
     def _step_group(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
         states = self._complete_states(group, params)
@@ -193,7 +193,8 @@ class RobbinsMonro(AveragingOptimizer):
 
         rule = RULES.get(group["scaling"])
         if rule:
-            rule.survey(group, ((widened(p), widened(gradient(p)), self.state[p]) for p in params))
+            moving = ((widened(p), widened(gradient(p)), self.state[p]) for p in params)
+            rule.survey(group, moving, [self.state[p] for p in group["params"] if p in self.state])
         gain, means = group["gain"], []
         for param in params:
             grad, state = gradient(param), self.state[param]
@@ -208,6 +209,7 @@ class RobbinsMonro(AveragingOptimizer):
                 )
             else:
                 self._descend(param, direction, gain)
+            del grad, direction  # A regenerated gradient's memory serves the next one.
         if means:
             group["gain"] = torch.stack(means).mean()
 

@@ -11,6 +11,7 @@ from torchsa.core.schedules import decay_factor
 
 Group = dict[str, Any]
 State = dict[str, Tensor]
+Entry = tuple[Tensor, Tensor, State]  # A point, its gradient and its state.
 
 _RMS_DECAY = 0.999
 _FIRST_DISTANCE = 1e-4
@@ -38,8 +39,8 @@ class Rule:
     def initial_state(self, group: Group, point: Tensor) -> State:
         raise NotImplementedError
 
-    def survey(self, group: Group, entries: Iterable[tuple[Tensor, Tensor, State]]) -> None:
-        """See every (point, gradient, state) of the group, before any of them moves."""
+    def survey(self, group: Group, moving: Iterable[Entry], states: list[State]) -> None:
+        """See each parameter that is about to move, and the states of the whole group."""
 
     def gain(self, group: Group, point: Tensor, grad: Tensor, state: State) -> Tensor:
         raise NotImplementedError
@@ -98,14 +99,17 @@ class Distance(Rule):
         zero = point.new_zeros(())
         return {"start": point.clone(), "farthest": zero, "square_sum": zero.clone()}
 
-    def survey(self, group: Group, entries: Iterable[tuple[Tensor, Tensor, State]]) -> None:
-        states, rows = [], []
-        for point, grad, state in entries:
-            states.append(state)
-            origin = point if group["step"] == 1 else point - state["start"]
-            row = torch.stack([origin.norm(), grad.norm(), state["farthest"], state["square_sum"]])
-            rows.append(row.to(states[0]["farthest"]))
-        lengths, grad_norms, farthest, square_sums = torch.stack(rows).unbind(1)
+    def survey(self, group: Group, moving: Iterable[Entry], states: list[State]) -> None:
+        like, rows = states[0]["farthest"], []
+        for point, grad, state in moving:
+            travelled = point if group["step"] == 1 else point - state["start"]
+            rows.append(torch.stack([travelled.norm(), grad.norm()]).to(like))
+            del grad  # A regenerated gradient's memory serves the next one.
+        lengths, grad_norms = torch.stack(rows).unbind(1)
+        farthest, square_sums = (
+            torch.stack([state[name].to(like) for state in states])
+            for name in ("farthest", "square_sum")
+        )
         distance = lengths.norm()
         if group["step"] == 1:
             distance = _FIRST_DISTANCE * (1 + distance)

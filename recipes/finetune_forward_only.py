@@ -1,0 +1,95 @@
+"""Fine-tune a language model to name a passage's subject, with forward passes alone.
+
+The passages are the openings of paragraphs from two manuals that come with their packages: Python's
+language reference (`pydoc_data`) and the docstrings of `scipy.stats`. The model completes a prompt
+with " programming" or " statistics", and is scored on paragraphs that training never sees.
+"""
+
+import argparse
+import random
+import re
+from pathlib import Path
+from pydoc_data.topics import topics
+
+import scipy.stats
+import torch
+from tqdm import trange
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import torchsa as sa
+
+MANUALS = {
+    " programming": [topics[name] for name in sorted(topics)],
+    " statistics": [
+        getattr(scipy.stats, name).__doc__ or "" for name in sorted(scipy.stats.__all__)
+    ],
+}
+PROMPT = "...\nThis text is about"
+
+
+def parse(argv):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="distilbert/distilgpt2", help="a hub name or a folder")
+    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--lr", type=float, default=1e-5)
+    parser.add_argument("--batch", type=int, default=8)
+    parser.add_argument("--length", type=int, default=16, help="tokens in a passage")
+    parser.add_argument("--held-out", type=int, default=150, help="passages of each subject")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--log-dir", type=Path, default=Path("runs/finetune"))
+    parser.add_argument("--save", type=Path, help="a folder for the tuned model")
+    return parser.parse_args(argv)
+
+
+def passages(texts, tokenizer, length):
+    """The prompted opening of each paragraph of prose, once each, in a fixed random order."""
+    paragraphs = (" ".join(part.split()) for text in texts for part in re.split(r"\n\s*\n", text))
+    prose = [text for text in paragraphs if re.match(r"[A-Z][\w ,.'()\"-]{79}", text)]
+    openings = sorted({tuple(ids[:length]) for ids in tokenizer(prose, verbose=False).input_ids})
+    random.Random(0).shuffle(openings)
+    prompt = tokenizer(PROMPT, add_special_tokens=False).input_ids
+    return torch.tensor([[*ids, *prompt] for ids in openings if len(ids) == length])
+
+
+def main(argv=None):
+    args = parse(argv)
+    torch.manual_seed(args.seed)
+    tokenizer = AutoTokenizer.from_pretrained(args.model)
+    model = AutoModelForCausalLM.from_pretrained(args.model).eval()  # No dropout: less noise.
+    answers = [tokenizer(word, add_special_tokens=False).input_ids[0] for word in MANUALS]
+    subjects = [passages(texts, tokenizer, args.length) for texts in MANUALS.values()]
+    held_out = [rows[: args.held_out] for rows in subjects]
+    train = [rows[args.held_out :] for rows in subjects]
+
+    def logits_and_labels(parts):
+        labels = torch.cat([torch.full((len(rows),), label) for label, rows in enumerate(parts)])
+        output = model(torch.cat(parts), use_cache=False, logits_to_keep=1)
+        return output.logits[:, -1, answers], labels
+
+    def loss():
+        # Both runs of a step share torch's random numbers, and so their minibatch.
+        batch = [rows[torch.randint(len(rows), (args.batch // 2,))] for rows in train]
+        return torch.nn.functional.cross_entropy(*logits_and_labels(batch))
+
+    @torch.no_grad()
+    def score(when):
+        logits, labels = logits_and_labels(held_out)
+        entropy = torch.nn.functional.cross_entropy(logits, labels).item()
+        accuracy = (logits.argmax(1) == labels).float().mean().item()
+        print(f"Held out, {when}: accuracy {accuracy:.1%}, loss {entropy:.3f}")
+        return entropy
+
+    before = score("before")
+    optimizer = sa.ZerothOrder(model.parameters(), lr=args.lr)
+    with sa.Monitor(args.log_dir, optimizer):
+        for _ in trange(args.steps, desc="Fine-tuning"):
+            optimizer.step(loss)
+    after = score("after")
+    if args.save:
+        model.save_pretrained(args.save)
+        tokenizer.save_pretrained(args.save)
+    return before, after
+
+
+if __name__ == "__main__":
+    main()

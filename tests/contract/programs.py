@@ -1,0 +1,52 @@
+"""What the tests run in other processes: `python -m tests.contract.programs NAME ARGUMENT...`."""
+
+import copy
+import os
+import sys
+from pathlib import Path
+
+import torch
+
+from tests.jobs import PAIRINGS, Job
+
+FIXTURES = Path(__file__).parents[1] / "checkpoints"
+LONG_RUN = ("SPSA", "ScoreFunction-running", "ZerothOrder")
+
+
+def resume(source, target):
+    """Take every saved job five steps further."""
+    outcomes = {}
+    for (name, dtype), saved in torch.load(source, weights_only=True).items():
+        outcomes[name, dtype] = Job(name, 1, dtype).load_state_dict(saved).train(5).state_dict()
+    torch.save(outcomes, target)
+
+
+def long_run(checkpoint, steps):
+    """Train, saving after each step, from the checkpoint if there is one."""
+    checkpoint = Path(checkpoint)
+    jobs = [Job(name) for name in LONG_RUN]
+    if checkpoint.exists():
+        for job, saved in zip(jobs, torch.load(checkpoint, weights_only=True)):
+            job.load_state_dict(saved)
+    while jobs[0].steps < int(steps):
+        torch.save([job.train(1).state_dict() for job in jobs], checkpoint.with_suffix(".new"))
+        os.replace(checkpoint.with_suffix(".new"), checkpoint)
+        print(jobs[0].steps, flush=True)
+
+
+def add_fixtures():
+    """Save a checkpoint for each row that has none in this format. Old ones are never rewritten."""
+    from torchsa.core.checkpoints import FORMAT_VERSION
+
+    folder = FIXTURES / f"format-{FORMAT_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in PAIRINGS:
+        if not (file := folder / f"{name}.pt").exists():
+            job = Job(name).train(5)
+            saved = {"checkpoint": copy.deepcopy(job.state_dict()), "outcome": job.outcome()}
+            torch.save(saved | {"three_steps_later": job.train(3).outcome()}, file)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    globals()[sys.argv[1]](*sys.argv[2:])

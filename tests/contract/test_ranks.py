@@ -1,0 +1,102 @@
+"""Two real ranks on gloo. They are started once, and each test reads what they report."""
+
+import datetime
+import os
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import distributions as td
+from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+from torch.nn.parallel import DistributedDataParallel
+
+import torchsa as sa
+from tests.jobs import PAIRINGS, Job, take_step
+
+pytestmark = pytest.mark.xdist_group("ranks")
+TARGETS = torch.tensor([[1.0, -2.0], [3.0, 0.0]])
+POOLED = ("SPSA", "ScoreFunction", "ZerothOrder")
+
+
+class Location(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.theta = nn.Parameter(torch.randn(2))
+
+    def forward(self):
+        return self.theta * 1
+
+
+def pooled_run(method, rank):
+    torch.manual_seed(100 + rank)
+    model, sent, draws, failures = DistributedDataParallel(Location()), [], [], 0
+    model.register_comm_hook(None, lambda _, bucket: sent.append(1) or allreduce_hook(None, bucket))
+    cls = sa.ZerothOrder if method == "ZerothOrder" else sa.RobbinsMonro
+    optimizer = cls(model.parameters(), lr=0.1, average="weighted")
+    estimator = {
+        "SPSA": sa.SPSA(model, replications=16, seed=0),
+        "ScoreFunction": sa.ScoreFunction(replications=16, seed=0),
+    }.get(method)
+
+    def cost(sim=None):
+        law = td.Normal(model(), 0.5)
+        draw = sim.sample(law, (sim.n,)) if sim else law.sample((16,))
+        draws.append(torch.rand(()).item())
+        poisoned = rank == 1 and step == 7 and method != "ScoreFunction"
+        return (draw - TARGETS[rank]).square().sum(1) * (torch.nan if poisoned else 1)
+
+    for step in range(500):  # noqa: B007
+        try:
+            take_step(
+                optimizer, lambda: estimator(lambda sim: cost(sim)) if estimator else cost().mean()
+            )
+        except sa.SimulationError:
+            failures += 1
+    with optimizer.averaged():
+        answer = model.module.theta.detach().clone()
+    return {"answer": answer, "sent": len(sent), "draw": draws[0], "failures": failures}
+
+
+def work(rank, folder):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), world_size=2, rank=rank
+    )
+    report = {f"pooled {method}": pooled_run(method, rank) for method in POOLED}
+    for name in PAIRINGS:
+        job = Job(name, seed=rank)
+        report[name] = job.train(4, DistributedDataParallel(job.model), rank).outcome()
+    with sa.Monitor(folder / "log", job.optimizer) as monitor:
+        report["writes"] = monitor.writer is not None
+    torch.save(report, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(work, (folder,), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize("name", PAIRINGS)
+def test_ranks_stay_identical_and_each_one_counts(reports, name):
+    assert torch.equal(reports[0][name], reports[1][name])
+    assert not torch.equal(reports[0][name], Job(name).train(4).outcome())
+
+
+@pytest.mark.parametrize("method", POOLED)
+def test_ranks_end_equal_at_the_pooled_optimum(reports, method):
+    first, second = (report[f"pooled {method}"] for report in reports)
+    assert torch.equal(first["answer"], second["answer"])
+    torch.testing.assert_close(first["answer"], TARGETS.mean(0), atol=0.06, rtol=0)
+    assert first["draw"] != second["draw"]
+    perturbs = method != "ScoreFunction"
+    assert (first["sent"] == 0) == perturbs
+    assert first["failures"] == second["failures"] == perturbs
+
+
+def test_only_rank_zero_logs(reports):
+    assert [report["writes"] for report in reports] == [True, False]

@@ -1,0 +1,114 @@
+"""A small training job that any estimator and optimizer can run, save and resume."""
+
+import io
+
+import torch
+from torch import distributions as td
+from torch import nn
+
+from tests.matrix import ALL_ESTIMATORS, OPTIMIZERS
+
+# Each estimator with one optimizer, and each optimizer with plain backprop.
+PAIRINGS = {name: (name, "RobbinsMonro") for name in ALL_ESTIMATORS} | {
+    name: (None, name) for name in OPTIMIZERS
+}
+
+
+class Model(nn.Module):
+    """A network with dropout and a frozen layer, which owns its estimator."""
+
+    def __init__(self, estimator=None, seed=0):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.frozen = nn.Embedding(8, 2).requires_grad_(False)
+        self.net = nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.2), nn.Tanh(), nn.Linear(2, 1))
+        self.row = ALL_ESTIMATORS.get(estimator)
+        self.estimator = self.row and self.row.build(self.parameters(), replications=4, seed=seed)
+
+    def forward(self, tokens):
+        return self.net(self.frozen(tokens)).float()
+
+    def loss(self, tokens, network=None):
+        """`network` is this model behind a wrapper, such as DDP."""
+        network = self if network is None else network
+        if self.estimator is None:
+            return (network(tokens) - 1).square().mean()
+
+        def objective(sim):
+            draw = sim.sample(td.Normal(network(tokens).mean(), 0.5), (sim.n,))
+            sim.state["drift"] = 0.5 * sim.state.get("drift", 0.0) + 0.1 * sim.rng.random()
+            return (draw - 1 + sim.state["drift"]).square()
+
+        return self.estimator(objective)
+
+
+def tokens_at(step, rank=0):
+    return torch.randint(8, (6,), generator=torch.Generator().manual_seed(2 * step + rank))
+
+
+class Job:
+    def __init__(self, name, seed=0, dtype=torch.float32, **options):
+        estimator, optimizer = PAIRINGS[name]
+        self.model = Model(estimator, seed).to(dtype)
+        self.optimizer = OPTIMIZERS[optimizer](self.model.parameters(), **options)
+        self.steps = 0
+
+    def train(self, steps, network=None, rank=0):
+        for _ in range(steps):
+            torch.default_generator.manual_seed(2 * self.steps + rank)
+            tokens = tokens_at(self.steps, rank)
+            take_step(self.optimizer, lambda tokens=tokens: self.model.loss(tokens, network))
+            self.steps += 1
+        return self
+
+    def state_dict(self):
+        model, optimizer = self.model.state_dict(), self.optimizer.state_dict()
+        return {"model": model, "optimizer": optimizer, "steps": self.steps}
+
+    def load_state_dict(self, saved):
+        self.model.load_state_dict(saved["model"])
+        self.optimizer.load_state_dict(saved["optimizer"])
+        self.steps = saved["steps"]
+        return self
+
+    def outcome(self):
+        """The iterates and the averages, as one vector."""
+        with self.optimizer.averaged():
+            averages = flat(self.model.parameters())
+        return torch.cat([flat(self.model.parameters()), averages])
+
+
+def take_step(optimizer, loss_of):
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_of()
+        loss.backward()
+        return loss
+
+    return optimizer.step(closure)
+
+
+def flat(params):
+    return torch.cat([param.detach().flatten() for param in params])
+
+
+def through_a_file(state):
+    stream = io.BytesIO()
+    torch.save(state, stream)
+    stream.seek(0)
+    return torch.load(stream, weights_only=True)
+
+
+def assert_same(first, second):
+    """Equal bit for bit, through any nesting."""
+    if isinstance(first, torch.Tensor):
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+    elif isinstance(first, dict):
+        assert first.keys() == second.keys()
+        for key in first:
+            assert_same(first[key], second[key])
+    elif isinstance(first, list | tuple):
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
+    else:
+        assert first == second

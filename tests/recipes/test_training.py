@@ -1,0 +1,47 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import torch
+
+from tests.scripts import ROOT, load, run_recipe
+
+
+def test_forward_only_fine_tuning_lowers_the_held_out_loss(tmp_path):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from tokenizers.trainers import WordLevelTrainer
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    manuals = load("recipes/finetune_forward_only.py")["MANUALS"]
+    tokenizer = Tokenizer(models.WordLevel(unk_token="?"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    texts = [*manuals[" programming"], *manuals[" statistics"][:99], *[*manuals] * 999]
+    tokenizer.train_from_iterator(texts, WordLevelTrainer(vocab_size=256, special_tokens=["?"]))
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    config = GPT2Config(vocab_size=256, n_positions=48, n_embd=8, n_layer=1, n_head=1)
+    GPT2LMHeadModel(config).save_pretrained(tmp_path)
+    before, after = run_recipe(
+        "finetune_forward_only",
+        *("--model", tmp_path, "--steps", 300, "--lr", 0.01),
+        *("--log-dir", tmp_path, "--save", tmp_path / "tuned"),
+    )
+    assert after < before - 0.02
+    tuned, start = (GPT2LMHeadModel.from_pretrained(f) for f in (tmp_path / "tuned", tmp_path))
+    assert not torch.equal(tuned.lm_head.weight, start.lm_head.weight)
+
+
+def test_two_ranks_under_torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    output = subprocess.check_output(
+        [*launcher, *address, ROOT / "recipes/two_ranks.py", "--steps=400"],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+        text=True,
+        timeout=200,
+    )
+    assert "identical: True" in output
+    assert float(re.search(r"accuracy (\S+);", output)[1]) > 0.8

@@ -1,0 +1,232 @@
+"""Training with forward passes alone, in the memory of inference."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchsa.core.checks import check_choice, check_count, check_number, required_arguments
+from torchsa.core.costs import SimulationError, as_costs, attempt_after, check_finite
+from torchsa.core.directions import Directions
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.modules import repeated_runs
+from torchsa.core.ranks import mean_over_ranks, rank, shared_seed
+from torchsa.core.schedules import Schedule, value_at
+from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
+from torchsa.core.tensors import as_real, shaped_as
+from torchsa.optim.robbins_monro import RobbinsMonro
+from torchsa.optim.rounding import subtract_rounding_randomly
+from torchsa.optim.scaling import Group
+from torchsa.optim.scratch import Scratch
+from torchsa.optim.seeded_estimate import SeededEstimate
+from torchsa.optim.substitution import substituted
+
+_JOINT_OPTIONS = ("directions", "distribution", "seed")
+
+
+class ZerothOrder(RobbinsMonro):
+    """SPSA fused with the update, for models too big for backprop and losses with no gradient.
+
+        g = (L(θ + cΔ) - L(θ - cΔ)) / 2c · Δ
+        θ ← project(θ - aₖ · g)
+
+    Δ is regenerated from a seed and never stored. Each operation of the closure sees a perturbed
+    copy of the weights that it reads, so the weights are untouched until the update, and memory is
+    that of inference plus the largest tensor. After Malladi et al., "Fine-tuning language models
+    with just forward passes".
+
+    Args:
+        params: Tensors, or dicts that define groups.
+        lr: The first step's gain.
+        perturbation: The c above, or a schedule of it. Each group may have its own.
+        directions: How many directions a step averages, at two runs each.
+        distribution: `"rademacher"` (signs, the fastest), `"gaussian"` or `"sphere"`.
+        seed: The root of the directions and dropout masks. `None` draws it from torch.
+        average: As for `RobbinsMonro`, but off by default, since it needs a copy of the weights.
+        **options: The other options of `RobbinsMonro`.
+
+    Attributes:
+        stats: The last estimate's `objective` and `perturbation`.
+
+    Examples:
+        >>> theta = torch.zeros(3, requires_grad=True)
+        >>> optimizer = sa.ZerothOrder([theta], lr=0.1, seed=0)
+        >>> for _ in range(200):
+        ...     loss = optimizer.step(lambda: (theta - 1).square().sum())
+        >>> theta.detach().round(decimals=2)
+        tensor([1., 1., 1.])
+    """
+
+    _kind = "ZerothOrder"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        *,
+        perturbation: Schedule = 1e-3,
+        directions: int = 1,
+        distribution: str = "rademacher",
+        seed: int | None = None,
+        average: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._extra_defaults = {
+            "perturbation": perturbation,
+            "directions": directions,
+            "distribution": distribution,
+            "seed": resolve_seed(seed),
+            "evaluations": 0,
+        }
+        self._start_afresh()
+        super().__init__(params, lr, average=average, **options)
+
+    def _start_afresh(self) -> None:
+        self.stats: dict[str, Any] = {}
+        self._estimates: list[SeededEstimate] = []
+        self._failures = 0
+        self._scratch = Scratch()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._start_afresh()
+
+    @property
+    def evaluations(self) -> int:
+        """The calls of the closure that the steps so far have used."""
+        return int(self.param_groups[0]["evaluations"])
+
+    def _checked_options(self, group: Group) -> dict[str, Any]:
+        size = check_number("perturbation", value_at(group["perturbation"], 1), above=0)
+        check_choice("distribution", group["distribution"], ("rademacher", "gaussian", "sphere"))
+        return super()._checked_options(group) | {
+            "perturbation": group["perturbation"] if callable(group["perturbation"]) else size,
+            "directions": check_count("directions", group["directions"]),
+        }
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, which starts its own step count."""
+        for name in _JOINT_OPTIONS:
+            if param_group.get(name, self.defaults[name]) != self.defaults[name]:
+                raise ValueError(
+                    f"Invalid {name}={param_group[name]!r} in a group: all groups share their "
+                    "directions. Pass it to ZerothOrder itself."
+                )
+        super().add_param_group(param_group)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Estimate from `closure` if there is one, and step on the sum of the pending estimates."""
+        self._check_step()
+        loss = None if closure is None else self.estimate(closure)
+        self._step_on_estimates()
+        return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Drop the pending estimates, as it drops gradients."""
+        super().zero_grad(set_to_none)
+        self._estimates = []
+
+    @torch._disable_dynamo
+    def estimate(self, closure: Callable[[], Any]) -> Tensor:
+        """Make the perturbed runs for the next `step()`, and return their mean loss.
+
+        `closure()` returns a number. It runs without gradients, on the same random numbers each
+        time, and a `backward()` inside it does nothing. Estimates add up until the next step.
+        """
+        if required_arguments("closure", closure):
+            raise TypeError("Invalid closure that needs an argument. For objective(sim), use SPSA.")
+        pending = self._estimates
+        options = self.param_groups[0]
+        steps = sum(group["step"] for group in self.param_groups)
+        key = derive_seed(options["seed"], steps, len(pending), attempt_after(self._failures))
+        estimate = self._plan(key)
+        losses = []
+        try:
+            with repeated_runs(estimate.params) as buffers, torch.no_grad():
+                for number in range(options["directions"]):
+                    for sign in (1, -1):
+                        buffers.restore()
+                        perturbed = partial(estimate.perturbed, number, sign, self._scratch)
+                        with (
+                            seeded_torch(derive_seed(key, rank())),
+                            substituted(estimate.params, perturbed),
+                        ):
+                            loss = closure()
+                        losses.append(_as_loss(loss).to(estimate.params[0].device))
+                pairs = torch.cat(losses).view(-1, 2)
+                differences = mean_over_ranks(pairs[:, 0] - pairs[:, 1])
+                check_finite(pairs)
+                check_finite(differences, ", on another rank")
+        except SimulationError:
+            self._failures += 1
+            raise
+        finally:
+            self._estimates = pending  # The closure may have called zero_grad().
+        estimate.differences = differences.tolist()
+        self._estimates, self._failures = [*pending, estimate], 0
+        self.stats = {"objective": pairs.mean().item(), "perturbation": estimate.sizes[0]}
+        return pairs.mean()
+
+    def _plan(self, key: int) -> SeededEstimate:
+        params, sizes, constraints = [], [], []
+        for group in self.param_groups:
+            size = value_at(group["perturbation"], group["step"] + 1)
+            trainable = [p for p in group["params"] if p.requires_grad and p.numel()]
+            params += trainable
+            sizes += [check_number("perturbation", size, above=0)] * len(trainable)
+            constraints += [group["constraint"]] * len(trainable)
+        if not params:
+            raise ValueError("Invalid params: all are frozen. Give some requires_grad=True.")
+        options, seed = self.param_groups[0], shared_seed(key, params[0].device)
+        directions = Directions(params, seed, options["directions"], options["distribution"])
+        return SeededEstimate(params, sizes, constraints, seed, directions, [])
+
+    @torch._disable_dynamo
+    def _step_on_estimates(self) -> None:
+        if not self._estimates:
+            raise RuntimeError(
+                "ZerothOrder has no estimate to step on, and does not use .grad. Call "
+                "step(closure), or estimate(closure) and then step()."
+            )
+        places: dict[Tensor, list[tuple[SeededEstimate, int]]] = {}
+        for estimate in self._estimates:
+            for index, param in enumerate(estimate.params):
+                places.setdefault(param, []).append((estimate, index))
+
+        def gradient_of(param: Tensor) -> Tensor:
+            total = self._scratch.flat_like(as_real(param)).zero_()
+            for estimate, index in places[param]:
+                estimate.add_gradient(index, total)
+            return shaped_as(total.view(as_real(param).shape), param)
+
+        self._rounding_seed = self._estimates[0].seed
+        with torch.no_grad(), uninterrupted():
+            for group in self.param_groups:
+                if params := [param for param in group["params"] if param in places]:
+                    self._step_group(group, params, gradient_of)
+            self.param_groups[0]["evaluations"] += sum(
+                2 * len(estimate.differences) for estimate in self._estimates
+            )
+            self._estimates = []
+
+    def _descend(self, param: Tensor, direction: Tensor, gain: float | Tensor) -> None:
+        if not isinstance(gain, Tensor) and gain == 0:
+            return  # Even adding zero would change the bits of a -0.0.
+        if param.element_size() < 4:
+            # These steps are far below the spacing of bf16, and rounding to nearest drops them all.
+            self._rounding_seed = derive_seed(self._rounding_seed)
+            subtract_rounding_randomly(param, direction, gain, self._rounding_seed)
+        else:
+            super()._descend(param, direction, gain)
+
+
+def _as_loss(result: Any) -> Tensor:
+    if isinstance(result, Tensor) and result.numel() != 1:
+        raise ValueError(
+            f"The closure returned shape {tuple(result.shape)}, but one number was expected. "
+            "Return the mean of the losses."
+        )
+    return as_costs(result, 1, None).detach().reshape(1)

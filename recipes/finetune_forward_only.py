@@ -1,8 +1,8 @@
-"""Fine-tune a language model to name a passage's subject, with forward passes alone.
+"""Fine-tune a language model to name a passage's source, with forward passes alone.
 
 The passages are the openings of paragraphs from two manuals that come with their packages: Python's
 language reference (`pydoc_data`) and the docstrings of `scipy.stats`. The model completes a prompt
-with " programming" or " statistics", and is scored on paragraphs that training never sees.
+with " Python" or " SciPy", and is scored on paragraphs that training never sees.
 """
 
 import argparse
@@ -19,19 +19,17 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import torchsa as sa
 
 MANUALS = {
-    " programming": [topics[name] for name in sorted(topics)],
-    " statistics": [
-        getattr(scipy.stats, name).__doc__ or "" for name in sorted(scipy.stats.__all__)
-    ],
+    " Python": [topics[name] for name in sorted(topics)],
+    " SciPy": [getattr(scipy.stats, name).__doc__ or "" for name in sorted(scipy.stats.__all__)],
 }
-PROMPT = "...\nThis text is about"
+PROMPT = "...\nFrom the manual of"
 
 
 def parse(argv):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a hub name or a folder")
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--lr", type=float, default=1e-5)
+    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--lr", type=float, default=5e-6)
     parser.add_argument("--batch", type=int, default=8)
     parser.add_argument("--length", type=int, default=16, help="tokens in a passage")
     parser.add_argument("--held-out", type=int, default=150, help="passages of each subject")

@@ -17,7 +17,7 @@ def test_forward_only_fine_tuning_lowers_the_held_out_loss(tmp_path):
     manuals = load("recipes/finetune_forward_only.py")["MANUALS"]
     tokenizer = Tokenizer(models.WordLevel(unk_token="?"))
     tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
-    texts = [*manuals[" programming"], *manuals[" statistics"][:99], *[*manuals] * 999]
+    texts = [*manuals[" Python"], *manuals[" SciPy"][:99], *[*manuals] * 999]
     tokenizer.train_from_iterator(texts, WordLevelTrainer(vocab_size=256, special_tokens=["?"]))
     PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
     config = GPT2Config(vocab_size=256, n_positions=48, n_embd=8, n_layer=1, n_head=1)

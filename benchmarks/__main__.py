@@ -9,7 +9,14 @@ from pathlib import Path
 
 import torch
 
-NAMES = ["optimizer_step", "estimator_overhead", "zeroth_order", "untuned_gain"]
+NAMES = [
+    "optimizer_step",
+    "estimator_overhead",
+    "zeroth_order",
+    "untuned_gain",
+    "policy_search",
+    "hopper",
+]
 
 
 def processor() -> str:

@@ -1,9 +1,14 @@
 """Fair timing, and tables in Markdown."""
 
+import itertools
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+import torch
 
 
 def median_seconds(
@@ -22,7 +27,7 @@ def median_seconds(
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
@@ -32,3 +37,10 @@ def peak_megabytes(work: Callable[[], object]) -> float:
     work()
     status = Path("/proc/self/status").read_text()
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def in_parallel(function: Callable, jobs: Sequence[tuple]) -> list:
+    """`function(*job)` for each job, on two single-threaded workers. Not for wall-clock times."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, context, torch.set_num_threads, (1,)) as pool:
+        return list(pool.map(function, *zip(*jobs)))

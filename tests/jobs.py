@@ -6,10 +6,11 @@ import torch
 from torch import distributions as td
 from torch import nn
 
-from tests.matrix import ALL_ESTIMATORS, OPTIMIZERS
+from tests.matrix import ALL_ESTIMATORS, ESTIMATOR_NAMES, OPTIMIZERS, POLICY_ESTIMATORS
+from torchsa.rl import Rollout
 
 # Each estimator with one optimizer, and each optimizer with plain backprop.
-PAIRINGS = {name: (name, "RobbinsMonro") for name in ALL_ESTIMATORS} | {
+PAIRINGS = {name: (name, "RobbinsMonro") for name in ESTIMATOR_NAMES} | {
     name: (None, name) for name in OPTIMIZERS
 }
 
@@ -22,14 +23,22 @@ class Model(nn.Module):
         torch.manual_seed(seed)
         self.frozen = nn.Embedding(8, 2).requires_grad_(False)
         self.net = nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.2), nn.Tanh(), nn.Linear(2, 1))
-        self.row = ALL_ESTIMATORS.get(estimator)
-        self.estimator = self.row and self.row.build(self.parameters(), replications=4, seed=seed)
+        self.is_policy, self.estimator = estimator in POLICY_ESTIMATORS, None
+        if self.is_policy:
+            self.estimator = POLICY_ESTIMATORS[estimator](self, seed=seed)
+        elif estimator:
+            build = ALL_ESTIMATORS[estimator].build
+            self.estimator = build(self.parameters(), replications=4, seed=seed)
 
     def forward(self, tokens):
-        return self.net(self.frozen(tokens)).float()
+        output = self.net(self.frozen(tokens)).float()
+        return td.Normal(output[:, 0], 1.0, validate_args=False) if self.is_policy else output
 
     def loss(self, tokens, network=None):
         """`network` is this model behind a wrapper, such as DDP."""
+        if self.is_policy:
+            self.estimator._networks = (self if network is None else network), None
+            return self.estimator(rollout_of(tokens))
         network = self if network is None else network
         if self.estimator is None:
             return (network(tokens) - 1).square().mean()
@@ -40,6 +49,19 @@ class Model(nn.Module):
             return (draw - 1 + sim.state["drift"]).square()
 
         return self.estimator(objective)
+
+
+def rollout_of(tokens):
+    actions = tokens.flip(0) / 4 - 1
+    return Rollout(
+        observations=tokens,
+        next_observations=tokens.roll(-1),
+        actions=actions,
+        log_probs=td.Normal(0.0, 1.0).log_prob(actions),
+        rewards=actions,
+        terminated=tokens == 0,
+        truncated=tokens == 1,
+    )
 
 
 def tokens_at(step, rank=0):

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+
 import torchsa as sa
+from torchsa import rl
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,16 @@ def _zeroth_order(**fixed):
     return lambda params, **options: sa.ZerothOrder(params, **(defaults | fixed | options))
 
 
+def _two_timescale(params, **options):
+    bystander = torch.zeros(2, requires_grad=True)
+    return sa.TwoTimescale(params, [bystander], **({"lr": 0.02} | options))
+
+
+def _asynchronous(params, **options):
+    defaults = {"lr": 0.02, "momentum": 0.5, "average": "weighted"}
+    return sa.AsynchronousSA(params, **(defaults | options))
+
+
 # (params, **options) -> optimizer. The contract suite holds each to all that it can be asked.
 OPTIMIZERS = {
     "RobbinsMonro": _robbins_monro("momentum"),
@@ -87,6 +100,8 @@ OPTIMIZERS = {
         f"RobbinsMonro-{name}": _robbins_monro(name)
         for name in ("bather", "ema", "kesten", "rms-momentum", "distance", "scale_shift")
     },
+    "TwoTimescale": _two_timescale,
+    "AsynchronousSA": _asynchronous,
     "ZerothOrder": _zeroth_order(),
     "ZerothOrder-full": _zeroth_order(
         perturbation=sa.Decay(0.02, 0.1),
@@ -100,3 +115,10 @@ OPTIMIZERS = {
 
 # Every estimator that the contract suite runs: those above, and those with no row of known means.
 ALL_ESTIMATORS = dict(ESTIMATORS)
+
+# (policy, critic, seed) -> an estimator that takes rollouts.
+POLICY_ESTIMATORS = {
+    cls.__name__: lambda *networks, seed, cls=cls: cls(*networks, reuse=2, seed=seed)
+    for cls in (rl.PolicyGradient, rl.NaturalPolicyGradient)
+}
+ESTIMATOR_NAMES = [*ALL_ESTIMATORS, *POLICY_ESTIMATORS]

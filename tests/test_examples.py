@@ -10,6 +10,7 @@ CHECKS = {
     "newsvendor": lambda run: run["answer"] == approx(100 * math.log(2.5), abs=2.5),
     "discrete_choice": lambda run: run["answer"] == approx(2.0, abs=0.03),
     "portfolio": lambda run: run["answer"] == approx([16 / 21, 4 / 21, 1 / 21], abs=0.01),
+    "constrained_queue": lambda run: run["answer"] == approx((0.5, 4 / 2.8), rel=0.03),
     "own_estimator": lambda run: (
         run["paired"][0] == approx(math.exp(0.045), abs=4 * run["paired"][1] / 200**0.5)
         and run["paired"][1] < run["plain"][1] / 2

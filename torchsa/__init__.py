@@ -13,11 +13,14 @@ from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.spsa import SPSA
 from torchsa.monitor import Monitor
+from torchsa.optim.asynchronous import AsynchronousSA
 from torchsa.optim.robbins_monro import RobbinsMonro
+from torchsa.optim.two_timescale import TwoTimescale
 from torchsa.optim.zeroth_order import ZerothOrder
 
 __all__ = [
     "SPSA",
+    "AsynchronousSA",
     "Ball",
     "Box",
     "Constraint",
@@ -37,5 +40,6 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "SimulationEstimator",
+    "TwoTimescale",
     "ZerothOrder",
 ]

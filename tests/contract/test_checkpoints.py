@@ -14,7 +14,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 import torchsa as sa
 from tests.contract.programs import FIXTURES, LONG_RUN, long_run
 from tests.jobs import PAIRINGS, Job, assert_same, take_step, through_a_file
-from tests.matrix import ALL_ESTIMATORS, OPTIMIZERS
+from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
 from tests.problems import leaf
 from tests.scripts import ROOT
 from torchsa.core.checkpoints import FORMAT_VERSION, pack, unpack
@@ -87,7 +87,7 @@ def test_a_wrong_optimizer_state_is_refused_and_changes_nothing(name, spoil, mes
     assert_same(before, job.state_dict())
 
 
-@pytest.mark.parametrize("name", ALL_ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATOR_NAMES)
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -120,7 +120,9 @@ def test_a_checkpoint_from_inside_averaged_resumes_from_the_iterates(name):
         backwards.train(1)
 
 
-@pytest.mark.parametrize("name", [*OPTIMIZERS, "SPSA", "ScoreFunction-running"])
+@pytest.mark.parametrize(
+    "name", [*(n for n in OPTIMIZERS if n != "TwoTimescale"), "SPSA", "ScoreFunction-running"]
+)
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_distributed_checkpointing_takes_no_dummy_step_and_resumes(name, tmp_path):
     def gathered(job):

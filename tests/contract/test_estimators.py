@@ -10,10 +10,10 @@ from torch import nn
 
 import torchsa as sa
 from tests.jobs import Job, Model, assert_same, tokens_at
-from tests.matrix import ALL_ESTIMATORS, ESTIMATORS
+from tests.matrix import ESTIMATOR_NAMES, ESTIMATORS
 from tests.problems import gradients, leaf, noisy_quadratic
 
-every_estimator = pytest.mark.parametrize("name", ALL_ESTIMATORS)
+every_estimator = pytest.mark.parametrize("name", ESTIMATOR_NAMES)
 every_mean_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMATORS)
 
 

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 import torchsa as sa
 from tests.events import read_curves
 from tests.jobs import PAIRINGS, Job, Model, assert_same, flat, tokens_at
-from tests.matrix import ALL_ESTIMATORS, OPTIMIZERS
+from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
 
 # One row for each class.
 CLASSES = [name for name in PAIRINGS if "-" not in name]
@@ -123,7 +123,7 @@ def test_the_hugging_face_trainer_learns_and_resumes(name, tmp_path):
     assert_same(train(), train(resume=str(tmp_path / "checkpoint-10")))
 
 
-@pytest.mark.parametrize("name", [name for name in ALL_ESTIMATORS if "-" not in name])
+@pytest.mark.parametrize("name", [name for name in ESTIMATOR_NAMES if "-" not in name])
 def test_save_pretrained_keeps_an_estimator(name, tmp_path):
     from transformers import PretrainedConfig, PreTrainedModel
 
@@ -187,9 +187,9 @@ def test_grad_scaler_unscales_and_skips_an_overflow(name):
     torch.testing.assert_close(*results)
 
 
-@pytest.mark.parametrize("name", [name for name in ALL_ESTIMATORS if "-" not in name])
+@pytest.mark.parametrize("name", [name for name in ESTIMATOR_NAMES if "-" not in name])
 def test_gradients_accumulate_and_clip(name):
-    together, apart = Job(name), Job(name)
+    together, apart = without_dropout(Job(name)), without_dropout(Job(name))
     trainable = [p for p in apart.model.parameters() if p.requires_grad]
     total = 0
     for step in range(3):

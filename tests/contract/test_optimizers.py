@@ -12,9 +12,10 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 import torchsa as sa
-from tests.jobs import assert_same, flat, take_step, through_a_file
-from tests.matrix import ALL_ESTIMATORS, OPTIMIZERS, OPTIONS
+from tests.jobs import Model, assert_same, flat, take_step, through_a_file
+from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS, OPTIONS
 from tests.problems import leaf
+from torchsa import rl
 
 
 @pytest.fixture(params=OPTIMIZERS)
@@ -33,11 +34,10 @@ def train(optimizer, params, steps):
 
 def test_every_public_class_has_a_row():
     built = {type(make([leaf([1.0, 2.0])])) for make in OPTIMIZERS.values()}
-    built |= {
-        type(row.build([leaf([1.0, 2.0])], replications=4)) for row in ALL_ESTIMATORS.values()
-    }
-    public = {value for name in sa.__all__ if isinstance(value := getattr(sa, name), type)}
-    owing = {cls for cls in public if issubclass(cls, torch.optim.Optimizer | sa.GradientEstimator)}
+    built |= {type(Model(name).estimator) for name in ESTIMATOR_NAMES}
+    public = [getattr(package, name) for package in (sa, rl) for name in package.__all__]
+    bases = torch.optim.Optimizer, sa.GradientEstimator
+    owing = {cls for cls in public if isinstance(cls, type) and issubclass(cls, bases)}
     assert owing - built == {sa.GradientEstimator, sa.SimulationEstimator}
 
 

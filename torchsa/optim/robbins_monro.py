@@ -141,9 +141,7 @@ class RobbinsMonro(AveragingOptimizer):
         count = averaged_steps(group)
         share = newest_share(group["average"], count, group["average_decay"]) if count else 0.0
         bather = count > 0 and group["average"] == "bather"
-        if gradient_of is _stored_gradient and not (
-            group["scaling"] or group["constraint"] or bather
-        ):
+        if self._is_plain(group) and not bather:
             self._step_plain(group, params, states, share)
             return
         self._settle_average(group)
@@ -154,6 +152,10 @@ class RobbinsMonro(AveragingOptimizer):
             group["constraint"]._enforce(params, states)
         if not bather:
             self._average(group["params"], share)
+
+    def _is_plain(self, group: Group) -> bool:
+        """Whether the step is SGD's on `.grad`, for which torch has kernels."""
+        return not (group["scaling"] or group["constraint"])
 
     def _step_plain(
         self, group: Group, params: list[Tensor], states: list[State], share: float

@@ -212,6 +212,9 @@ class ZerothOrder(RobbinsMonro):
             )
             self._estimates = []
 
+    def _is_plain(self, group: Group) -> bool:
+        return False
+
     def _descend(self, param: Tensor, direction: Tensor, gain: float | Tensor) -> None:
         if not isinstance(gain, Tensor) and gain == 0:
             return  # Even adding zero would change the bits of a -0.0.

@@ -1,0 +1,176 @@
+"""The natural policy gradient with reuse (RNPG), on a Gymnasium task. `--reuse 1` is plain NPG.
+
+Run it again with the same `--log-dir` and more `--steps` to resume.
+"""
+
+import argparse
+import statistics
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import gymnasium as gym
+import torch
+from torch import distributions as td
+from torch import nn
+from tqdm import tqdm
+
+import torchsa as sa
+from torchsa.rl import Collector, NaturalPolicyGradient
+
+
+@dataclass
+class Args:
+    env: str = "CartPole-v1"
+    seed: int = 0
+    steps: int = 50_000
+    log_dir: str = ""  # The default is runs/rnpg/<env>/<seed>.
+    batch: int = 128
+    reuse: int = 5
+    max_kl: float = 0.02
+    critic_steps: int = 20
+    critic_lr: float = 3e-3
+    standardize: int = 0  # 1 gives observations a mean of 0 and a variance of 1.
+
+
+class Units(nn.Module):
+    """Running moments, which keep large observations and rewards within the networks' range.
+
+    Full standardising helps where observations differ much in scale, as in locomotion. On small
+    balancing tasks it hurts, since each shift of the mean moves the policy outside its KL cap.
+    """
+
+    def __init__(self, size, standardize):
+        super().__init__()
+        self.standardize = standardize
+        self.register_buffer("count", torch.zeros(()))
+        self.register_buffer("reward_square", torch.zeros(()))
+        for name in ("mean", "variance", "origin"):
+            self.register_buffer(name, torch.zeros(size))
+        self.register_buffer("spread", torch.ones(size))
+
+    def forward(self, observations):
+        return (observations - self.origin) / self.spread
+
+    def update(self, rollout):
+        self.count += len(rollout)
+        share = len(rollout) / self.count
+        variance, mean = torch.var_mean(rollout.observations.float(), 0, correction=0)
+        self.variance.lerp_(variance + (1 - share) * (mean - self.mean) ** 2, share)
+        self.mean.lerp_(mean, share)
+        self.reward_square.lerp_(rollout.rewards.float().square().mean(), share)
+        if self.standardize:
+            self.origin.copy_(self.mean)
+            self.spread.copy_(self.variance.sqrt().clamp(min=0.01))
+        else:
+            self.spread.copy_((self.variance + self.mean**2).sqrt().clamp(min=1))
+
+
+def network(inputs, outputs, last_gain):
+    layers = [nn.Linear(inputs, 64), nn.Linear(64, 64), nn.Linear(64, outputs)]
+    for layer, gain in zip(layers, [2**0.5, 2**0.5, last_gain]):
+        nn.init.orthogonal_(layer.weight, gain)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
+
+
+class Policy(nn.Module):
+    def __init__(self, units, space):
+        super().__init__()
+        discrete = isinstance(space, gym.spaces.Discrete)
+        self.units = units
+        self.net = network(len(units.mean), space.n if discrete else space.shape[0], 0.01)
+        self.log_std = None if discrete else nn.Parameter(torch.zeros(space.shape))
+
+    def forward(self, observations):
+        output = self.net(self.units(observations))
+        if self.log_std is None:
+            return td.Categorical(logits=output, validate_args=False)
+        normal = td.Normal(output, self.log_std.exp(), validate_args=False)
+        return td.Independent(normal, 1, validate_args=False)
+
+
+class Critic(nn.Module):
+    def __init__(self, units):
+        super().__init__()
+        self.units, self.net = units, network(len(units.mean), 1, 1.0)
+
+    def forward(self, observations):
+        return self.net(self.units(observations)) * (10 * self.units.reward_square.sqrt())
+
+
+def make_envs(name):
+    flatten = [gym.wrappers.FlattenObservation]
+    return gym.make_vec(name, vectorization_mode="sync", wrappers=flatten)
+
+
+class Learner:
+    def __init__(self, args):
+        torch.manual_seed(args.seed)
+        envs = make_envs(args.env)
+        self.args = args
+        self.units = Units(envs.single_observation_space.shape, args.standardize)
+        self.policy, critic = Policy(self.units, envs.single_action_space), Critic(self.units)
+        self.collector = Collector(envs, self.policy, steps=args.batch)
+        self.estimator = NaturalPolicyGradient(
+            self.policy, critic, reuse=args.reuse, max_kl=args.max_kl
+        )
+        self.optimizer = sa.RobbinsMonro(self.policy.parameters(), lr=1, power=0, average=None)
+        self.critic_optimizer = torch.optim.Adam(critic.parameters(), args.critic_lr, fused=True)
+        modules = nn.ModuleList([self.policy, critic, self.estimator])
+        self.saved_parts = modules, self.collector, self.optimizer, self.critic_optimizer
+
+    def learn(self):
+        """Learn from one rollout, and return the episodes that ended in it."""
+        rollout = next(self.collector)
+        self.units.update(rollout)
+        for _ in range(self.args.critic_steps):
+            self.critic_optimizer.zero_grad()
+            self.estimator.critic_loss(rollout, batch_size=256).backward()
+            self.critic_optimizer.step()
+        self.optimizer.zero_grad()
+        self.estimator(rollout).backward()
+        self.optimizer.step()
+        return self.collector.episodes
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    for field in fields(Args):
+        parser.add_argument(
+            "--" + field.name.replace("_", "-"), type=field.type, default=field.default
+        )
+    args = Args(**vars(parser.parse_args(argv)))
+    torch.set_num_threads(1)  # The networks are too small to gain from more.
+    learner = Learner(args)
+    collector = learner.collector
+    log_dir = Path(args.log_dir or f"runs/rnpg/{args.env}/{args.seed}")
+    checkpoint = log_dir / "checkpoint.pt"
+    if checkpoint.exists():
+        for part, state in zip(learner.saved_parts, torch.load(checkpoint)):
+            part.load_state_dict(state)
+        print(f"Resuming {checkpoint} at step {collector.total_steps}")
+
+    with (
+        sa.Monitor(log_dir, learner.optimizer, learner.estimator) as monitor,
+        tqdm(total=args.steps, initial=collector.total_steps, unit="step") as progress,
+    ):
+        while collector.total_steps < args.steps:
+            for episode in learner.learn():
+                monitor.writer.add_scalar("episode/return", episode.total_reward, episode.step)
+                progress.set_postfix(episode_return=episode.total_reward, refresh=False)
+            progress.update(min(collector.total_steps, args.steps) - progress.n)
+            if learner.estimator.calls % 50 == 0 or collector.total_steps >= args.steps:
+                torch.save([part.state_dict() for part in learner.saved_parts], log_dir / "new.pt")
+                (log_dir / "new.pt").replace(checkpoint)
+
+    evaluation, returns = Collector(make_envs(args.env), learner.policy, steps=200), []
+    while len(returns) < 10 and evaluation.total_steps < 100_000:
+        next(evaluation)
+        returns += [episode.total_reward for episode in evaluation.episodes]
+    score = statistics.fmean(returns) if returns else float("nan")
+    print(f"Mean return of {len(returns)} new episodes: {score:.1f}")
+    return score
+
+
+if __name__ == "__main__":
+    main()

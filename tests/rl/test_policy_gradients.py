@@ -1,0 +1,245 @@
+"""The exact case has two states and two actions. The next state is the action, the reward is 1 for
+action 1 in state 1, the start is state 0, γ = ½, and θ holds each state's logit of action 1."""
+
+import copy
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import distributions as td
+from torch import nn
+
+import torchsa as sa
+from tests.events import read_curves
+from tests.jobs import assert_same, flat
+from tests.problems import assert_estimates, until_precise
+from torchsa.rl import NaturalPolicyGradient, PolicyGradient, Rollout
+from torchsa.rl.advantages import generalised_advantages
+from torchsa.rl.fisher import Scores
+
+GRADIENT = torch.tensor([3 / 32, 5 / 32])
+EXACT = {"discount": 0.5, "normalize": False}
+UNCAPPED = {"damping": 0.0, "max_kl": 1e6, "max_scale": 1.0}
+every_class = pytest.mark.parametrize("cls", [PolicyGradient, NaturalPolicyGradient])
+
+
+class Table(nn.Module):
+    def __init__(self, values, head=lambda values: values):
+        super().__init__()
+        self.values, self.head = nn.Parameter(torch.tensor(values)), head
+
+    def forward(self, states):
+        return self.head(self.values[states])
+
+
+def coin_policy(logit=0.0):
+    return Table([logit, logit], lambda logits: td.Bernoulli(logits=logits))
+
+
+def transitions(states, actions, chance=0.5, **changes):
+    fields = {
+        "observations": states,
+        "next_observations": actions.long(),
+        "actions": actions,
+        "log_probs": td.Bernoulli(chance).log_prob(actions),
+        "rewards": states * actions,
+        "terminated": torch.zeros_like(actions),
+        "truncated": torch.ones_like(actions),
+    }
+    return Rollout(**fields | changes)
+
+
+def occupancy(chance=0.5, **changes):
+    """32 single steps in the exact proportions of a policy's discounted occupancy."""
+    shares = torch.outer(
+        torch.tensor([1 - chance / 2, chance / 2]), torch.tensor([1 - chance, chance])
+    )
+    cells = torch.arange(4).repeat_interleave((32 * shares).round().long().flatten())
+    return transitions(cells // 2, (cells % 2).float(), chance, **changes)
+
+
+def true_critic():
+    return Table([0.25, 0.75])
+
+
+def ascent(estimator, policy, rollout):
+    return -torch.autograd.grad(estimator(rollout), policy.values)[0]
+
+
+def test_the_gradient_the_fisher_matrix_and_the_natural_direction_are_exact():
+    policy, rollout = coin_policy(), occupancy()
+    plain = PolicyGradient(policy, true_critic(), **EXACT)
+    torch.testing.assert_close(ascent(plain, policy, rollout), GRADIENT)
+    scores = Scores(policy(rollout.observations).log_prob(rollout.actions), [policy.values])
+    fisher = torch.stack(
+        [scores.fisher_product(torch.full((32,), 1 / 32), e) for e in torch.eye(2)]
+    )
+    torch.testing.assert_close(fisher, torch.diag(torch.tensor([3 / 16, 1 / 16])))
+    natural = NaturalPolicyGradient(policy, true_critic(), **EXACT, **UNCAPPED)
+    torch.testing.assert_close(ascent(natural, policy, rollout), torch.tensor([0.5, 2.5]))
+    assert natural.stats["solver_residual"] < 1e-5
+
+
+def test_the_kl_bound_is_a_cap():
+    policy = coin_policy()
+    estimator = NaturalPolicyGradient(policy, true_critic(), damping=0.0, max_kl=0.01, **EXACT)
+    step = ascent(estimator, policy, occupancy())
+    assert 3 / 32 * step[0] ** 2 + 1 / 32 * step[1] ** 2 == pytest.approx(0.01)
+    assert estimator.stats["kl"] == pytest.approx(0.01)
+
+
+def test_reuse_has_its_known_bias_and_the_windows_are_separate():
+    policy, biased = coin_policy(), torch.tensor([5 / 64, 15 / 64])
+    estimator = PolicyGradient(policy, true_critic(), reuse=2, **EXACT)
+    torch.testing.assert_close(ascent(estimator, policy, occupancy(0.75)), biased)
+    assert estimator.stats["effective_sample_size"] == pytest.approx(24)
+    fresh = occupancy()
+    for _ in range(2):  # The same rollout again is no new data.
+        torch.testing.assert_close(ascent(estimator, policy, fresh), (biased + GRADIENT) / 2)
+    torch.testing.assert_close(ascent(estimator, policy, occupancy()), GRADIENT)
+    assert estimator.evaluations == 96
+
+    natural = NaturalPolicyGradient(policy, true_critic(), fisher_reuse=2, **EXACT, **UNCAPPED)
+    natural(occupancy(0.75))
+    fisher = torch.tensor([3 / 16 + 5 / 32, 1 / 16 + 3 / 32]) / 2
+    torch.testing.assert_close(ascent(natural, policy, fresh), GRADIENT / fisher)
+
+
+def test_reinforce_without_a_critic_is_unbiased():
+    policy = coin_policy()
+    estimator = PolicyGradient(policy, discount=1.0, normalize=False)
+
+    def draw():  # Episodes of two steps earn p₀ · p₁, with the gradient 1/8, shared by two rows.
+        actions = torch.randint(2, (2, 500)).float()
+        states = torch.stack([torch.zeros(500), actions[0]]).long()
+        ends = torch.tensor([[0], [1]]).expand(2, 500)
+        return 2 * ascent(estimator, policy, transitions(states, actions, truncated=ends))
+
+    # State 0 is also visited second, where its action earns nothing.
+    assert_estimates(until_precise(draw, [1 / 8, 1 / 8]), [1 / 8, 1 / 8])
+
+
+def test_critic_steps_find_the_true_values():
+    policy, critic = coin_policy(), Table([0.0, 0.0])
+    estimator = PolicyGradient(policy, critic, **EXACT)
+    optimizer = torch.optim.SGD(critic.parameters(), lr=1.0)
+    for _ in range(100):
+        optimizer.zero_grad()
+        estimator.critic_loss(occupancy(0.5)).backward()
+        optimizer.step()
+    torch.testing.assert_close(critic.values, true_critic().values)
+
+
+@given(st.lists(st.tuples(*[st.booleans()] * 3), min_size=1, max_size=40))
+def test_advantages_match_the_plain_recursion(flags):
+    count = len(flags)
+    rewards, values, next_values, traces = torch.rand(
+        4, count, generator=torch.Generator().manual_seed(count)
+    )
+    terminated, truncated, cut = torch.tensor(flags).T
+    zeros = torch.zeros(count)
+    rollout = transitions(
+        zeros.long(), zeros, rewards=rewards, terminated=terminated, truncated=truncated, cut=cut
+    )
+    expected = [0.0] * count
+    for t in reversed(range(count)):
+        expected[t] = rewards[t] + (0 if terminated[t] else 0.9 * next_values[t]) - values[t]
+        if t + 1 < count and not any(flags[t]):
+            expected[t] += 0.9 * traces[t + 1] * expected[t + 1]
+    found = generalised_advantages(rollout, values, next_values, traces, 0.9)
+    torch.testing.assert_close(found, torch.stack(expected))
+
+
+@every_class
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize(
+    ("logit", "reward"), [(0.0, 0.0), (200.0, 1.0), (-200.0, 1e15), (0.0, 1e-30)]
+)
+def test_no_signal_or_a_saturated_policy_gives_a_finite_step(cls, normalize, logit, reward):
+    policy = coin_policy(logit)
+    for rollout in (occupancy(), transitions(torch.ones(4).long(), torch.ones(4))):
+        rollout.rewards *= reward
+        step = ascent(cls(policy, normalize=normalize), policy, rollout)
+        assert step.isfinite().all()
+        assert reward or not step.any()
+
+
+def test_the_fisher_product_is_the_dense_matrixs():
+    layer, inputs, weights = (
+        nn.Linear(4, 2).double(),
+        torch.randn(30, 4).double(),
+        torch.rand(30).double(),
+    )
+    params = list(layer.parameters())
+    log_probs = td.Categorical(logits=layer(inputs).tanh()).log_prob(torch.randint(2, (30,)))
+    rows = torch.stack(
+        [flat(torch.autograd.grad(row, params, retain_graph=True)) for row in log_probs]
+    )
+    scores, vector = Scores(log_probs, params), torch.randn(10).double()
+    matrix = torch.stack([scores.fisher_product(weights, axis) for axis in torch.eye(10).double()])
+    torch.testing.assert_close(matrix, rows.T @ (weights[:, None] * rows))
+    torch.testing.assert_close(matrix, matrix.T)
+    torch.testing.assert_close(scores.fisher_product(weights, 1e4 * vector), 1e4 * matrix @ vector)
+
+
+def test_late_noise_is_not_scaled_up_to_a_full_step():
+    policy = coin_policy()
+    estimator, faint = PolicyGradient(policy), occupancy()
+    faint.rewards *= 1e-3
+    assert (
+        ascent(estimator, policy, occupancy()).norm()
+        > 100 * ascent(estimator, policy, faint).norm()
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"rewards": torch.full((32,), torch.nan)}, "rewards: row 0 is nan"),
+        ({"next_observations": torch.full((32,), torch.inf)}, "next_observations: row 0 is inf"),
+        ({"log_probs": torch.zeros(32, 2)}, "log_probs of shape.*Sum over"),
+        ({"terminated": torch.zeros(31)}, r"terminated of shape \(31,\) beside rewards"),
+        ({"next_observations": torch.zeros(32, 2)}, "next_observations of shape"),
+        ({"rewards": []}, "at least one step"),
+    ],
+)
+def test_a_bad_rollout_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        occupancy(**changes)
+
+
+@every_class
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda policy, rollout: rollout.rewards.fill_(torch.inf), "rewards"),
+        (lambda policy, rollout: setattr(rollout, "actions", rollout.actions[:, None]), "actions"),
+        (lambda policy, rollout: setattr(policy, "head", lambda x: x), "Return a distribution"),
+        (
+            lambda policy, rollout: setattr(policy, "head", lambda x: td.Normal(x[:, None], 1.0)),
+            r"unsummed.*Independent",
+        ),
+    ],
+)
+def test_a_refused_call_leaves_the_window(cls, spoil, message):
+    policy, rollout = coin_policy(), occupancy()
+    estimator = cls(policy, true_critic(), reuse=3)
+    estimator(occupancy(0.75))
+    before = copy.deepcopy(estimator.state_dict())
+    spoil(policy, rollout)
+    for call in (estimator, estimator.critic_loss):
+        with pytest.raises((TypeError, ValueError), match=message):
+            call(rollout)
+    assert_same(before, estimator.state_dict())
+
+
+def test_the_solvers_figures_reach_the_monitor(tmp_path):
+    policy = coin_policy()
+    estimator, optimizer = NaturalPolicyGradient(policy), sa.RobbinsMonro(policy.parameters(), lr=1)
+    with sa.Monitor(tmp_path, optimizer, estimator):
+        estimator(occupancy()).backward()
+        optimizer.step()
+    curves = read_curves(tmp_path)
+    for name in ("kl", "effective_sample_size", "solver_residual"):
+        assert curves[f"estimator/{name}"][1] == pytest.approx(estimator.stats[name])

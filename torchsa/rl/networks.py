@@ -1,0 +1,68 @@
+"""Calling a user's policy and critic, and checking what they give."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch import distributions as td
+from torch.nn.parallel import DistributedDataParallel
+
+from torchsa.core.tensors import widened
+
+
+def check_module(name: str, module: Any) -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"Invalid {name} of type {type(module).__name__}. Pass a torch.nn.Module.")
+
+
+def without_ddp(module: nn.Module) -> nn.Module:
+    return module.module if isinstance(module, DistributedDataParallel) else module
+
+
+def like_weights(module: nn.Module) -> Tensor:
+    """A tensor with the device and dtype that the module's inputs should have."""
+    return next(module.parameters(), torch.zeros(()))
+
+
+def as_input(observations: Tensor, like: Tensor) -> Tensor:
+    return (
+        observations.to(like) if observations.is_floating_point() else observations.to(like.device)
+    )
+
+
+def action_distribution(policy: nn.Module, observations: Tensor) -> td.Distribution:
+    """The policy's distribution of whole actions, one for each observation."""
+    dist = policy(observations)
+    if not isinstance(dist, td.Distribution):
+        raise TypeError(
+            f"The policy returned {type(dist).__name__}. Return a distribution, such as "
+            "Categorical(logits=...)."
+        )
+    if dist.batch_shape != observations.shape[:1]:
+        raise ValueError(
+            f"The policy's log-probabilities have shape {tuple(dist.batch_shape)} for "
+            f"{len(observations)} observations, but one each is needed. If an action dimension is "
+            "left unsummed, wrap the distribution in Independent(dist, 1)."
+        )
+    return dist
+
+
+def log_probs(policy: nn.Module, observations: Tensor, actions: Tensor) -> Tensor:
+    like = like_weights(policy)
+    dist = action_distribution(policy, as_input(observations, like))
+    if actions.shape[1:] != dist.event_shape:
+        raise ValueError(
+            f"The policy draws actions of shape {tuple(dist.event_shape)}, but the rollout's have "
+            f"shape {tuple(actions.shape[1:])}. Use the policy that the rollout came from."
+        )
+    return widened(dist.log_prob(actions.to(like.device)))
+
+
+def values(critic: nn.Module, observations: Tensor) -> Tensor:
+    result = critic(as_input(observations, like_weights(critic)))
+    if result.shape not in ((len(observations),), (len(observations), 1)):
+        raise ValueError(
+            f"The critic returned shape {tuple(result.shape)} for {len(observations)} "
+            "observations. Return one value for each."
+        )
+    return widened(result.reshape(-1))

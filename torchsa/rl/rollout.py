@@ -1,0 +1,146 @@
+"""A batch of transitions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+FIELDS = (
+    "observations",
+    "next_observations",
+    "actions",
+    "log_probs",
+    "rewards",
+    "terminated",
+    "truncated",
+    "cut",
+)
+_FLAGS = ("terminated", "truncated", "cut")
+_ONE_NUMBER_A_STEP = ("log_probs", "rewards", *_FLAGS)
+
+
+class Rollout:
+    """Transitions in order of time, one a row. It copies what it is given.
+
+    Every argument starts with the shape of `rewards`: `(steps,)`, or `(steps, environments)`,
+    which is flattened to one environment after another.
+
+    Args:
+        observations: What the policy saw.
+        next_observations: What followed. Where an episode ends it is that episode's last
+            observation, not the first of the next.
+        actions: What the policy drew, before any clipping.
+        log_probs: The log-probability of each whole action under the policy that drew it.
+        rewards: The reward of each step.
+        terminated: Where the episode reached a final state, whose value is zero.
+        truncated: Where it was stopped early, so that its value is bootstrapped.
+        cut: Where the next row is not the next step, for any other reason. The last row of each
+            environment always is.
+
+    Examples:
+        >>> from torchsa.rl import Rollout
+        >>> rollout = Rollout(
+        ...     observations=[[0.0], [1.0]], next_observations=[[1.0], [2.0]], actions=[1, 0],
+        ...     log_probs=[-0.7, -0.7], rewards=[0.0, 1.0],
+        ...     terminated=[False, True], truncated=[False, False],
+        ... )
+        >>> len(rollout)
+        2
+    """
+
+    observations: Tensor
+    next_observations: Tensor
+    actions: Tensor
+    log_probs: Tensor
+    rewards: Tensor
+    terminated: Tensor
+    truncated: Tensor
+    cut: Tensor
+
+    def __init__(
+        self,
+        *,
+        observations: Any,
+        next_observations: Any,
+        actions: Any,
+        log_probs: Any,
+        rewards: Any,
+        terminated: Any,
+        truncated: Any,
+        cut: Any = None,
+    ) -> None:
+        rewards = torch.as_tensor(rewards)
+        cut = torch.zeros_like(rewards) if cut is None else cut
+        given = observations, next_observations, actions, log_probs, rewards, terminated, truncated
+        fields = {
+            name: torch.as_tensor(values).detach().to(rewards.device, copy=True)
+            for name, values in zip(FIELDS, (*given, cut))
+        }
+        _check_shapes(fields)
+        fields["cut"][-1] = True
+        for name, values in fields.items():
+            if name in _FLAGS:
+                values = values.bool()
+            elif name in _ONE_NUMBER_A_STEP and not values.is_floating_point():
+                values = values.float()
+            setattr(
+                self, name, values.transpose(0, 1).flatten(0, 1) if rewards.ndim == 2 else values
+            )
+        self._check_finite()
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def _check_finite(self) -> None:
+        for name in FIELDS[:5]:
+            values = getattr(self, name)
+            if values.is_floating_point() and not values.isfinite().all():
+                row = int((~values.isfinite()).nonzero()[0, 0])
+                raise ValueError(
+                    f"Invalid {name}: row {row} is {values[row].tolist()}, which is not finite. "
+                    "Mend or clip them at their source."
+                )
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in FIELDS}
+
+
+def joined(window: Sequence[dict[str, Tensor]], device: torch.device) -> Rollout:
+    """One rollout from the tensors of several that were checked already."""
+    for name in ("observations", "actions"):
+        if len(shapes := {tuple(part[name].shape[1:]) for part in window}) > 1:
+            raise ValueError(
+                f"Invalid rollout: its {name} and the stored ones have shapes {sorted(shapes)}. "
+                "Use a new estimator for a new task."
+            )
+    whole = Rollout.__new__(Rollout)
+    for name in FIELDS:
+        setattr(whole, name, torch.cat([part[name].to(device) for part in window]))
+    return whole
+
+
+def _check_shapes(fields: dict[str, Tensor]) -> None:
+    leading = fields["rewards"].shape
+    if len(leading) not in (1, 2) or not leading.numel():
+        raise ValueError(
+            f"Invalid rewards of shape {tuple(leading)}. Use (steps,) or (steps, environments), "
+            "with at least one step."
+        )
+    for name, values in fields.items():
+        if values.shape[: len(leading)] != leading:
+            raise ValueError(
+                f"Invalid {name} of shape {tuple(values.shape)} beside rewards of shape "
+                f"{tuple(leading)}. Give one entry for each reward."
+            )
+        if name in _ONE_NUMBER_A_STEP and values.shape != leading:
+            cure = "Sum over the action's dimensions" if name == "log_probs" else "Drop the rest"
+            raise ValueError(
+                f"Invalid {name} of shape {tuple(values.shape)}, where {tuple(leading)} was "
+                f"expected. {cure}."
+            )
+    if fields["observations"].shape != fields["next_observations"].shape:
+        raise ValueError(
+            f"Invalid next_observations of shape {tuple(fields['next_observations'].shape)}. Use "
+            f"the shape of observations, {tuple(fields['observations'].shape)}."
+        )

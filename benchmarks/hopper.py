@@ -9,7 +9,11 @@ from benchmarks.measure import in_parallel, print_table
 from benchmarks.policy_search import ours, peer
 
 STEPS, WINDOW, SEEDS = 200_000, 20_000, (100, 101, 102)
-METHODS = {"RNPG": ours(standardize=1), "PPO, defaults": peer("PPO", normalise=True)}
+METHODS = {
+    "RNPG, defaults": ours(standardize=1),
+    "RNPG, window 8, batch 512": ours(standardize=1, batch=512, reuse=8, critic_steps=40),
+    "PPO, defaults": peer("PPO", normalise=True),
+}
 ENDS = np.arange(WINDOW // 2, STEPS + 1, WINDOW // 4)
 
 

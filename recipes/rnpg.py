@@ -99,8 +99,12 @@ class Critic(nn.Module):
 
 
 def make_envs(name):
-    flatten = [gym.wrappers.FlattenObservation]
-    return gym.make_vec(name, vectorization_mode="sync", wrappers=flatten)
+    env = gym.make(name)
+    if not (
+        isinstance(env.observation_space, gym.spaces.Box) and len(env.observation_space.shape) == 1
+    ):
+        env = gym.wrappers.FlattenObservation(env)
+    return gym.vector.SyncVectorEnv([lambda: env], copy=False)
 
 
 class Learner:
@@ -121,6 +125,8 @@ class Learner:
 
     def learn(self):
         """Learn from one rollout, and return the episodes that ended in it."""
+        # Later gains are smaller against the noise, so the batch grows in a long run.
+        self.collector.steps = min(max(self.args.batch, self.collector.total_steps // 200), 4096)
         rollout = next(self.collector)
         self.units.update(rollout)
         for _ in range(self.args.critic_steps):

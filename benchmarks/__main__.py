@@ -16,6 +16,8 @@ NAMES = [
     "untuned_gain",
     "policy_search",
     "hopper",
+    "discrete_latents",
+    "workers",
 ]
 
 

@@ -46,6 +46,7 @@ class Model(nn.Module):
         def objective(sim):
             draw = sim.sample(td.Normal(network(tokens).mean(), 0.5), (sim.n,))
             sim.state["drift"] = 0.5 * sim.state.get("drift", 0.0) + 0.1 * sim.rng.random()
+            draw = sim.once(torch.clone, draw)
             return (draw - 1 + sim.state["drift"]).square()
 
         return self.estimator(objective)

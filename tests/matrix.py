@@ -13,13 +13,13 @@ from torchsa import rl
 class EstimatorRow:
     build: Callable  # (params, **options) -> estimator
     refuses: frozenset = frozenset()  # Traits for which it raises.
-    misses: frozenset = frozenset()  # Traits for which it can only warn.
     random_directions: bool = False
+    memory: int = 1  # Calls so many apart are independent.
 
 
-def _autograd(cls, *args, refuses=(), misses=()):
+def _autograd(cls, *args, refuses=(), memory=1):
     return EstimatorRow(
-        lambda params, **options: cls(*args, **options), frozenset(refuses), frozenset(misses)
+        lambda params, **options: cls(*args, **options), frozenset(refuses), memory=memory
     )
 
 
@@ -42,6 +42,9 @@ ESTIMATORS = {
     "ScoreFunction-running": _autograd(sa.ScoreFunction, "running", refuses=["moving support"]),
     "ScoreFunction-none": _autograd(sa.ScoreFunction, None, refuses=["moving support"]),
     "Hybrid": _autograd(sa.Hybrid, refuses=["jump"]),
+    "MeasureValued": _autograd(sa.MeasureValued, 20, refuses=["gamma shape"]),
+    "SmoothedPathwise": _autograd(sa.SmoothedPathwise, refuses=["discrete", "jump"]),
+    "ImportanceReuse": _autograd(sa.ImportanceReuse, 3, refuses=["moving support"], memory=3),
     "FiniteDifference": _perturbing(sa.FiniteDifference),
     "FiniteDifference-forward": _perturbing(sa.FiniteDifference, 0.001, scheme="forward"),
     "SPSA": _perturbing(sa.SPSA, random_directions=True),

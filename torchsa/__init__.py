@@ -5,13 +5,19 @@ from torchsa.core.costs import SimulationError
 from torchsa.core.schedules import Decay, Growth, PowerLR
 from torchsa.core.simulation import Simulation
 from torchsa.estimators.base import GradientEstimator
+from torchsa.estimators.black_box import BlackBox
 from torchsa.estimators.finite_difference import FiniteDifference
 from torchsa.estimators.hybrid import Hybrid
+from torchsa.estimators.importance_reuse import ImportanceReuse
+from torchsa.estimators.measure_valued import MeasureValued
 from torchsa.estimators.pathwise import Pathwise
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.estimators.smoothed_pathwise import SmoothedPathwise
 from torchsa.estimators.spsa import SPSA
+from torchsa.inference.compare import compare
+from torchsa.inference.plan import plan
 from torchsa.monitor import Monitor
 from torchsa.optim.asynchronous import AsynchronousSA
 from torchsa.optim.robbins_monro import RobbinsMonro
@@ -22,6 +28,7 @@ __all__ = [
     "SPSA",
     "AsynchronousSA",
     "Ball",
+    "BlackBox",
     "Box",
     "Constraint",
     "Decay",
@@ -30,6 +37,8 @@ __all__ = [
     "GradientEstimator",
     "Growth",
     "Hybrid",
+    "ImportanceReuse",
+    "MeasureValued",
     "Monitor",
     "Pathwise",
     "PowerLR",
@@ -40,6 +49,9 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "SimulationEstimator",
+    "SmoothedPathwise",
     "TwoTimescale",
     "ZerothOrder",
+    "compare",
+    "plan",
 ]

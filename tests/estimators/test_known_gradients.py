@@ -20,13 +20,23 @@ every_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMA
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
 
 
+def independent(row, params, **options):
+    """The row's estimator, with the calls dropped that share replications with a kept one."""
+    estimator = row.build(params, **options)
+    simulate = estimator.simulate
+    estimator.simulate = lambda *args, **kwargs: [
+        simulate(*args, **kwargs) for _ in range(row.memory)
+    ][-1]
+    return estimator
+
+
 @every_estimator
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 def test_gradient_and_value(row, problem):
     theta = leaf(problem.theta, torch.float64)
     # Where directions add the noise, many small calls are the quicker way to precision.
     replications = problem.replications // (5 if row.random_directions else 1)
-    estimator = row.build([theta], replications=replications, seed=1)
+    estimator = independent(row, [theta], replications=replications, seed=1)
     objective = problem.build(theta)
     if problem.traits & row.refuses:
         with pytest.raises(ValueError, match=r"[Uu]se \w+"):
@@ -72,7 +82,7 @@ def test_third_derivative():
 @every_estimator
 def test_vector_costs_give_a_ratio_of_means(row):
     theta = leaf(2.0)
-    estimator = row.build([theta], replications=2000, seed=4)
+    estimator = independent(row, [theta], replications=2000, seed=4)
 
     def moments(sim):
         draw = sim.sample(td.Exponential(1 / theta), (sim.n,))
@@ -90,7 +100,7 @@ def test_vector_costs_give_a_ratio_of_means(row):
 def test_batch_gives_the_mean_over_examples(row):
     theta = leaf(1.0)
     inputs = torch.linspace(0, 2, 8)
-    estimator = row.build([theta], replications=50, seed=5)
+    estimator = independent(row, [theta], replications=50, seed=5)
 
     def losses(sim):
         return sim.sample(td.Normal(theta * inputs, 1.0), (sim.n,)) ** 2
@@ -103,7 +113,7 @@ def test_batch_gives_the_mean_over_examples(row):
 @every_estimator
 def test_transform_differentiates_the_mean_of_a_function_of_the_costs(row):
     theta = leaf(1.5)
-    estimator = row.build([theta], replications=1000, seed=6)
+    estimator = independent(row, [theta], replications=1000, seed=6)
 
     def draw():
         sample = estimator.simulate(lambda sim: sim.sample(td.Normal(theta, 1.0), (sim.n,)))

@@ -178,7 +178,8 @@ def test_buffers_are_updated_once_a_call_and_not_by_a_failed_one(build):
 
 def test_second_derivatives_and_too_many_orthogonal_directions_are_refused():
     theta = leaf([1.0, 2.0])
+    (slope,) = torch.autograd.grad(sa.SPSA([theta])(lambda: theta.sum()), theta, create_graph=True)
     with pytest.raises(RuntimeError, match="first derivatives only"):
-        torch.autograd.grad(sa.SPSA([theta])(lambda: theta.sum()), theta, create_graph=True)
+        torch.autograd.grad(slope.sum(), theta)
     with pytest.raises(ValueError, match="directions=3"):
         sa.SPSA([theta], directions=3, distribution="orthogonal")(lambda: theta.sum())

@@ -32,6 +32,18 @@ def _trainable_tensors(holder: Any) -> list[Tensor]:
     return [part for part in _parts(holder) if isinstance(part, Tensor) and part.requires_grad]
 
 
+def defining_tensors(dist: Distribution) -> list[Tensor] | None:
+    """The tensors that fix the law, or `None` for a user's class, which may hide some."""
+    parts = list(_parts(dist))
+    if all(isinstance(part, Tensor) or _is_stock(part) for part in parts):
+        return [part.detach() for part in parts if isinstance(part, Tensor)]
+    return None
+
+
+def _is_stock(part: Any) -> bool:
+    return type(part).__module__.startswith("torch.distributions")
+
+
 def depends_on_parameters(dist: Distribution) -> bool:
     """Whether the law of a draw changes with anything that needs a gradient."""
     is_stock = True
@@ -39,7 +51,7 @@ def depends_on_parameters(dist: Distribution) -> bool:
         if isinstance(part, Tensor):
             if part.requires_grad:
                 return True
-        elif not type(part).__module__.startswith("torch.distributions"):
+        elif not _is_stock(part):
             is_stock = False
     if is_stock:
         return False

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsa.core.streams import derive_seed, seed_torch
+from torchsa.core.streams import derive_seed, seed_torch, torch_state
 
 Draw = Callable[[Distribution, torch.Size], Tensor]
 
@@ -48,11 +48,18 @@ class Simulation:
         self._draw = draw
         self._leading = (n,) if batch is None else (n, batch)
         self._draws = 0
+        # An estimator that treats these calls specially puts its own functions here.
+        self._on_threshold: Callable[..., tuple[Tensor, Tensor]] | None = None
+        self._on_once: Callable[[Callable[[], Tensor]], Tensor] | None = None
+        # Whether there was randomness that `sample` did not make. Torch's is seen only if watched.
+        self._has_other_randomness = False
+        self._watched_state: list[Tensor] | None = None
         self._streams: dict[str, np.random.Generator] = {}
 
     @property
     def seed(self) -> int:
         """A 32-bit seed for outside code, equal across runs that share random numbers."""
+        self._has_other_randomness = True
         return derive_seed(self._key, "seed") % 2**32
 
     @property
@@ -65,7 +72,7 @@ class Simulation:
 
         With a stream for each source, an extra draw from one leaves the others in step.
         """
-        name = str(name)
+        name, self._has_other_randomness = str(name), True
         if name not in self._streams:
             self._streams[name] = np.random.default_rng(derive_seed(self._key, "stream", name))
         return self._streams[name]
@@ -78,19 +85,62 @@ class Simulation:
         size = torch.Size([shape] if isinstance(shape, int) else shape)
         self._check_draw(dist, size)
         self._draws += 1
+        self._notice_torch_draws()
         # A rejection sampler uses a varying count of numbers. Seeding before and after it keeps
         # later draws, and dropout masks, in step between runs.
         seed_torch(derive_seed(self._key, "draw", self._draws))
         value = self._draw(dist, size)
         seed_torch(derive_seed(self._key, "after", self._draws))
+        if self._watched_state:
+            self._watched_state = torch_state()
         return value
 
-    def _check_draw(self, dist: Distribution, size: torch.Size) -> None:
+    def threshold(self, dist: Distribution, level: Tensor | float) -> tuple[Tensor, Tensor]:
+        """A draw, and the 0/1 tensor `draw < level`. It marks a jump or a kink in the cost.
+
+        `SmoothedPathwise` differentiates across it. `dist` and `level` broadcast together, and a
+        first dimension of `sim.n` is added if they lack one.
+        """
+        self._check_distribution(dist)
+        level = torch.as_tensor(level)
+        size = torch.broadcast_shapes(dist.batch_shape, level.shape)
+        law = dist.expand(size if size[:1] == (self.n,) else torch.Size([self.n, *size]))
+        draw = self.sample(law)
+        if self._on_threshold:
+            return self._on_threshold(law, level.to(draw.device).expand(draw.shape), draw)
+        return draw, (draw < level).to(torch.result_type(draw, 1.0))
+
+    def once(self, function: Callable[..., Any], *draws: Tensor) -> Tensor:
+        """`function(*draws)`: the costly part of a model, which depends on the draws alone.
+
+        It returns a tensor or an array with `sim.n` rows. `ImportanceReuse` stores the result, and
+        never runs the function again for those draws.
+        """
+
+        def compute() -> Tensor:
+            result = torch.as_tensor(function(*draws))
+            if result.shape[:1] != (self.n,):
+                raise ValueError(
+                    f"The function given to sim.once returned shape {tuple(result.shape)}. Return "
+                    f"one row for each of the sim.n={self.n} replications."
+                )
+            return result
+
+        return self._on_once(compute) if self._on_once else compute()
+
+    def _notice_torch_draws(self) -> None:
+        if self._watched_state and not all(map(torch.equal, self._watched_state, torch_state())):
+            self._has_other_randomness = True
+
+    def _check_distribution(self, dist: Distribution) -> None:
         if not isinstance(dist, Distribution):
             raise TypeError(
                 f"Invalid dist of type {type(dist).__name__}. Pass a torch.distributions object, "
                 "or draw with sim.rng."
             )
+
+    def _check_draw(self, dist: Distribution, size: torch.Size) -> None:
+        self._check_distribution(dist)
         independent = tuple(size + dist.batch_shape)
         if independent[: len(self._leading)] != self._leading:
             wanted = "(sim.n, ...)" if len(self._leading) == 1 else "(sim.n, batch, ...)"

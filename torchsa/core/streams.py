@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsa.core.checks import check_count
 
@@ -41,16 +42,21 @@ def seed_torch(seed: int) -> None:
         accelerator.manual_seed(seed)
 
 
+def torch_state() -> list[Tensor]:
+    """The states of the generators in use."""
+    accelerator = _accelerator()
+    cpu_state = torch.default_generator.get_state()
+    return [cpu_state, accelerator.get_rng_state()] if accelerator else [cpu_state]
+
+
 @contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
     """Seed torch's global generators for the block, and leave them as they were."""
-    accelerator = _accelerator()
-    cpu_state = torch.default_generator.get_state()
-    accelerator_state = accelerator.get_rng_state() if accelerator else None
+    cpu_state, *others = torch_state()
     try:
         seed_torch(seed)
         yield
     finally:
         torch.default_generator.set_state(cpu_state)
-        if accelerator:
-            accelerator.set_rng_state(accelerator_state)
+        for state in others:
+            _accelerator().set_rng_state(state)

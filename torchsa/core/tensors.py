@@ -1,5 +1,7 @@
 """One view of every kind of parameter: real, and wide enough to accumulate in."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -24,3 +26,13 @@ def wide_dtype(tensor: Tensor) -> torch.dtype:
 def widened(tensor: Tensor) -> Tensor:
     """`tensor` as real values of its wide dtype. It is copied only if it was narrower."""
     return as_real(tensor).to(wide_dtype(tensor))
+
+
+def with_trailing_dims(tensor: Tensor, ndim: int) -> Tensor:
+    """`tensor` with dimensions of 1 appended, to broadcast from the left."""
+    return tensor.reshape(tensor.shape + (1,) * (ndim - tensor.ndim))
+
+
+def flatten(tensors: Iterable[Tensor]) -> Tensor:
+    """Several tensors as one dense, real, wide vector."""
+    return torch.cat([widened(tensor.to_dense()).reshape(-1) for tensor in tensors])

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from torch import Tensor
 
 from torchsa.core.checks import check_flag
-from torchsa.core.simulation import Draw
+from torchsa.core.simulation import Simulation
 from torchsa.estimators.jumps import warn_of_jumps
 from torchsa.estimators.simulation import CountSchedule, Objective, SimulationEstimator
 
@@ -24,11 +24,11 @@ class AutogradEstimator(SimulationEstimator):
         self.check = check_flag("check", check)
         super().__init__(replications=replications, horizon=horizon, seed=seed)
 
-    def _watched_run(self, objective: Objective, draw: Draw) -> Tensor:
+    def _watched_run(self, objective: Objective, sim: Simulation) -> Tensor:
         """`run`, with a search for jumps in the first call alone, since it slows each operation."""
         watch = self.check and self.calls == 0
         with warn_of_jumps(type(self).__name__) if watch else nullcontext():
-            return self.run(objective, draw)
+            return self._run(objective, sim)
 
     def _no_graph_error(self) -> ValueError:
         return ValueError(

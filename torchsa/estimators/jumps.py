@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsa.core.simulation import Simulation
+
 _COMPARISONS = "lt le gt ge eq ne less less_equal greater greater_equal not_equal heaviside"
 _SELECTIONS = "argmax argmin argsort bucketize searchsorted sign sgn signbit bernoulli poisson"
 _ROUNDINGS = "round floor ceil trunc fix frac floor_divide floordiv remainder fmod mod"
@@ -31,6 +33,8 @@ class _JumpFinder(TorchFunctionMode):
             if caller.f_code.co_name in ("wrapped", "handle_torch_function"):
                 while caller.f_back and caller.f_globals["__name__"] in _OPERATOR_MODULES:
                     caller = caller.f_back
+            if caller.f_code is Simulation.threshold.__code__ and caller.f_back:
+                caller = caller.f_back
             # Distributions compare their arguments too, but only to validate them.
             if caller.f_globals.get("__name__", "").split(".")[0] not in ("torch", "torchsa"):
                 self.found[caller.f_code.co_filename, caller.f_lineno] = func.__name__
@@ -63,8 +67,9 @@ def warn_of_jumps(estimator: str) -> Iterator[None]:
     for (filename, line), operation in finder.found.items():
         warnings.warn_explicit(
             f"{estimator} cannot see a jump at '{operation.strip('_')}' of a tensor that needs a "
-            "gradient. If the cost jumps there, the gradient is biased: use SPSA, or ScoreFunction "
-            "with the parameter inside a distribution. If it does not, pass check=False.",
+            "gradient. If the cost jumps there, the gradient is biased: use SmoothedPathwise with "
+            "sim.threshold, SPSA, or ScoreFunction with the parameter inside a distribution. If it "
+            "does not, pass check=False.",
             UserWarning,
             filename,
             line,

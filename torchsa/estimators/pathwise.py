@@ -1,5 +1,7 @@
 """Infinitesimal perturbation analysis."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -36,18 +38,19 @@ class Pathwise(AutogradEstimator):
     """
 
     def simulate(self, objective: Objective) -> Sample:
-        costs = self._watched_run(objective, self._draw)
+        costs = self._watched_run(objective, self._simulation(partial(pathwise_draw, "Pathwise")))
         if not costs.requires_grad:
             raise self._no_graph_error()
         return Sample(costs)
 
-    def _draw(self, dist: Distribution, shape: torch.Size) -> Tensor:
-        if has_pathwise_derivative(dist):
-            return dist.rsample(shape)
-        if depends_on_parameters(dist):
-            name = type(getattr(dist, "base_dist", dist)).__name__
-            raise ValueError(
-                f"{type(self).__name__} cannot differentiate a draw from {name}. "
-                "Use Hybrid or ScoreFunction."
-            )
-        return dist.sample(shape)
+
+def pathwise_draw(estimator: str, dist: Distribution, shape: torch.Size) -> Tensor:
+    """A draw that autograd can differentiate, unless it has no need to."""
+    if has_pathwise_derivative(dist):
+        return dist.rsample(shape)
+    if depends_on_parameters(dist):
+        name = type(getattr(dist, "base_dist", dist)).__name__
+        raise ValueError(
+            f"{estimator} cannot differentiate a draw from {name}. Use Hybrid or ScoreFunction."
+        )
+    return dist.sample(shape)

@@ -1,6 +1,7 @@
 """What the estimators that take differences between perturbed runs have in common."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -8,13 +9,16 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import check_choice, check_flag, check_number
 from torchsa.core.constraints import Constraint, check_constraint
-from torchsa.core.costs import check_finite
+from torchsa.core.costs import as_costs, check_finite
 from torchsa.core.inversion import coupled_sample
 from torchsa.core.modules import repeated_runs
 from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
+from torchsa.core.simulation import Simulation
 from torchsa.core.tensors import as_real, shaped_as, widened
+from torchsa.estimators.black_box import BlackBox
+from torchsa.estimators.first_order import first_order_only
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.scores import Scores, leave_one_out
 from torchsa.estimators.simulation import CountSchedule, Objective, SimulationEstimator
@@ -106,7 +110,9 @@ class PerturbingEstimator(SimulationEstimator):
                 run.scores.surrogate(value, leave_one_out)
                 for run, value in zip(runs[:valued], values)
             ]
-            return torch.cat(direct) + _DifferenceTerm.apply(pooled, probes, *params)
+            return torch.cat(direct) + _DifferenceTerm.apply(
+                pooled, probes, *map(first_order_only, params)
+            )
 
         return Sample(torch.cat(costs[:valued]), surrogate, replays=costs)
 
@@ -141,8 +147,8 @@ class PerturbingEstimator(SimulationEstimator):
     ) -> list[Run]:
         shared = self.common_random_numbers
         originals = [param.data for param in params]
-        runs: list[Run] = []
-        with repeated_runs(params) as buffers:
+        started: list[tuple[Callable[[], Tensor], Scores]] = []
+        with repeated_runs(params) as buffers, ExitStack() as submitted:
             try:
                 for arm, changes in arms:
                     buffers.restore()
@@ -151,14 +157,25 @@ class PerturbingEstimator(SimulationEstimator):
                     for index, param in enumerate(params):
                         param.data = shaped_as(changes.get(index, centre[index]), param)
                     scores = Scores(self._call.batch, coupled_sample if shared else None)
-                    stream = 0 if shared else len(runs)
-                    costs = self._run_unchecked(objective, scores.hybrid_draw, arm, stream)
-                    runs.append(Run(costs, scores))
+                    sim = self._simulation(scores.hybrid_draw, arm, 0 if shared else len(started))
+                    started.append((self._start(objective, sim, submitted), scores))
+                    self._record(sim, arm)
             finally:
                 for param, original in zip(params, originals):
                     param.data = original
+            runs = [Run(finish(), scores) for finish, scores in started]
             self._check_runs([run.costs.to(params[0].device) for run in runs])
         return runs
+
+    def _start(
+        self, objective: Objective, sim: Simulation, submitted: ExitStack
+    ) -> Callable[[], Tensor]:
+        """Begin a run. A black box's runs all go out before the first is waited for."""
+        if isinstance(objective, BlackBox):
+            wait = submitted.enter_context(objective._submitted(sim))
+            return lambda: as_costs(wait(), sim.n, self._call.batch)
+        costs = self._evaluate(objective, sim)
+        return lambda: costs
 
     def _check_runs(self, costs: list[Tensor]) -> None:
         if len({run.shape for run in costs}) > 1:
@@ -221,15 +238,10 @@ class _DifferenceTerm(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "Differences give first derivatives only, so create_graph=True would be wrong. "
-                "Use ScoreFunction for higher ones."
-            )
         factors = (ctx.slopes * upstream).reshape(len(ctx.slopes), -1).sum(1)
         totals: dict[int, Tensor] = {}
         for factor, probe in zip(factors, ctx.probes()):
             for index, ends in probe.items():
                 term = ends.weights * factor.to(ends.weights)
-                totals[index] = totals[index].add_(term) if index in totals else term
+                totals[index] = totals[index] + term if index in totals else term
         return None, None, *(shaped_as(totals[i], param) for i, param in enumerate(ctx.params))

@@ -1,5 +1,8 @@
 """The likelihood-ratio method."""
 
+from collections.abc import Callable
+from functools import partial
+
 from torch import Tensor
 
 from torchsa.core.checks import check_choice
@@ -58,20 +61,19 @@ class ScoreFunction(AutogradEstimator):
         self._baseline_for(self._sizes(step=1)[0])
 
     def simulate(self, objective: Objective) -> Sample:
-        kind = self._baseline_for(self._call.replications)
-        batched = self._call.batch is not None
+        baseline = self._baseline(self._call.replications)
         scores = Scores(self._call.batch)
-        costs = self._watched_run(objective, self._draw_with(scores))
+        costs = self._watched_run(objective, self._simulation(self._draw_with(scores)))
         if scores.log_likelihood is None and not costs.requires_grad:
             raise self._no_graph_error()
-        earlier = self._running_mean
-
-        def baseline(values: Tensor) -> Tensor | None:
-            if kind == "running":
-                return self._advance_running(earlier, values, batched)
-            return leave_one_out(values) if kind else None
-
         return Sample(costs, lambda values: scores.surrogate(values, baseline))
+
+    def _baseline(self, replications: int) -> Callable[[Tensor], Tensor | None]:
+        """This call's function from detached costs to what is subtracted from them."""
+        kind = self._baseline_for(replications)
+        if kind == "running":
+            return partial(self._advance_running, self._running_mean, self._call.batch is not None)
+        return leave_one_out if kind else lambda _: None
 
     def _draw_with(self, scores: Scores) -> Draw:
         return scores.scored_draw
@@ -87,7 +89,7 @@ class ScoreFunction(AutogradEstimator):
         return self.baseline
 
     def _advance_running(
-        self, earlier: Tensor | None, values: Tensor, batched: bool
+        self, earlier: Tensor | None, batched: bool, values: Tensor
     ) -> Tensor | None:
         """Fold this call into the running mean, and return the mean from before it."""
         mean = values.mean(0)

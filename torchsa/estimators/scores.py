@@ -13,7 +13,7 @@ from torchsa.core.distributions import (
     support_moves,
 )
 from torchsa.core.simulation import Draw
-from torchsa.core.tensors import wide_dtype
+from torchsa.core.tensors import wide_dtype, with_trailing_dims
 
 
 class Scores:
@@ -28,12 +28,8 @@ class Scores:
         """A draw without a graph, whose dependence on the parameters goes into the score."""
         value = self._sample(dist, shape) if self._sample else dist.sample(shape)
         if torch.is_grad_enabled() and depends_on_parameters(dist):
-            if support_moves(dist):
-                raise ValueError(
-                    f"The score function is biased for a draw from {type(dist).__name__} whose "
-                    "support moves with a parameter. Use Pathwise, Hybrid or SPSA."
-                )
-            self._add(dist, value)
+            refuse_moving_support(dist)
+            self.add(dist, value)
         return value
 
     def hybrid_draw(self, dist: Distribution, shape: torch.Size) -> Tensor:
@@ -46,13 +42,11 @@ class Scores:
         """`values`, with derivatives of every order that include the score terms."""
         if self.log_likelihood is None:
             return values
-        ratio = (self.log_likelihood - self.log_likelihood.detach()).exp().to(values.device)
-        ratio = ratio.reshape(ratio.shape + (1,) * (values.ndim - ratio.ndim))
-        # The ratio is exactly 1, and the mean of each of its derivatives is 0.
-        level = baseline(values.detach())
-        return values + (ratio - 1) * (values if level is None else values - level)
+        log_ratio = self.log_likelihood - self.log_likelihood.detach()
+        return reweighted(values, log_ratio.exp(), baseline(values.detach()))
 
-    def _add(self, dist: Distribution, value: Tensor) -> None:
+    def add(self, dist: Distribution, value: Tensor) -> None:
+        """Add a draw's log-probability to the likelihood."""
         terms = dist.log_prob(value)
         terms = terms.reshape(*terms.shape[: self._leading_dims], -1)
         total = terms.sum(-1, dtype=wide_dtype(terms))
@@ -62,6 +56,20 @@ class Scores:
                 "parameters away from the edge of their range, or use float64."
             )
         self.log_likelihood = total if self.log_likelihood is None else self.log_likelihood + total
+
+
+def reweighted(values: Tensor, ratio: Tensor, baseline: Tensor | None) -> Tensor:
+    """`values` under likelihood ratios. Their mean is 1 at any θ, so the baseline adds no bias."""
+    ratio = with_trailing_dims(ratio.to(values.device), values.ndim)
+    return values + (ratio - 1) * (values if baseline is None else values - baseline)
+
+
+def refuse_moving_support(dist: Distribution) -> None:
+    if support_moves(dist):
+        raise ValueError(
+            f"The score function is biased for a draw from {type(dist).__name__} whose support "
+            "moves with a parameter. Use Pathwise, Hybrid, MeasureValued or SPSA."
+        )
 
 
 def leave_one_out(values: Tensor) -> Tensor | None:

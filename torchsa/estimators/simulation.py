@@ -1,8 +1,6 @@
 """Seeding, shape checks and counting for every estimator that runs an objective."""
 
-import copy
 import functools
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +15,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
 from torchsa.core.simulation import Draw, Simulation
+from torchsa.core.state import copied_state
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.sample import Sample
@@ -38,6 +37,7 @@ class Call:
     evaluations: int = 0
     systems: dict[str, dict[Any, Any]] = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
 
 
 class SimulationEstimator(GradientEstimator):
@@ -120,28 +120,37 @@ class SimulationEstimator(GradientEstimator):
             arm: Runs of one arm share `sim.state` from call to call.
             stream: Runs of one stream share their random numbers within a call.
         """
-        costs = self._run_unchecked(objective, draw, arm, stream)
+        return self._run(objective, self._simulation(draw, arm, stream), arm)
+
+    def _run(self, objective: Objective, sim: Simulation, arm: str = "") -> Tensor:
+        costs = self._evaluate(objective, sim)
         check_finite(costs)
+        self._record(sim, arm)
         return costs
 
-    def _run_unchecked(
-        self, objective: Objective, draw: Draw | None, arm: str, stream: int
-    ) -> Tensor:
+    def _simulation(
+        self, draw: Draw | None, arm: str = "", stream: int = 0, rows: int | None = None
+    ) -> Simulation:
+        """The handle for a run. A replay asks for more `rows`, and gets the state repeated."""
         call = self._call
-        key = derive_seed(call.key, stream)
-        sim = Simulation(
-            n=call.replications,
-            key=key,
+        rows = rows or call.replications
+        return Simulation(
+            n=rows,
+            key=derive_seed(call.key, stream),
             draw=draw or _plain_draw,
             horizon=call.horizon,
             batch=call.batch,
-            state=_copied(self._systems.get(arm, {})),
+            state=copied_state(self._systems.get(arm, {}), call.replications, rows),
         )
-        with seeded_torch(key):
+
+    def _evaluate(self, objective: Objective, sim: Simulation) -> Tensor:
+        with seeded_torch(sim._key):
             result = objective(sim) if required_arguments("objective", objective) else objective()
-        call.evaluations += call.replications
-        call.systems[arm] = _copied(sim.state)
-        return as_costs(result, call.replications, call.batch)
+        return as_costs(result, sim.n, self._call.batch)
+
+    def _record(self, sim: Simulation, arm: str) -> None:
+        self._call.evaluations += sim.n
+        self._call.systems[arm] = copied_state(sim.state)
 
     @property
     def _call(self) -> Call:
@@ -194,6 +203,7 @@ class SimulationEstimator(GradientEstimator):
         with uninterrupted():
             # Not by assignment: `Module.__setattr__` is slow, and none of these is a module.
             vars(self).update(
+                call.attributes,
                 calls=call.step,
                 evaluations=self.evaluations + call.evaluations,
                 stats=stats,
@@ -218,16 +228,3 @@ def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
 
 def _plain_draw(dist: Distribution, shape: torch.Size) -> Tensor:
     return dist.sample(shape)
-
-
-def _copied(value: Any) -> Any:
-    """A copy that shares neither memory nor graph, so a failed run cannot spoil the original."""
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_copied, value))
-    if type(value) is deque:
-        return deque(map(_copied, value), value.maxlen)
-    return copy.deepcopy(value)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsa.core.tensors import widened
+from torchsa.core.tensors import flatten
 
 
 class Scores:
@@ -29,10 +29,6 @@ class Scores:
         """Sᵀ · diag(weights) · S · vector"""
         (along,) = torch.autograd.grad(self._sums, self._u, vector, retain_graph=True)
         return self.weighted_sum(weights * along)
-
-
-def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([widened(tensor.to_dense()).reshape(-1) for tensor in tensors])
 
 
 def conjugate_gradient(

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import check_count, check_number
 from torchsa.core.ranks import mean_over_ranks
+from torchsa.core.tensors import flatten
 from torchsa.rl import networks
-from torchsa.rl.fisher import Scores, conjugate_gradient, flatten
+from torchsa.rl.fisher import Scores, conjugate_gradient
 from torchsa.rl.policy_gradient import Batch, PolicyGradient
 from torchsa.rl.rollout import Rollout
 

@@ -1,0 +1,19 @@
+"""Models for worker processes, which import this module and nothing heavier than NumPy."""
+
+import os
+
+
+def bowl(x, rng):
+    return ((x - rng.normal(size=x.shape)) ** 2).sum()
+
+
+def raising(x, rng):
+    raise ZeroDivisionError("no servers")
+
+
+def not_a_number(x, rng):
+    return float("nan")
+
+
+def dying(x, rng):
+    os._exit(1)

@@ -1,0 +1,26 @@
+"""Copies of a running system's state."""
+
+import copy
+from collections import deque
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def copied_state(value: Any, replications: int = 0, rows: int = 0) -> Any:
+    """A copy that shares neither memory nor graph, so a failed run cannot spoil the original.
+
+    For a replay, whatever has one row for each replication is repeated up to `rows`.
+    """
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.detach() if isinstance(value, Tensor) else value
+        if rows != replications and value.shape[:1] == (replications,):
+            return value[np.arange(rows) % replications]
+        return value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+    if type(value) is dict:
+        return {key: copied_state(item, replications, rows) for key, item in value.items()}
+    if type(value) in (list, tuple, deque):
+        items = (copied_state(item, replications, rows) for item in value)
+        return deque(items, value.maxlen) if type(value) is deque else type(value)(items)
+    return copy.deepcopy(value)

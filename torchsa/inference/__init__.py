@@ -1,0 +1,1 @@
+"""What the estimates say: comparisons and plans."""

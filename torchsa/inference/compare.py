@@ -1,0 +1,162 @@
+"""Measuring estimators against each other on the user's own objective."""
+
+import itertools
+import statistics
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.checks import check_count
+from torchsa.core.tensors import flatten
+from torchsa.estimators.simulation import Objective, SimulationEstimator
+from torchsa.inference.comparison import Comparison, Row
+
+# Standard errors come from the means of so many stretches of calls, as calls may be correlated.
+_STRETCHES = 20
+_FALSE_ALARMS = 0.01
+# A smaller difference, as a share of the gradient, is the bias that any perturbation has.
+_NEGLIGIBLE = 0.01
+
+
+def compare(
+    objective: Objective,
+    params: Iterable[Tensor] | Tensor | nn.Module,
+    estimators: Mapping[str, SimulationEstimator] | Iterable[SimulationEstimator],
+    *,
+    calls: int = 200,
+    batch: int | None = None,
+) -> Comparison:
+    """Measure each estimator's mean, variance and cost at the current parameters.
+
+        efficiency = 1 / (variance · seconds)
+
+    Two estimators disagree if a coordinate's means differ by over 1% of the gradient, and by more
+    than chance allows at the 1% level over all coordinates and pairs. The estimators and the
+    gradients are left as they were. See Glynn and Whitt, "The asymptotic efficiency of simulation
+    estimators".
+
+    Args:
+        objective: An objective with one cost for each replication.
+        params: The tensors to differentiate by, or a module.
+        estimators: Estimators, or a dict of them by name.
+        calls: The calls of each, rounded down to a multiple of 20.
+        batch: Passed on to each call.
+
+    Returns:
+        A table with `.rows` by name, `.flagged`, `.refused` and `.plot()`.
+
+    Examples:
+        >>> rate = torch.tensor(3.0, requires_grad=True)
+        >>> def arrivals(sim):
+        ...     return sim.sample(torch.distributions.Poisson(rate), (sim.n,))
+        >>> result = sa.compare(arrivals, [rate], [sa.Pathwise(), sa.MeasureValued()])
+        >>> list(result.refused), result.rows["MeasureValued"].mean.tolist()
+        (['Pathwise'], [1.0])
+    """
+    length = check_count("calls", calls, at_least=_STRETCHES) // _STRETCHES
+    if isinstance(params, nn.Module):
+        params = params.parameters()
+    trainable = [p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad]
+    if not trainable:
+        raise ValueError("Invalid params: none needs a gradient. Set requires_grad=True.")
+    rows, refused = {}, {}
+    for name, estimator in _named(estimators).items():
+        before = dict(vars(estimator))  # A call replaces its state, and never edits it in place.
+        try:
+            rows[name] = _measure(estimator, objective, trainable, length, batch)
+        except ValueError as error:
+            refused[name] = str(error)
+        finally:
+            vars(estimator).update(before)
+    _flag(rows)
+    return Comparison(rows, refused)
+
+
+def _named(
+    estimators: Mapping[str, SimulationEstimator] | Iterable[SimulationEstimator],
+) -> dict[str, SimulationEstimator]:
+    if isinstance(estimators, Mapping):
+        named = {str(name): estimator for name, estimator in estimators.items()}
+    else:
+        named, counts = {}, Counter[str]()
+        for estimator in estimators:
+            kind = type(estimator).__name__
+            counts[kind] += 1
+            named[kind if counts[kind] == 1 else f"{kind} {counts[kind]}"] = estimator
+    if not named or not all(isinstance(e, SimulationEstimator) for e in named.values()):
+        raise TypeError(
+            f"Invalid estimators={list(named.values())!r}. Pass instances, such as "
+            "[sa.Pathwise(), sa.ScoreFunction()]."
+        )
+    return named
+
+
+@torch.enable_grad()
+def _measure(
+    estimator: SimulationEstimator,
+    objective: Objective,
+    params: list[Tensor],
+    length: int,
+    batch: int | None,
+) -> Row:
+    def gradient() -> Tensor:
+        surrogate = estimator(objective, batch=batch)
+        if surrogate.numel() > 1:
+            raise TypeError(
+                f"compare needs one cost for each replication, not {len(surrogate)}. Combine them "
+                "in the objective."
+            )
+        # The graph is kept for what was computed outside the objective, such as theta.exp().
+        grads = torch.autograd.grad(surrogate, params, retain_graph=True, materialize_grads=True)
+        return flatten(grads).cpu().double()
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(length):  # Lets a baseline or a window fill, and the first-call checks run.
+            origin = gradient()
+    spent, seconds, square_sum = estimator.evaluations, [], 0.0
+    means = origin.new_zeros(_STRETCHES, len(origin))
+    for call in range(_STRETCHES * length):
+        start = time.perf_counter()
+        offset = gradient() - origin
+        seconds.append(time.perf_counter() - start)
+        means[call // length] += offset / length
+        square_sum += float(offset @ offset)
+    calls, shift = len(seconds), means.mean(0)
+    return Row(
+        mean=origin + shift,
+        stderr=means.std(0) / _STRETCHES**0.5,
+        variance=max(square_sum - calls * float(shift @ shift), 0.0) / (calls - 1),
+        evaluations=(estimator.evaluations - spent) / calls,
+        seconds=statistics.median(seconds),
+        warnings=list(dict.fromkeys(str(warning.message) for warning in caught)),
+    )
+
+
+def _flag(rows: dict[str, Row]) -> None:
+    from scipy.special import stdtrit  # Slow to import.
+
+    pairs = list(itertools.combinations(rows, 2))
+    for first, second in pairs:
+        one, other = rows[first], rows[second]
+        tail = _FALSE_ALARMS / (2 * len(pairs) * len(one.mean))
+        chance = -float(stdtrit(_STRETCHES - 1, tail)) * one.stderr.hypot(other.stderr)
+        negligible = _NEGLIGIBLE * max(one.mean.abs().max(), other.mean.abs().max())
+        if ((one.mean - other.mean).abs() > chance.clamp(min=float(negligible))).any():
+            one.disagrees_with.append(second)
+            other.disagrees_with.append(first)
+    # Blame one that warned, else the one in most disputes, until none is left. A tie blames both.
+    while True:
+        disputes = {
+            name: (bool(row.warnings), count)
+            for name, row in rows.items()
+            if not row.flagged and (count := sum(not rows[o].flagged for o in row.disagrees_with))
+        }
+        if not disputes:
+            return
+        for name, weight in disputes.items():
+            rows[name].flagged = weight == max(disputes.values())

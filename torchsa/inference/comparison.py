@@ -1,0 +1,152 @@
+"""The result of `compare`, as a table and a plot."""
+
+import html
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.extras import require
+
+_SHOWN_COORDINATES = 3
+_HEADER = ("estimator", "gradient ± standard error", "variance", "evaluations", "ms", "efficiency")
+
+
+@dataclass
+class Row:
+    """One estimator's figures. All but `mean` and `stderr` are for a single call.
+
+    Attributes:
+        mean: The mean gradient, with all parameters flattened into one vector.
+        stderr: Its standard error.
+        variance: The variance, summed over coordinates.
+        evaluations: The replications spent.
+        seconds: The median time, with the backward pass.
+        disagrees_with: The estimators whose means differ from this one's beyond chance.
+        flagged: Whether this is the likely one to be wrong.
+        warnings: What it warned of.
+    """
+
+    mean: Tensor
+    stderr: Tensor
+    variance: float
+    evaluations: float
+    seconds: float
+    warnings: list[str]
+    disagrees_with: list[str] = field(default_factory=list)
+    flagged: bool = False
+
+    @property
+    def efficiency(self) -> float:
+        """1 / (variance · seconds): the precision that a second buys."""
+        return 1 / (self.variance * self.seconds) if self.variance else torch.inf
+
+
+@dataclass(repr=False)
+class Comparison:
+    """Print it, show it in a notebook, or `plot()` it.
+
+    Attributes:
+        rows: The figures of each estimator that ran, by name.
+        refused: The reason of each that did not.
+    """
+
+    rows: dict[str, Row]
+    refused: dict[str, str]
+
+    @property
+    def flagged(self) -> list[str]:
+        """The estimators that disagree with the rest."""
+        return [name for name, row in self.rows.items() if row.flagged]
+
+    def __repr__(self) -> str:
+        table = [_HEADER, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*table)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if place < 2 else cell.rjust(width)
+                for place, (cell, width) in enumerate(zip(row, widths))
+            )
+            for row in table
+        ]
+        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes()]
+        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:], *notes])
+
+    def _repr_html_(self) -> str:
+        def row(cells: tuple[str, ...], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(row(cells, "td") for cells in self._cells())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<table><thead>{row(_HEADER, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+
+    def plot(self, coordinate: int = 0) -> Any:
+        """A Matplotlib figure of one coordinate's means, and of the efficiencies."""
+        pyplot = require("matplotlib.pyplot", "plot")
+        figure, (means, efficiencies) = pyplot.subplots(
+            1, 2, sharey=True, figsize=(9, 1.2 + 0.4 * len(self.rows)), layout="constrained"
+        )
+        for place, row in enumerate(self.rows.values()):
+            colour = "tab:red" if row.flagged else "tab:blue"
+            error = 2 * float(row.stderr[coordinate])
+            means.errorbar(float(row.mean[coordinate]), place, xerr=error, fmt="o", color=colour)
+            if row.variance:
+                efficiencies.plot(row.efficiency, place, "o", color=colour)
+            else:
+                where = efficiencies.get_yaxis_transform()
+                efficiencies.text(
+                    0.5,
+                    place,
+                    "no variance",
+                    transform=where,
+                    color=colour,
+                    ha="center",
+                    va="center",
+                )
+        means.set_yticks(range(len(self.rows)), map(self._label, self.rows), parse_math=False)
+        means.set(
+            xlabel=f"gradient[{coordinate}] ± 2 standard errors", ylim=(len(self.rows) - 0.5, -0.5)
+        )
+        efficiencies.set(xlabel="1 / (variance × seconds); higher is better", xscale="log")
+        for axes in (means, efficiencies):
+            axes.grid(alpha=0.3)
+        return figure
+
+    def _label(self, name: str) -> str:
+        return _as_text(name) + (" (!)" if self.rows[name].flagged else "")
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        best = max((row.efficiency for row in self.rows.values() if not row.flagged), default=0)
+        cells: list[tuple[str, ...]] = []
+        for name, row in self.rows.items():
+            pairs = zip(row.mean[:_SHOWN_COORDINATES].tolist(), row.stderr.tolist())
+            gradient = ", ".join(f"{mean:.4g} ± {error:.2g}" for mean, error in pairs)
+            share = (
+                "-"
+                if row.flagged
+                else "1"
+                if row.efficiency == best
+                else f"{row.efficiency / best:.2g}"
+            )
+            figures = f"{row.variance:.3g}", f"{row.evaluations:,.0f}", f"{1e3 * row.seconds:.3g}"
+            more = ", …" * (len(row.mean) > _SHOWN_COORDINATES)
+            cells.append((self._label(name), gradient + more, *figures, share))
+        return cells
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "Figures are for one call. Efficiency is 1 / (variance × time), relative to the best."
+        ]
+        for name, row in self.rows.items():
+            if row.flagged:
+                notes.append(f"(!) {name} disagrees with {', '.join(row.disagrees_with)}.")
+            notes += [f"{name} warned: {warning}" for warning in row.warnings]
+        notes += [f"{name} refused: {reason}" for name, reason in self.refused.items()]
+        return [_as_text(note) for note in notes]
+
+
+def _as_text(text: str) -> str:
+    """Without control characters, which a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,4 +1,4 @@
-"""Variance × time of the encoder's gradient in the discrete autoencoder, beside Pyro's."""
+"""Variance × time of the encoder's gradient in the discrete autoencoder, beside the peers'."""
 
 import pyro
 import pyro.distributions as dist
@@ -9,7 +9,7 @@ import torchsa as sa
 from benchmarks.measure import median_seconds, print_table
 from recipes.discrete_vae import BATCH, ESTIMATORS, LATENTS, Autoencoder, binary_digits, train
 
-CALLS = 1000
+CALLS = 500
 
 
 def pyro_backward(network, images, baseline, particles):
@@ -29,6 +29,27 @@ def pyro_backward(network, images, baseline, particles):
 
     elbo = TraceGraph_ELBO(particles, max_plate_nesting=1, vectorize_particles=particles > 1)
     return lambda: elbo.loss_and_grads(model, guide)
+
+
+def storchastic_backward(network, images, samples):
+    import storch  # It patches torch, so it is imported after the others are measured.
+
+    method = storch.method.ScoreFunction("z", n_samples=samples, baseline_factory="batch_average")
+
+    def backward():
+        pixels = storch.denote_independent(images, 0, "images")
+        logits = network.encoder(pixels)
+        latents = method(torch.distributions.Bernoulli(logits=logits))
+        softplus, output, fixed = (
+            torch.nn.functional.softplus,
+            network.decoder(latents),
+            logits.detach(),
+        )
+        surprise = (latents * fixed - softplus(fixed)).sum(-1)
+        storch.add_cost((softplus(output) - pixels * output).sum(-1) + surprise, "loss")
+        storch.backward()
+
+    return backward
 
 
 def measure(network, backward):
@@ -56,15 +77,17 @@ def main():
         return lambda: network(batch, estimator).backward()
 
     methods = {name: ours(build()) for name, build in ESTIMATORS.items()} | {
-        "ScoreFunction, leave-one-out of 16": ours(sa.ScoreFunction(replications=16)),
-        "MeasureValued, 4 replications": ours(sa.MeasureValued(replications=4)),
+        "ScoreFunction, leave-one-out of 128": ours(sa.ScoreFunction(replications=128)),
+        "MeasureValued, 8 replications": ours(sa.MeasureValued(replications=8)),
         "Pyro, no baseline": pyro_backward(network, batch, False, 1),
         "Pyro, decaying baseline": pyro_backward(network, batch, True, 1),
-        "Pyro, decaying baseline, 16 particles": pyro_backward(network, batch, True, 16),
         "Pyro, decaying baseline, 128 particles": pyro_backward(network, batch, True, 128),
     }
     results = {name: measure(network, backward) for name, backward in methods.items()}
-    truth, truth_variance, _ = results["MeasureValued, 4 replications"]
+    for samples in (4, 128):
+        backward = storchastic_backward(network, batch, samples)
+        results[f"Storchastic, leave-one-out of {samples}"] = measure(network, backward)
+    truth, truth_variance, _ = results["MeasureValued, 8 replications"]
     peer = min(v * s for name, (_, v, s) in results.items() if name.startswith("Pyro"))
     rows = []
     for name, (mean, variance, seconds) in results.items():

@@ -1,12 +1,13 @@
 """A variational autoencoder with binary latents on handwritten digits, by three estimators."""
 
 import argparse
+import math
 import time
 
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
-from torch.distributions import Bernoulli, kl_divergence
+from torch.distributions import Bernoulli
 from tqdm import trange
 
 import torchsa as sa
@@ -36,12 +37,16 @@ class Autoencoder(nn.Module):
         """The surrogate for minus the evidence lower bound, in nats an image."""
         posterior = Bernoulli(logits=self.encoder(images))  # Outside, so that replays skip it.
 
-        def reconstruction_loss(sim):
-            logits = self.decoder(sim.sample(posterior, (sim.n,)))
-            return (nn.functional.softplus(logits) - images * logits).sum(-1)
+        def loss(sim):
+            latents = sim.sample(posterior, (sim.n,))
+            logits = self.decoder(latents)
+            reconstruction = (nn.functional.softplus(logits) - images * logits).sum(-1)
+            # Sampled, this term cancels much of the other's noise. Its own gradient has mean 0.
+            with torch.no_grad():
+                surprise = posterior.log_prob(latents).sum(-1) + LATENTS * math.log(2)
+            return reconstruction + surprise
 
-        divergence = kl_divergence(posterior, Bernoulli(0.5)).sum(-1).mean()
-        return estimator(reconstruction_loss, batch=len(images)) + divergence
+        return estimator(loss, batch=len(images))
 
 
 def train(model, estimator, images, steps):

@@ -171,6 +171,19 @@ def test_a_non_finite_gradient_is_refused_or_shows(build, bad):
             pass
 
 
+def test_a_cast_in_mid_run_is_refused_until_the_state_is_converted(build):
+    layer = nn.Linear(2, 2)
+    optimizer, params = build(layer.parameters()), list(layer.parameters())
+    train(optimizer, params, 1)
+    before = flat(layer.double().parameters())
+    with pytest.raises(ValueError, match=r"now torch\.float64.*load_state_dict"):
+        train(optimizer, params, 1)
+    assert torch.equal(flat(params), before)
+    optimizer.load_state_dict(optimizer.state_dict())
+    train(optimizer, params, 1)
+    assert not torch.equal(flat(params), before)
+
+
 def test_a_compiled_step_does_not_recompile(build):
     torch._dynamo.reset()
     eager, compiled = leaf([3.0, 2.0]), leaf([3.0, 2.0])

@@ -49,3 +49,10 @@ def test_a_box_rounds_its_bounds_inwards(dtype):
 def test_bad_sets_are_named(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_box_first_used_in_inference_mode_still_differentiates():
+    box, point = sa.Box(0, 2), torch.ones((), requires_grad=True)
+    with torch.inference_mode():
+        box.project(torch.ones(()))
+    assert torch.autograd.grad(box.project(point), point) == (1,)

@@ -132,6 +132,15 @@ def test_a_masked_choice_is_never_replayed_and_buffers_move_once():
     assert norm.num_batches_tracked == 1
 
 
+def test_a_scalar_cost_is_replayed_one_at_a_time():
+    theta = leaf(0.3)
+
+    def heads(sim):
+        return sim.sample(td.Bernoulli(theta), (sim.n, 3)).sum()
+
+    assert gradients(sa.MeasureValued(), heads, theta, 1) == [3]
+
+
 def test_too_many_replays_and_second_derivatives_are_refused():
     theta = leaf(0.5)
     with pytest.raises(ValueError, match=r"20,000 replays.*max_replays"):
@@ -224,3 +233,5 @@ def test_thresholds_under_batch_and_under_other_estimators():
     assert caught[0].filename == __file__
     with pytest.raises(ValueError, match=r"continuous distribution.*Poisson"):
         sa.SmoothedPathwise()(lambda sim: sim.threshold(td.Poisson(1.0), theta)[1])
+    with pytest.raises(ValueError, match="concentration"):
+        sa.SmoothedPathwise()(lambda sim: sim.threshold(td.Gamma(1 + theta, 1.0), 1.0)[1])

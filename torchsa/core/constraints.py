@@ -81,10 +81,19 @@ class Box(Constraint):
     separable = True
 
     def __init__(self, low: Any = None, high: Any = None) -> None:
-        self.low = _as_bound("low", -torch.inf if low is None else low)
-        self.high = _as_bound("high", torch.inf if high is None else high)
+        self._low = _as_bound("low", -torch.inf if low is None else low)
+        self._high = _as_bound("high", torch.inf if high is None else high)
         _check_order(self.low, self.high)
         self._cast: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
+
+    # Read-only, since their casts are cached.
+    @property
+    def low(self) -> Bound:
+        return self._low
+
+    @property
+    def high(self) -> Bound:
+        return self._high
 
     def project(self, point: Tensor) -> Tensor:
         return point.clamp(*self._bounds(point))
@@ -94,20 +103,23 @@ class Box(Constraint):
         return (point <= low) | (point >= high)
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds in the dtype of `like`, rounded inwards: bf16 would put 0.999 at 1."""
         key = like.dtype, like.device
         if key not in self._cast:
-            low, high = _exact(self.low), _exact(self.high)
-            near_low, near_high = low.to(like.dtype), high.to(like.dtype)
-            far = torch.full((), torch.inf, dtype=like.dtype, device="cpu")
-            inner_low = near_low.where(near_low.double() >= low, near_low.nextafter(far))
-            inner_high = near_high.where(near_high.double() <= high, near_high.nextafter(-far))
-            fits = inner_low <= inner_high
-            self._cast[key] = (
-                inner_low.where(fits, near_low).to(like.device),
-                inner_high.where(fits, near_high).to(like.device),
-            )
+            self._cast[key] = self._rounded_inwards(*key)
         return self._cast[key]
+
+    @torch.inference_mode(False)
+    def _rounded_inwards(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Rounding to nearest could leave the box: bf16 would put 0.999 at 1."""
+        low, high = _exact(self.low), _exact(self.high)
+        near_low, near_high = low.to(dtype), high.to(dtype)
+        far = torch.full((), torch.inf, dtype=dtype, device="cpu")
+        inner_low = near_low.where(near_low.double() >= low, near_low.nextafter(far))
+        inner_high = near_high.where(near_high.double() <= high, near_high.nextafter(-far))
+        fits = inner_low <= inner_high
+        return inner_low.where(fits, near_low).to(device), inner_high.where(fits, near_high).to(
+            device
+        )
 
     def _is_finite(self) -> bool:
         return bool((_exact(self.high) - _exact(self.low)).isfinite().all())

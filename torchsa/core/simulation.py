@@ -51,15 +51,16 @@ class Simulation:
         # An estimator that treats these calls specially puts its own functions here.
         self._on_threshold: Callable[..., tuple[Tensor, Tensor]] | None = None
         self._on_once: Callable[[Callable[[], Tensor]], Tensor] | None = None
-        # Whether there was randomness that `sample` did not make. Torch's is seen only if watched.
-        self._has_other_randomness = False
+        # Randomness that `sample` did not make is shared only by runs of one size, so replays
+        # cannot be stacked. Torch's is noticed only while its state is watched.
+        self._is_stackable = True
         self._watched_state: list[Tensor] | None = None
         self._streams: dict[str, np.random.Generator] = {}
 
     @property
     def seed(self) -> int:
         """A 32-bit seed for outside code, equal across runs that share random numbers."""
-        self._has_other_randomness = True
+        self._is_stackable = False
         return derive_seed(self._key, "seed") % 2**32
 
     @property
@@ -72,7 +73,7 @@ class Simulation:
 
         With a stream for each source, an extra draw from one leaves the others in step.
         """
-        name, self._has_other_randomness = str(name), True
+        name, self._is_stackable = str(name), False
         if name not in self._streams:
             self._streams[name] = np.random.default_rng(derive_seed(self._key, "stream", name))
         return self._streams[name]
@@ -82,7 +83,7 @@ class Simulation:
 
         The result's first dimension must be `sim.n`, and under `batch=B` its second must be B.
         """
-        size = torch.Size([shape] if isinstance(shape, int) else shape)
+        size = torch.Size(shape if isinstance(shape, Sequence) else [shape])
         self._check_draw(dist, size)
         self._draws += 1
         self._notice_torch_draws()
@@ -130,7 +131,7 @@ class Simulation:
 
     def _notice_torch_draws(self) -> None:
         if self._watched_state and not all(map(torch.equal, self._watched_state, torch_state())):
-            self._has_other_randomness = True
+            self._is_stackable = False
 
     def _check_distribution(self, dist: Distribution) -> None:
         if not isinstance(dist, Distribution):

@@ -23,4 +23,10 @@ def copied_state(value: Any, replications: int = 0, rows: int = 0) -> Any:
     if type(value) in (list, tuple, deque):
         items = (copied_state(item, replications, rows) for item in value)
         return deque(items, value.maxlen) if type(value) is deque else type(value)(items)
-    return copy.deepcopy(value)
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"sim.state holds a {type(value).__name__}, which cannot be copied. Keep the system's "
+            "numbers there, and rebuild the object from them in each call."
+        ) from error

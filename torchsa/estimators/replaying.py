@@ -80,6 +80,7 @@ class ReplayingEstimator(AutogradEstimator):
             sim._watched_state = torch_state()
             result = objective(sim) if required_arguments("objective", objective) else objective()
             sim._notice_torch_draws()
+            sim._is_stackable &= bool(getattr(result, "ndim", 0))  # A scalar is one replication.
             return result
 
         return self._watched_run(watched, sim)
@@ -113,8 +114,7 @@ class ReplayingEstimator(AutogradEstimator):
             for change in (contrast.plus, contrast.minus)
             if change is not None
         ]
-        # Randomness that the tape does not hold is shared only by runs of the same size.
-        capacity = 1 if sim._has_other_randomness else self._capacity(tape, costs)
+        capacity = self._capacity(tape, costs) if sim._is_stackable else 1
         replayed = self._replay_all(objective, tape, replays, capacity)
         leading = sim._leading
         weights = [c.weight().reshape(*leading, -1)[..., e].movedim(-1, 0) for c, e in chosen]

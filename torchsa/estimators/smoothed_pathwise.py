@@ -4,7 +4,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Gamma
 
 from torchsa.core.distributions import depends_on_parameters
 from torchsa.estimators.pathwise import pathwise_draw
@@ -83,6 +83,10 @@ def _check_smoothable(law: Distribution) -> None:
         raise ValueError(
             f"SmoothedPathwise needs a continuous distribution with a cdf in sim.threshold, not "
             f"{type(law).__name__}. Use MeasureValued or SPSA."
+        )
+    if isinstance(law, Gamma) and law.concentration.requires_grad:
+        raise ValueError(
+            "SmoothedPathwise cannot differentiate Gamma's cdf by its concentration. Use SPSA."
         )
 
 

@@ -133,6 +133,9 @@ class RobbinsMonro(AveragingOptimizer):
         self._check_resumed_iterates()
         for group in self.param_groups:
             checked_rate(group)
+            # A module is cast or moved whole, so one parameter speaks for its group.
+            if group["step"] and group["params"]:
+                _check_unmoved(group["params"][0], self.state.get(group["params"][0], {}))
 
     def _step_group(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
         states = self._complete_states(group, params)
@@ -224,6 +227,16 @@ class RobbinsMonro(AveragingOptimizer):
 
 def _stored_gradient(param: Tensor) -> Any:
     return param.grad
+
+
+def _check_unmoved(param: Tensor, state: State) -> None:
+    for buffer in state.values():
+        if buffer.device != param.device or buffer.element_size() < as_real(param).element_size():
+            raise ValueError(
+                f"A parameter is now {param.dtype} on {param.device}, but its state is "
+                f"{buffer.dtype} on {buffer.device}. To convert the state, call "
+                "optimizer.load_state_dict(optimizer.state_dict())."
+            )
 
 
 def _check_finite(number: int, params: list[Tensor]) -> None:

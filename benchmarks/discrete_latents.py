@@ -78,7 +78,9 @@ def main():
 
     methods = {name: ours(build()) for name, build in ESTIMATORS.items()} | {
         "ScoreFunction, leave-one-out of 128": ours(sa.ScoreFunction(replications=128)),
-        "MeasureValued, 8 replications": ours(sa.MeasureValued(replications=8)),
+        "MeasureValued, 32, `max_stacked=2`": ours(
+            sa.MeasureValued(replications=32, max_stacked=2)
+        ),
         "Pyro, no baseline": pyro_backward(network, batch, False, 1),
         "Pyro, decaying baseline": pyro_backward(network, batch, True, 1),
         "Pyro, decaying baseline, 128 particles": pyro_backward(network, batch, True, 128),
@@ -87,7 +89,7 @@ def main():
     for samples in (4, 128):
         backward = storchastic_backward(network, batch, samples)
         results[f"Storchastic, leave-one-out of {samples}"] = measure(network, backward)
-    truth, truth_variance, _ = results["MeasureValued, 8 replications"]
+    truth, truth_variance, _ = results["MeasureValued, 32, `max_stacked=2`"]
     peer = min(v * s for name, (_, v, s) in results.items() if name.startswith("Pyro"))
     rows = []
     for name, (mean, variance, seconds) in results.items():

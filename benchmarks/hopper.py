@@ -10,7 +10,7 @@ from benchmarks.policy_search import ours, peer
 
 STEPS, WINDOW, SEEDS = 200_000, 20_000, (100, 101, 102)
 METHODS = {
-    "RNPG, defaults": ours(standardize=1),
+    "RNPG, window 5, batch 128": ours(standardize=1, critic_steps=20),
     "RNPG, window 8, batch 512": ours(standardize=1, batch=512, reuse=8, critic_steps=40),
     "PPO, defaults": peer("PPO", normalise=True),
 }

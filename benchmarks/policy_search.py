@@ -15,7 +15,7 @@ from recipes import rnpg
 
 THRESHOLDS = {"CartPole-v1": 475, "InvertedPendulum-v5": 950}
 LIMIT = 100_000
-SEEDS = range(100, 110)  # The recipe's settings were chosen on seeds below 100.
+SEEDS = range(200, 210)  # No setting was chosen on these.
 
 
 def ours(**settings):
@@ -45,6 +45,7 @@ def peer(name, environments=1, normalise=False, **settings):
 
 METHODS = {
     "RNPG, window 5, batch 128": (ours(), SEEDS),
+    "NPG, batch 128": (ours(reuse=1), SEEDS),
     "NPG, batch 256": (ours(reuse=1, batch=256), SEEDS),
     "PPO, defaults": (peer("PPO"), SEEDS[:5]),
     "PPO, RL Zoo's CartPole setting": (

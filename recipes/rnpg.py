@@ -27,7 +27,7 @@ class Args:
     batch: int = 128
     reuse: int = 5
     max_kl: float = 0.02
-    critic_steps: int = 20
+    critic_steps: int = 12
     critic_lr: float = 3e-3
     standardize: int = 0  # 1 gives observations a mean of 0 and a variance of 1.
 

@@ -9,6 +9,7 @@ from torch import distributions as td
 from torch import nn
 
 from tests.jobs import through_a_file
+from tests.scripts import ROOT
 from torchsa.rl import Collector, PolicyGradient
 
 
@@ -150,3 +151,9 @@ def test_a_resumed_collector_keeps_its_count_and_draws_new_episodes():
     assert resumed.total_steps == 12
     with pytest.raises(TypeError, match="make_vec"):
         Collector(Counter(), Fixed(), steps=1)
+
+
+def test_the_committed_checkpoint_opens_whole():
+    collector = Collector(counters(), Fixed(), steps=3)
+    collector.load_state_dict(torch.load(ROOT / "tests/checkpoints/format-1/others/Collector.pt"))
+    assert (collector.seed, collector.total_steps) == (7, 6)

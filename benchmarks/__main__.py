@@ -18,6 +18,7 @@ NAMES = [
     "hopper",
     "discrete_latents",
     "workers",
+    "coverage",
 ]
 
 

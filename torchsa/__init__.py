@@ -17,6 +17,7 @@ from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.smoothed_pathwise import SmoothedPathwise
 from torchsa.estimators.spsa import SPSA
 from torchsa.inference.compare import compare
+from torchsa.inference.confidence import Confidence
 from torchsa.inference.plan import plan
 from torchsa.monitor import Monitor
 from torchsa.optim.asynchronous import AsynchronousSA
@@ -30,6 +31,7 @@ __all__ = [
     "Ball",
     "BlackBox",
     "Box",
+    "Confidence",
     "Constraint",
     "Decay",
     "ExpandingBox",

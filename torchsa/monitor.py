@@ -21,6 +21,7 @@ from torchsa.core.wrappers import unwrap_optimizer
 # Parameters, and the entries of a vector figure, are plotted only up to this count.
 MAX_CURVES = 16
 
+_BAND = ("estimate", "low", "high")
 _LAYOUT = {
     "Progress": {
         "objective": ["^objective"],
@@ -48,6 +49,7 @@ class Monitor:
         optimizer: The optimizer, or a wrapper that has it as `.optimizer`.
         estimator: An estimator, whose `stats` and `evaluations` are logged too.
         every: The steps between records. The first step is always recorded.
+        confidence: A `Confidence` on the same optimizer, whose band is plotted too.
 
     Attributes:
         writer: The `SummaryWriter`, for figures of your own. It is `None` on other ranks.
@@ -62,7 +64,13 @@ class Monitor:
     """
 
     def __init__(
-        self, log_dir_or_writer: Any, optimizer: Any, estimator: Any = None, *, every: int = 10
+        self,
+        log_dir_or_writer: Any,
+        optimizer: Any,
+        estimator: Any = None,
+        *,
+        every: int = 10,
+        confidence: Any = None,
     ) -> None:
         self._optimizer = unwrap_optimizer(optimizer)
         self._every = check_count("every", every)
@@ -70,7 +78,14 @@ class Monitor:
             raise TypeError(
                 f"Invalid estimator of type {type(estimator).__name__}. Pass a GradientEstimator."
             )
-        self._estimator = estimator
+        if (
+            confidence is not None
+            and getattr(confidence, "_optimizer", None) is not self._optimizer
+        ):
+            raise ValueError(
+                f"Invalid confidence={confidence!r}. Pass a Confidence that watches this optimizer."
+            )
+        self._estimator, self._confidence = estimator, confidence
         self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
         self.writer = _open_writer(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
         self._step = 0
@@ -83,12 +98,7 @@ class Monitor:
             raise TypeError(
                 f"Invalid log_dir_or_writer={log_dir_or_writer!r}. Pass a path or a SummaryWriter."
             )
-        self.writer.add_custom_scalars(
-            {
-                section: {title: ["Multiline", patterns] for title, patterns in charts.items()}
-                for section, charts in _LAYOUT.items()
-            }
-        )
+        self.writer.add_custom_scalars(self._layout())
         self._hooks = [
             self._optimizer.register_step_pre_hook(self._before_step),
             self._optimizer.register_step_post_hook(self._after_step),
@@ -149,7 +159,13 @@ class Monitor:
             if stats := getattr(source, "stats", None):
                 for name, value in {**stats, "evaluations": source.evaluations}.items():  # type: ignore[union-attr]
                     figures[name if name == "objective" else f"estimator/{_as_tag(name)}"] = value
-        return figures | self._gradient_figures() | self._group_figures() | self._coordinates()
+        return (
+            figures
+            | self._gradient_figures()
+            | self._group_figures()
+            | self._coordinates()
+            | self._band()
+        )
 
     def _gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
         for group in self._optimizer.param_groups:
@@ -188,7 +204,8 @@ class Monitor:
             figures["optimizer/share_at_bound"] = held / constrained
         return figures
 
-    def _coordinates(self) -> dict[str, Tensor]:
+    def _labelled(self) -> dict[str, tuple[dict[str, Any], Tensor]]:
+        """Each parameter and its group by label, if they are few enough to plot."""
         entries = [
             (group, param, name)
             for group in self._optimizer.param_groups
@@ -196,15 +213,45 @@ class Monitor:
         ]
         if sum(param.numel() for _, param, _ in entries) > MAX_CURVES:
             return {}
-        figures = {}
+        labelled: dict[str, tuple[dict[str, Any], Tensor]] = {}
         for place, (group, param, name) in enumerate(entries):
             label = _as_tag(name) or str(place)
-            if f"parameters/{label}" in figures:
-                label += f"_{place}"
+            labelled[f"{label}_{place}" if label in labelled else label] = group, param
+        return labelled
+
+    def _coordinates(self) -> dict[str, Tensor]:
+        figures = {}
+        for label, (group, param) in self._labelled().items():
             figures[f"parameters/{label}"] = widened(param)
             if (average := self._average(group, param)) is not None:
                 figures[f"average/{label}"] = average
         return figures
+
+    def _band(self) -> dict[str, Any]:
+        if self._confidence is None:
+            return {}
+        intervals = self._confidence.interval()
+        widths = [(high - low).max().item() / 2 for low, high in intervals if low.numel()]
+        if not all(map(math.isfinite, widths)):
+            return {}
+        figures: dict[str, Any] = {"confidence/widest": max(widths)}
+        for label, (low, high) in zip(self._labelled(), intervals):
+            for end, values in zip(_BAND, ((low + high) / 2, low, high)):
+                figures[f"confidence/{end}/{label}"] = values
+        return figures
+
+    def _layout(self) -> dict[str, Any]:
+        layout = {
+            section: {title: ["Multiline", patterns] for title, patterns in charts.items()}
+            for section, charts in _LAYOUT.items()
+        }
+        if self._confidence is not None:
+            layout["Confidence"] = {"widest half-width": ["Multiline", ["^confidence/widest$"]]} | {
+                name: ["Margin", [f"confidence/{end}/{name}" for end in _BAND]]
+                for label, (_, param) in self._labelled().items()
+                for name, _ in _curves(label, widened(param.detach()))
+            }
+        return layout
 
     def _average(self, group: dict[str, Any], param: Tensor) -> Tensor | None:
         read = getattr(self._optimizer, "_current_average", None)

@@ -1,1 +1,1 @@
-"""What the estimates say: comparisons and plans."""
+"""What the estimates say: intervals, comparisons and plans."""

@@ -247,7 +247,7 @@ class Monitor:
         }
         if self._confidence is not None:
             layout["Confidence"] = {"widest half-width": ["Multiline", ["^confidence/widest$"]]} | {
-                name: ["Margin", [f"confidence/{end}/{name}" for end in _BAND]]
+                f"parameter {name}": ["Margin", [f"confidence/{end}/{name}" for end in _BAND]]
                 for label, (_, param) in self._labelled().items()
                 for name, _ in _curves(label, widened(param.detach()))
             }

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsa.core.bounds import Bound, as_bound, beside, check_fit, check_order, exact
 from torchsa.core.checks import check_number
 from torchsa.core.tensors import wide_dtype, widened
-
-Bound = float | Tensor
 
 
 class Constraint:
@@ -81,9 +80,9 @@ class Box(Constraint):
     separable = True
 
     def __init__(self, low: Any = None, high: Any = None) -> None:
-        self._low = _as_bound("low", -torch.inf if low is None else low)
-        self._high = _as_bound("high", torch.inf if high is None else high)
-        _check_order(self.low, self.high)
+        self._low = as_bound("low", -torch.inf if low is None else low)
+        self._high = as_bound("high", torch.inf if high is None else high)
+        check_order(self.low, self.high)
         self._cast: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
 
     # Read-only, since their casts are cached.
@@ -111,7 +110,7 @@ class Box(Constraint):
     @torch.inference_mode(False)
     def _rounded_inwards(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         """Rounding to nearest could leave the box: bf16 would put 0.999 at 1."""
-        low, high = _exact(self.low), _exact(self.high)
+        low, high = exact(self.low), exact(self.high)
         near_low, near_high = low.to(dtype), high.to(dtype)
         far = torch.full((), torch.inf, dtype=dtype, device="cpu")
         inner_low = near_low.where(near_low.double() >= low, near_low.nextafter(far))
@@ -122,11 +121,11 @@ class Box(Constraint):
         )
 
     def _is_finite(self) -> bool:
-        return bool((_exact(self.high) - _exact(self.low)).isfinite().all())
+        return bool((exact(self.high) - exact(self.low)).isfinite().all())
 
     def _check(self, param: Tensor) -> None:
         super()._check(param)
-        _check_fit(param, low=self.low, high=self.high)
+        check_fit(param, low=self.low, high=self.high)
 
     def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._bounds(point)
@@ -147,18 +146,18 @@ class Ball(Constraint):
 
     def __init__(self, radius: float, center: Any = 0) -> None:
         self.radius = check_number("radius", radius, above=0)
-        self.center = _as_bound("center", center, finite=True)
+        self.center = as_bound("center", center, finite=True)
 
     def project(self, point: Tensor) -> Tensor:
         return self._pull_within(point, self.radius)
 
     def at_bound(self, point: Tensor) -> Tensor:
-        distance = (widened(point) - _beside(self.center, point)).norm()
+        distance = (widened(point) - beside(self.center, point)).norm()
         slack = 8 * torch.finfo(point.dtype).eps
         return (distance >= self.radius * (1 - slack)).expand(point.shape)
 
     def _pull_within(self, point: Tensor, radius: Bound) -> Tensor:
-        center = _beside(self.center, point)
+        center = beside(self.center, point)
         offset = widened(point) - center
         distance = offset.norm()
         pulled = (center + offset * (radius / distance)).to(point.dtype)
@@ -166,7 +165,7 @@ class Ball(Constraint):
 
     def _check(self, param: Tensor) -> None:
         super()._check(param)
-        _check_fit(param, center=self.center)
+        check_fit(param, center=self.center)
 
     def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         step = step * (self.radius / step.norm()).clamp(max=1)
@@ -235,11 +234,11 @@ class ExpandingBox(Constraint):
     separable = True
 
     def __init__(self, low: Any = -1.0, high: Any = 1.0, *, growth: float = 2.0) -> None:
-        self.low = _as_bound("low", low, finite=True)
-        self.high = _as_bound("high", high, finite=True)
+        self.low = as_bound("low", low, finite=True)
+        self.high = as_bound("high", high, finite=True)
         self.growth = check_number("growth", growth, above=1)
-        _check_order(self.low, self.high)
-        if (_exact(self.low) == _exact(self.high)).any():
+        check_order(self.low, self.high)
+        if (exact(self.low) == exact(self.high)).any():
             raise ValueError(f"Invalid low={low!r} and high={high!r}. Use low < high, to grow.")
 
     def project(self, point: Tensor) -> Tensor:
@@ -248,7 +247,7 @@ class ExpandingBox(Constraint):
 
     def _check(self, param: Tensor) -> None:
         super()._check(param)
-        _check_fit(param, low=self.low, high=self.high)
+        check_fit(param, low=self.low, high=self.high)
 
     def _initial_state(self, param: Tensor) -> dict[str, Tensor]:
         expansions = param.new_zeros((), dtype=wide_dtype(param))
@@ -257,7 +256,7 @@ class ExpandingBox(Constraint):
     def _enforce(self, params: list[Tensor], states: list[dict[str, Tensor]]) -> None:
         verdicts = []
         for param, state in zip(params, states):
-            low, high = _beside(self.low, param), _beside(self.high, param)
+            low, high = beside(self.low, param), beside(self.high, param)
             reach = (high - low) / 2 * self.growth ** state["expansions"]
             verdicts.append(((param - (low + high) / 2).abs() <= reach).all().to(params[0].device))
         all_inside = torch.stack(verdicts).all()
@@ -321,50 +320,3 @@ def _onto_simplex(point: Tensor, total: Bound) -> Tensor:
     excess = point.sort(-1, descending=True).values.cumsum(-1) - total
     counts = torch.arange(1, point.shape[-1] + 1, device=point.device)
     return (point - (excess / counts).amax(-1, keepdim=True)).clamp(min=0)
-
-
-def _exact(bound: Bound) -> Tensor:
-    return torch.as_tensor(bound, dtype=torch.float64, device="cpu")
-
-
-def _beside(bound: Bound, point: Tensor) -> Bound:
-    return bound.to(point.device, wide_dtype(point)) if isinstance(bound, Tensor) else bound
-
-
-def _as_bound(name: str, value: Any, *, finite: bool = False) -> Bound:
-    try:
-        bound = _exact(value).detach().clone()
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"Invalid {name}={value!r}. Use a number or a tensor.") from None
-    if not (bound.isfinite() if finite else ~bound.isnan()).all():
-        raise ValueError(f"Invalid {name}={value!r}. Use {'finite ' * finite}numbers, not NaN.")
-    return bound if bound.ndim else bound.item()
-
-
-def _check_order(low: Bound, high: Bound) -> None:
-    try:
-        lows, highs = torch.broadcast_tensors(_exact(low), _exact(high))
-    except RuntimeError:
-        raise ValueError(
-            f"Invalid low and high of shapes {tuple(_exact(low).shape)} and "
-            f"{tuple(_exact(high).shape)}. Use shapes that broadcast."
-        ) from None
-    empty = (lows > highs) | lows.isposinf() | highs.isneginf()
-    if empty.any():
-        raise ValueError(
-            f"Invalid low={lows[empty][0].item()} and high={highs[empty][0].item()}: the box is "
-            "empty. Use low <= high."
-        )
-
-
-def _check_fit(param: Tensor, **bounds: Bound) -> None:
-    for name, bound in bounds.items():
-        if isinstance(bound, Tensor) and (
-            bound.ndim > param.ndim
-            or any(b not in (1, p) for b, p in zip(bound.shape[::-1], param.shape[::-1]))
-        ):
-            raise ValueError(
-                f"Invalid {name} of shape {tuple(bound.shape)} for a parameter of shape "
-                f"{tuple(param.shape)}. Use a shape that broadcasts to the parameter's, or give "
-                "that parameter a constraint of its own."
-            )

@@ -20,14 +20,17 @@ def test_forward_only_fine_tuning_lowers_the_held_out_loss(tmp_path):
     texts = [*manuals[" Python"], *manuals[" SciPy"][:99], *[*manuals] * 999]
     tokenizer.train_from_iterator(texts, WordLevelTrainer(vocab_size=256, special_tokens=["?"]))
     PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
-    config = GPT2Config(vocab_size=256, n_positions=48, n_embd=8, n_layer=1, n_head=1)
+    # Like a pretrained model, and unlike a fresh one, it starts with opinions to correct.
+    config = GPT2Config(
+        vocab_size=256, n_positions=48, n_embd=8, n_layer=1, n_head=1, initializer_range=0.5
+    )
     GPT2LMHeadModel(config).save_pretrained(tmp_path)
     before, after = run_recipe(
         "finetune_forward_only",
-        *("--model", tmp_path, "--steps", 300, "--lr", 0.01),
+        *("--model", tmp_path, "--steps", 300, "--lr", 0.003),
         *("--log-dir", tmp_path, "--save", tmp_path / "tuned"),
     )
-    assert after < before - 0.02
+    assert after < before - 0.05
     tuned, start = (GPT2LMHeadModel.from_pretrained(f) for f in (tmp_path / "tuned", tmp_path))
     assert not torch.equal(tuned.lm_head.weight, start.lm_head.weight)
 

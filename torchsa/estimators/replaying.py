@@ -1,6 +1,5 @@
 """What the estimators that replay a run with one draw changed have in common."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import check_count, required_arguments
+from torchsa.core.checks import check_count
 from torchsa.core.costs import check_finite
 from torchsa.core.modules import repeated_runs
 from torchsa.core.simulation import Simulation
@@ -16,7 +15,7 @@ from torchsa.core.streams import derive_seed, torch_state
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.estimators.autograd import AutogradEstimator
 from torchsa.estimators.sample import Sample
-from torchsa.estimators.simulation import CountSchedule, Objective
+from torchsa.estimators.simulation import CountSchedule, Objective, call_objective
 from torchsa.estimators.tape import CannotStack, Tape
 
 MAX_REPLAYS = 10_000
@@ -78,7 +77,7 @@ class ReplayingEstimator(AutogradEstimator):
     def _first_run(self, objective: Objective, sim: Simulation) -> Tensor:
         def watched(sim: Simulation) -> Any:
             sim._watched_state = torch_state()
-            result = objective(sim) if required_arguments("objective", objective) else objective()
+            result = call_objective(objective, sim)
             sim._notice_torch_draws()
             sim._is_stackable &= bool(getattr(result, "ndim", 0))  # A scalar is one replication.
             return result
@@ -87,13 +86,13 @@ class ReplayingEstimator(AutogradEstimator):
 
     def _repeating(self, tape: Tape, copies: int, edit: Callable[[int, Tensor], Tensor]) -> Any:
         """The handle for a replay, whose draw number i is passed through `edit(i, draw)`."""
-        indices = itertools.count()
 
         def draw(dist: Any, shape: torch.Size) -> Tensor:
-            index = next(indices)
+            index = sim._draws - 1
             return edit(index, tape.repeat(index, copies, dist, shape))
 
-        return self._simulation(draw, rows=copies * self._call.replications)
+        sim = self._simulation(draw, rows=copies * self._call.replications)
+        return sim
 
     def _sample(
         self,

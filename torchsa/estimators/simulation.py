@@ -145,7 +145,7 @@ class SimulationEstimator(GradientEstimator):
 
     def _evaluate(self, objective: Objective, sim: Simulation) -> Tensor:
         with seeded_torch(sim._key):
-            result = objective(sim) if required_arguments("objective", objective) else objective()
+            result = call_objective(objective, sim)
         return as_costs(result, sim.n, self._call.batch)
 
     def _record(self, sim: Simulation, arm: str) -> None:
@@ -211,6 +211,11 @@ class SimulationEstimator(GradientEstimator):
                 _failures=0,
                 _validations=0,
             )
+
+
+def call_objective(objective: Objective, sim: Simulation) -> Any:
+    """A closure with no required parameter is called without `sim`."""
+    return objective(sim) if required_arguments("objective", objective) else objective()
 
 
 def _as_whole_call(simulate: Callable[..., Sample]) -> Any:

@@ -3,9 +3,7 @@
 import functools
 import itertools
 import math
-import numbers
 import os
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -14,12 +12,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchsa.core.checks import check_count
-from torchsa.core.ranks import rank
+from torchsa.core.reporting import MAX_CURVES, as_tag, curves, open_writer, write_figures
 from torchsa.core.tensors import widened
 from torchsa.core.wrappers import unwrap_optimizer
-
-# Parameters, and the entries of a vector figure, are plotted only up to this count.
-MAX_CURVES = 16
 
 _BAND = ("estimate", "low", "high")
 _LAYOUT = {
@@ -87,7 +82,7 @@ class Monitor:
             )
         self._estimator, self._confidence = estimator, confidence
         self._owns_writer = isinstance(log_dir_or_writer, str | os.PathLike)
-        self.writer = _open_writer(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
+        self.writer = open_writer(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
         self._step = 0
         self._loss: Any = None
         self._previous: dict[Tensor, Tensor] = {}
@@ -146,9 +141,7 @@ class Monitor:
         counted = max(group.get("step", 0) for group in self._optimizer.param_groups)
         self._step = max(self._step + 1, counted)
         if self._step == 1 or self._step % self._every == 0:
-            for tag, value in self._figures().items():
-                for curve, number in _curves(tag, value):
-                    self.writer.add_scalar(curve, number, self._step)
+            write_figures(self.writer, self._figures(), self._step)
         is_needed = (self._step + 1) % self._every == 0
         self._previous = {p: grad.clone() for p, grad in self._gradients()} if is_needed else {}
 
@@ -158,7 +151,7 @@ class Monitor:
         for source in (self._optimizer, self._estimator):
             if stats := getattr(source, "stats", None):
                 for name, value in {**stats, "evaluations": source.evaluations}.items():  # type: ignore[union-attr]
-                    figures[name if name == "objective" else f"estimator/{_as_tag(name)}"] = value
+                    figures[name if name == "objective" else f"estimator/{as_tag(name)}"] = value
         return (
             figures
             | self._gradient_figures()
@@ -215,7 +208,7 @@ class Monitor:
             return {}
         labelled: dict[str, tuple[dict[str, Any], Tensor]] = {}
         for place, (group, param, name) in enumerate(entries):
-            label = _as_tag(name) or str(place)
+            label = as_tag(name) or str(place)
             labelled[f"{label}_{place}" if label in labelled else label] = group, param
         return labelled
 
@@ -249,34 +242,10 @@ class Monitor:
             layout["Confidence"] = {"widest half-width": ["Multiline", ["^confidence/widest$"]]} | {
                 f"parameter {name}": ["Margin", [f"confidence/{end}/{name}" for end in _BAND]]
                 for label, (_, param) in self._labelled().items()
-                for name, _ in _curves(label, widened(param.detach()))
+                for name, _ in curves(label, widened(param.detach()))
             }
         return layout
 
     def _average(self, group: dict[str, Any], param: Tensor) -> Tensor | None:
         read = getattr(self._optimizer, "_current_average", None)
         return read(group, param) if read else None
-
-
-def _open_writer(log_dir: str | os.PathLike[str]) -> Any:
-    if rank() != 0:
-        return None
-    from torch.utils.tensorboard import SummaryWriter  # Slow to import.
-
-    return SummaryWriter(os.fspath(log_dir))
-
-
-def _as_tag(name: Any) -> str:
-    """A user's name as plain text: a slash would nest it, and other marks could be markup."""
-    return re.sub(r"[^\w.-]", "_", str(name))[:100]
-
-
-def _curves(tag: str, value: Any) -> Iterator[tuple[str, float]]:
-    """A number as one curve, and a short vector as one for each entry."""
-    if isinstance(value, Tensor):
-        value = value.flatten()[: MAX_CURVES + 1].tolist() if value.ndim else value.item()
-    if isinstance(value, numbers.Real):
-        yield tag, float(value)
-    elif isinstance(value, list | tuple) and len(value) <= MAX_CURVES:
-        for place, entry in enumerate(value):
-            yield from _curves(f"{tag}/{place}", entry)

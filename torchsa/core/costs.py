@@ -14,7 +14,12 @@ class SimulationError(ValueError):
 
     The first retry repeats the random numbers, so a passing fault leaves no trace in the run.
     Later retries draw new ones, so a bad seed cannot block it.
+
+    Attributes:
+        result: From `minimize` and `find_root`, the answer so far.
     """
+
+    result: Any = None
 
 
 def attempt_after(failures: int) -> int:

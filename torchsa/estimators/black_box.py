@@ -1,7 +1,7 @@
 """Simulators written outside torch."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.checks import required_arguments
-from torchsa.core.costs import SimulationError
 from torchsa.core.simulation import Simulation
+from torchsa.core.simulators import Pending, check_executor, naming_the_run, submitted, takes_rng
 from torchsa.core.streams import derive_seed
 
 
@@ -42,18 +41,10 @@ class BlackBox:
     def __init__(
         self, fun: Callable[..., Any], x: Tensor, *, executor: Executor | None = None
     ) -> None:
-        arguments = required_arguments("fun", fun)
-        if arguments > 2:
-            raise TypeError(
-                f"Invalid fun with {arguments} required arguments. Use fun(x, rng) or fun(x), and "
-                "bind the rest with functools.partial."
-            )
+        self._takes_rng = takes_rng(fun)
         if not isinstance(x, Tensor):
             raise TypeError(f"Invalid x of type {type(x).__name__}. Pass the parameter tensor.")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"Invalid executor={executor!r}. Pass a concurrent.futures.Executor.")
-        self.fun, self.x, self.executor = fun, x, executor
-        self._takes_rng = arguments == 2
+        self.fun, self.x, self.executor = fun, x, check_executor(executor)
 
     def __call__(self, sim: Simulation) -> Tensor:
         with self._submitted(sim) as wait:
@@ -69,29 +60,15 @@ class BlackBox:
             )
         point = self.x.detach().cpu().double().numpy().copy()
         seeds = [derive_seed(sim._key, "replication", number) for number in range(sim.n)]
-        futures = []
-        results: list[Callable[[], Any]] = []
-        try:
-            for seed in seeds:
-                # `fun` itself is sent, so that workers need not import torch.
-                arguments = [point.copy(), np.random.default_rng(seed)][: 1 + self._takes_rng]
-                if self.executor is None:
-                    results.append(partial(self.fun, *arguments))
-                else:
-                    with _naming_the_run(point, seed):
-                        futures.append(self.executor.submit(self.fun, *arguments))
-                    results.append(futures[-1].result)
-            yield partial(_gathered, point, seeds, results)
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
+        runs = [(point, seed) for seed in seeds]
+        with submitted(self.fun, self._takes_rng, runs, self.executor) as pending:
+            yield partial(_gathered, point, seeds, pending)
 
 
-def _gathered(point: np.ndarray, seeds: list[int], results: list[Callable[[], Any]]) -> Tensor:
+def _gathered(point: np.ndarray, seeds: list[int], pending: Pending) -> Tensor:
     costs: list[np.ndarray] = []
-    for seed, result in zip(seeds, results):
-        with _naming_the_run(point, seed):
+    for seed, result in zip(seeds, pending):
+        with naming_the_run(point, seed):
             returned = result()
             cost = np.array(returned)
             if cost.dtype.kind not in "biuf" or not np.isfinite(cost).all():
@@ -100,17 +77,3 @@ def _gathered(point: np.ndarray, seeds: list[int], results: list[Callable[[], An
                 raise ValueError(f"it returned shape {cost.shape}, after {costs[0].shape}")
         costs.append(cost)
     return torch.from_numpy(np.stack(costs).astype(np.float64))
-
-
-@contextmanager
-def _naming_the_run(point: np.ndarray, seed: int) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
-        cure = f"To repeat it, call fun(x, numpy.random.default_rng({seed}))."
-        if isinstance(error, BrokenExecutor):
-            cure = "A worker died in this run or one beside it. Give .executor a new pool to go on."
-        raise SimulationError(
-            f"The simulator failed at x={shown} with seed={seed}: {error!r}. {cure}"
-        ) from error

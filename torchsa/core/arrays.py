@@ -1,0 +1,32 @@
+"""Users' numbers, in whatever container, as float64 arrays."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
+    """A list, array, tensor or data frame of real numbers as float64. It may share their memory."""
+    if isinstance(value, Tensor) and not value.is_complex():
+        value = value.detach().cpu().double()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and None in array):
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"Invalid {name}={reprlib.repr(value)}. Use real numbers, in rows of one length."
+        ) from None
+    if finite:
+        refuse_entries(name, array, ~np.isfinite(array), "Use finite numbers.")
+    return array
+
+
+def refuse_entries(name: str, array: np.ndarray, wrong: np.ndarray, cure: str) -> None:
+    """Name the first entry of `array` that is `wrong`, if there is one."""
+    if wrong.any():
+        index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
+        raise ValueError(f"Invalid {name}{list(index) or ''}={array[index]:g}. {cure}")

@@ -1,0 +1,52 @@
+"""Showing a run: progress bars, and TensorBoard's writer and tags."""
+
+import numbers
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from torchsa.core.ranks import rank
+
+# Parameters, and the entries of a vector figure, are plotted only up to this count.
+MAX_CURVES = 16
+
+
+def progress_bar(total: int, unit: str, shown: bool) -> Any:
+    """A bar that appears only once a run has taken a second."""
+    from tqdm.auto import tqdm  # Slow to import.
+
+    return tqdm(total=total, unit=unit, disable=not shown, delay=1)
+
+
+def open_writer(log_dir: str | os.PathLike[str]) -> Any:
+    """A `SummaryWriter` on rank 0, and `None` on the others."""
+    if rank() != 0:
+        return None
+    from torch.utils.tensorboard import SummaryWriter  # Slow to import.
+
+    return SummaryWriter(os.fspath(log_dir))
+
+
+def write_figures(writer: Any, figures: dict[str, Any], step: int) -> None:
+    for tag, value in figures.items():
+        for curve, number in curves(tag, value):
+            writer.add_scalar(curve, number, step)
+
+
+def as_tag(name: Any) -> str:
+    """A user's name as plain text: a slash would nest it, and other marks could be markup."""
+    return re.sub(r"[^\w.-]", "_", str(name))[:100]
+
+
+def curves(tag: str, value: Any) -> Iterator[tuple[str, float]]:
+    """A number as one curve, and a short vector as one for each entry."""
+    if isinstance(value, Tensor):
+        value = value.flatten()[: MAX_CURVES + 1].tolist() if value.ndim else value.item()
+    if isinstance(value, numbers.Real):
+        yield tag, float(value)
+    elif isinstance(value, list | tuple) and len(value) <= MAX_CURVES:
+        for place, entry in enumerate(value):
+            yield from curves(f"{tag}/{place}", entry)

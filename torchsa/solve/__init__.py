@@ -1,0 +1,1 @@
+"""Front doors that need no tuning: `minimize`, `find_root` and `partition`."""

@@ -1,0 +1,67 @@
+"""A search's start and bounds, and the scale that they suggest for each variable."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsa.core.arrays import as_array, refuse_entries
+
+
+class Domain(NamedTuple):
+    """Vectors of float64. A variable whose bounds are equal is fixed."""
+
+    start: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(points, self.low), self.high)
+
+    def scale(self) -> np.ndarray:
+        """A first guess at each variable's unit: half its box, else its start, else its bound."""
+        guesses = (self.high - self.low) / 2, self.start, self.low, self.high
+        scale = np.full_like(self.start, np.nan)
+        for guess in map(np.abs, guesses):
+            scale = np.where(np.isnan(scale) & (guess > 0) & (guess < _UNBOUNDED), guess, scale)
+        # Variables tend to share their units, so one that gives no hint follows the others.
+        known = scale[~np.isnan(scale)]
+        return np.nan_to_num(scale, nan=float(np.median(known)) if len(known) else 1.0)
+
+
+# Users write such numbers for "no bound".
+_UNBOUNDED = 1e19
+
+
+def as_domain(x0: Any, bounds: Any) -> Domain:
+    """Check `x0`, and `bounds`: pairs that may hold `None`, one pair for all, or SciPy's class."""
+    start = np.atleast_1d(as_array("x0", x0)).copy()
+    if start.ndim > 1 or not start.size:
+        raise ValueError(f"Invalid x0 of shape {start.shape}. Use a number or a flat vector.")
+    low, high = _ends(bounds, len(start))
+    if (wrong := ~(low <= high)).any():
+        place = int(wrong.argmax())
+        raise ValueError(
+            f"Invalid bounds[{place}]=({low[place]:g}, {high[place]:g}). Use low <= high, and "
+            "None for no bound."
+        )
+    outside = (start < low) | (start > high)
+    place = int(outside.argmax())
+    cure = f"Start inside its bounds, ({low[place]:g}, {high[place]:g})."
+    refuse_entries("x0", start, outside, cure)
+    return Domain(start, low, high)
+
+
+def _ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    if hasattr(bounds, "lb"):
+        pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
+    else:
+        pairs = np.array((None, None) if bounds is None else bounds, dtype=object)
+    if pairs.shape not in ((2,), (1, 2), (dimension, 2)):
+        raise ValueError(
+            f"Invalid bounds of shape {pairs.shape} for an x0 of length {dimension}. Use a "
+            "(low, high) pair for each variable, one pair for all, or scipy.optimize.Bounds."
+        )
+    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
+    ends = as_array("bounds", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
+    low, high = np.broadcast_to(ends, (dimension, 2)).T
+    return low.copy(), high.copy()

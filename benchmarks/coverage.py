@@ -7,6 +7,7 @@ from benchmarks.measure import print_table
 
 RUNS, STEPS, BATCH = 1000, 3000, 8
 COEFFICIENTS = torch.linspace(0, 1, 5)
+CORRELATIONS = 0.7 + 0.3 * torch.eye(3)
 
 
 def skewed_mean(theta):
@@ -21,6 +22,16 @@ def linear(theta):
     inputs = torch.randn(len(theta), BATCH, 5)
     errors = (inputs * (theta - COEFFICIENTS)[:, None]).sum(2) - torch.randn(len(theta), BATCH)
     return (errors[..., None] * inputs).mean(1)
+
+
+def correlated(theta):
+    inputs = torch.randn(len(theta), BATCH, 3) @ torch.linalg.cholesky(CORRELATIONS).T
+    errors = (inputs * (theta - 1)[:, None]).sum(2) - torch.randn(len(theta), BATCH)
+    return (errors[..., None] * inputs).mean(1)
+
+
+def correlated_spread():
+    return (CORRELATIONS.inverse().diagonal() / BATCH).sqrt()
 
 
 def logistic(theta):
@@ -44,11 +55,17 @@ PROBLEMS = {
     "Linear regression": (linear, COEFFICIENTS, 0.3, lambda: BATCH**-0.5),
     "Logistic regression": (logistic, COEFFICIENTS, 0.5, logistic_spread),
 }
+# Where the level slips: a long memory, the gain's bias, and a mix of speeds.
+HARDER = {
+    "Logistic, half the gain": (logistic, COEFFICIENTS, 0.25, logistic_spread),
+    "Logistic, twice the gain": (logistic, COEFFICIENTS, 1.0, logistic_spread),
+    "Linear, 3 inputs correlated 0.7": (correlated, torch.ones(3), 0.2, correlated_spread),
+}
 
 
-def coverage(gradient, optimum, lr, spread):
+def coverage(gradient, optimum, lr, spread, seed=0):
     """Coverage and relative width after `STEPS`, and coverage when stopped by `within`."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     theta = torch.zeros(RUNS, len(optimum), requires_grad=True)
     optimizer = sa.RobbinsMonro([theta], lr=lr, average=None)
     confidence = sa.Confidence(optimizer)
@@ -74,7 +91,7 @@ def coverage(gradient, optimum, lr, spread):
 
 def main():
     torch.set_num_threads(1)
-    results = {name: coverage(*problem) for name, problem in PROBLEMS.items()}
+    results = {name: coverage(*problem) for name, problem in (PROBLEMS | HARDER).items()}
     print_table(
         f"95% intervals over {RUNS:,} runs",
         ["", f"Coverage at {STEPS:,} steps", "Width / ideal", "Coverage when stopped by `within`"],

@@ -29,15 +29,41 @@ def test_the_running_sums_give_the_formula_far_from_zero():
     for point in path:
         run(optimizer, theta, lambda now, point=point: now - point, 1)
     kept = path[5:]
-    width = 6.747 * ((kept - kept.mean(0)).cumsum(0).square().sum(0) / 100**3).sqrt()
-    [(low, high)] = confidence.interval()
+    scaling = (kept - kept.mean(0)).cumsum(0).square().sum(0) / 100**2
+    [sums], [(low, high)] = confidence.state_dict()["sums"], confidence.interval()
     torch.testing.assert_close(confidence.estimate()[0], kept.mean(0), rtol=0, atol=1e-8)
-    torch.testing.assert_close((high - low) / 2, width, rtol=1e-3, atol=0)
+    torch.testing.assert_close(random_scaling.scaling(sums, 100), scaling)
+    # Independent iterates have next to no memory to correct for.
+    torch.testing.assert_close((high - low) / 2, 6.747 * (scaling / 100).sqrt(), rtol=0.05, atol=0)
 
 
-@pytest.mark.parametrize(
-    "name", ["Mean of an exponential", "Median of a normal", "Linear regression"]
-)
+def test_a_long_memory_keeps_the_coverage():
+    theta = torch.ones(2000, requires_grad=True)
+    optimizer = torch.optim.SGD([theta], lr=0.02)
+    confidence = sa.Confidence(optimizer)
+    run(optimizer, theta, skewed_mean, 1100)  # Twenty memories, where V alone covers about 92%.
+    [(low, high)] = confidence.interval()
+    assert 0.935 <= ((low < 1) & (high > 1)).double().mean() <= 0.97
+
+
+def test_momentum_is_not_taken_for_memory():
+    theta = torch.ones(200, requires_grad=True)
+    optimizer = torch.optim.SGD([theta], lr=0.01, momentum=0.9)
+    confidence = sa.Confidence(optimizer)
+    run(optimizer, theta, skewed_mean, 2100)
+    [sums] = confidence.state_dict()["sums"]
+    assert 0.8 < random_scaling.long_run_variance(sums, 2000).median() < 1.4  # It is 1.
+
+
+def test_a_coordinate_that_never_moves_does_not_hold_up_the_stop():
+    optimizer, theta, confidence = watched()
+    run(optimizer, theta, lambda now: skewed_mean(now) * torch.tensor([1, 0]), 200)
+    [(low, high)] = confidence.interval()
+    assert low[1] == high[1] == 0
+    assert confidence.within(1.0)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_coverage_at_a_fixed_step_and_at_the_stopping_rule(name):
     fixed, width, stopped = coverage(*PROBLEMS[name])
     assert 0.93 <= fixed <= 0.97

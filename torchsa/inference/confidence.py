@@ -25,6 +25,8 @@ class Confidence:
 
         θ̄ ± c · √(V / n),   V = n⁻² Σₛ (Σₜ≤ₛ (θₜ - θ̄))²
 
+    V is raised by what the iterates' memory takes from it in a finite run.
+
     It watches any optimizer through its step hook, in memory linear in the parameters. The gain
     should decay with a power between 0.5 and 1. The interval covers the noise, and not any bias of
     the gradient estimator. See Lee, Liao, Seo and Shin, "Fast and robust online inference with
@@ -79,8 +81,9 @@ class Confidence:
         """Whether every interval reaches at most `tolerance` from its estimate: the time to stop.
 
         V is often small by chance, and stopping at the first narrow interval would pick those
-        moments. So this also waits until a steadier estimate of the variance says that most
-        intervals of a run this long would be narrow enough.
+        moments. So this also waits until an estimate of the variance says that most intervals of
+        a run this long would be narrow enough. That estimate is from the run's first half, since
+        a current one would dip when V does.
         """
         tolerance = check_number("tolerance", tolerance, above=0)
         return all(bool((width <= tolerance).all()) for width in self._stopping_widths())
@@ -177,11 +180,8 @@ class Confidence:
         widths = []
         for sums, held in zip(self._sums, self.at_bound()):
             drifting = random_scaling.is_drifting(sums, count) & ~held
-            widths.append(
-                (factor * random_scaling.scaling(sums, count).sqrt()).masked_fill(
-                    drifting, torch.inf
-                )
-            )
+            width = factor * random_scaling.corrected_scaling(sums, count).sqrt()
+            widths.append(width.masked_fill(drifting, torch.inf))
         return widths
 
     def _stopping_widths(self) -> list[Tensor]:
@@ -190,7 +190,6 @@ class Confidence:
             return widths
         factor = random_scaling.critical_value(self.level) * (_USUAL_SCALING / self._count) ** 0.5
         usual = (
-            factor * random_scaling.long_run_variance(sums, self._count).sqrt()
-            for sums in self._sums
+            factor * random_scaling.earlier_long_run_variance(sums).sqrt() for sums in self._sums
         )
         return list(map(torch.maximum, widths, usual))

@@ -5,6 +5,9 @@
 V is no estimate of the variance, but the variance cancels in the ratio. So neither a Hessian nor a
 batch length is needed. Lee, Liao, Seo and Shin, "Fast and robust online inference with stochastic
 gradient descent via random scaling".
+
+That holds in the limit. In a finite run the iterates' memory makes V too small, which
+`corrected_scaling` makes up for.
 """
 
 import bisect
@@ -20,16 +23,23 @@ NAMES = (
     "sum",
     "square_sum",
     "previous",
+    "last_step",
+    "recent_variance",
     "step_squares",
+    "step_products",
     "partial_squares",
     "partial_moments",
     "batch_start",
     "batch_mean",
     "batch_variance",
+    "latest_long_run",
+    "earlier_long_run",
 )
 # Each batch is about a twelfth of the run so far, and the variance remembers about sixteen.
 _BATCH_GROWTH, _BATCH_RATE = 13 / 12, 1 / 16
 _BATCH_ENDS = sorted({math.ceil(_BATCH_GROWTH**power) for power in range(500)})
+# An autoregression's variance, weighted as in `add`, has a relative error of this times √(τ / n).
+_VARIANCE_ERROR = math.sqrt(8 / 3)
 
 
 @functools.cache
@@ -57,12 +67,16 @@ def add(sums: Sums, point: Tensor, count: int) -> None:
     """Take in iterate number `count`."""
     offset = point - sums["origin"]
     sums["square_sum"].addcmul_(offset, offset)
-    step = offset - sums["previous"]
-    sums["step_squares"].addcmul_(step, step)
-    sums["previous"].copy_(offset)
     partial = sums["sum"].add_(offset)
     sums["partial_squares"].addcmul_(partial, partial)
     sums["partial_moments"].add_(partial, alpha=count)
+    # Means with iterate t weighted by t: the memory grows as the gain decays, and transients end.
+    rate, step = 2 / (count + 1), offset - sums["previous"]
+    sums["recent_variance"].lerp_(offset.sub(partial, alpha=1 / count).square_(), rate)
+    sums["step_squares"].mul_(1 - rate).addcmul_(step, step, value=rate)
+    sums["step_products"].mul_(1 - rate).addcmul_(step, sums["last_step"], value=rate)
+    sums["previous"].copy_(offset)
+    sums["last_step"].copy_(step)
     if lengths := _batch_lengths(count):
         earlier, length = lengths
         batch_mean = (partial - sums["batch_start"]) / length
@@ -71,6 +85,9 @@ def add(sums: Sums, point: Tensor, count: int) -> None:
         sums["batch_variance"].lerp_(variance, _BATCH_RATE)
         sums["batch_mean"].copy_(batch_mean)
         sums["batch_start"].copy_(partial)
+    if count.bit_count() == 1:
+        sums["earlier_long_run"].copy_(sums["latest_long_run"])
+        sums["latest_long_run"].copy_(long_run_variance(sums, count))
 
 
 def _batch_lengths(count: int) -> tuple[int, int] | None:
@@ -94,14 +111,44 @@ def scaling(sums: Sums, count: int) -> Tensor:
     return total.clamp(min=0) / float(count) ** 2
 
 
+def corrected_scaling(sums: Sums, count: int) -> Tensor:
+    """V, plus the τ(τ - 1) · variance / n that a memory of τ steps smooths out of it.
+
+    The term is cubic in the iterates' variance, whose estimate is low in just the runs where V is.
+    So that variance is taken one standard error high.
+    """
+    memory = _memory(sums, count).clamp(min=1)
+    margin = 1 + _VARIANCE_ERROR * (memory / count).sqrt()
+    lost = memory * (memory - 1) * sums["recent_variance"] / count
+    return scaling(sums, count) + lost * margin**3
+
+
 def long_run_variance(sums: Sums, count: int) -> Tensor:
     """n times the variance of the mean: the larger of two estimates, which fall short apart.
 
-    Batch means do while batches are shorter than the iterates' memory. The formula for a
-    first-order autoregression does when the iterates mix several speeds.
+    Batch means do while batches are shorter than the iterates' memory. The formula for an
+    autoregression does when the iterates mix several speeds.
     """
-    autoregressive = 4 * count * _variance(sums, count).square() / sums["step_squares"]
+    autoregressive = (2 * _memory(sums, count) - 1) * sums["recent_variance"]
     return sums["batch_variance"].fmax(autoregressive)
+
+
+def earlier_long_run_variance(sums: Sums) -> Tensor:
+    """`long_run_variance` as it stood a quarter to half of the way through the run."""
+    return sums["earlier_long_run"]
+
+
+def _memory(sums: Sums, count: int) -> Tensor:
+    """τ, the sum of the autocorrelations from lag 0 on, by a second-order autoregression.
+
+    A first-order one would take the smooth path of an optimizer with momentum for a long memory.
+    """
+    decay = (sums["step_squares"] / (2 * sums["recent_variance"])).clamp(max=2)
+    persistence = sums["step_products"] / sums["step_squares"]
+    second_order = ((1 - decay - persistence) / (1 + persistence)).clamp(0, 1)
+    inflation = (2 / decay - 1) * second_order
+    # A coordinate that never moves gives 0 / 0.
+    return ((inflation + 1) / 2).nan_to_num(nan=1).clamp(max=count)
 
 
 def _variance(sums: Sums, count: int) -> Tensor:

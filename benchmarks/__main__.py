@@ -19,6 +19,9 @@ NAMES = [
     "discrete_latents",
     "workers",
     "coverage",
+    "simopt_gaps",
+    "minimize_scaling",
+    "roots",
 ]
 
 

@@ -45,7 +45,7 @@ def check_stamp(saved: Mapping[str, Any], kind: str) -> None:
 def pack(state: dict[str, Any]) -> Tensor:
     """`state` as one uint8 tensor, which no cast and no weight format alters."""
     stream = io.BytesIO()
-    torch.save(_encode(state, "state"), stream)
+    torch.save(encode(state, "state"), stream)
     payload = stream.getvalue()
     # Padding gives a fresh and a used state one size, for loaders that copy in place.
     size = max(_SMALLEST_BYTES, 1 << (_HEADER_BYTES + len(payload)).bit_length())
@@ -59,7 +59,7 @@ def unpack(packed: Tensor) -> dict[str, Any]:
         content = packed.cpu().numpy().tobytes()
         length = int.from_bytes(content[:_HEADER_BYTES], "little")
         stream = io.BytesIO(content[_HEADER_BYTES : _HEADER_BYTES + length])
-        return dict(_decode(torch.load(stream, weights_only=True, map_location="cpu")))
+        return dict(decode(torch.load(stream, weights_only=True, map_location="cpu")))
     except Exception as error:
         raise ValueError(
             "The checkpoint's estimator state is damaged. It must stay the uint8 tensor that was "
@@ -67,7 +67,8 @@ def unpack(packed: Tensor) -> dict[str, Any]:
         ) from error
 
 
-def _encode(value: Any, path: str) -> Any:
+def encode(value: Any, path: str) -> Any:
+    """A copy of `value` in tensors and primitives alone. An error calls it `path`."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         kind = "array" if isinstance(value, np.ndarray) else "scalar"
         return {_TAG: kind, "value": torch.from_numpy(np.array(value))}
@@ -78,32 +79,33 @@ def _encode(value: Any, path: str) -> Any:
     if isinstance(value, Tensor):
         return {_TAG: "tensor", "value": value.detach().cpu().clone(), "device": str(value.device)}
     if type(value) is dict:
-        return {_encode(k, path): _encode(item, f"{path}[{k!r}]") for k, item in value.items()}
+        return {encode(k, path): encode(item, f"{path}[{k!r}]") for k, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_encode(item, f"{path}[{i}]") for i, item in enumerate(value))
+        return type(value)(encode(item, f"{path}[{i}]") for i, item in enumerate(value))
     if type(value) is deque:
-        return {_TAG: "deque", "value": _encode(list(value), path), "maxlen": value.maxlen}
+        return {_TAG: "deque", "value": encode(list(value), path), "maxlen": value.maxlen}
     raise TypeError(
         f"Cannot checkpoint {path}, of type {type(value).__name__}. Keep only tensors, NumPy "
         "arrays, numbers and strings there, in lists, tuples, deques and dicts."
     )
 
 
-def _decode(value: Any) -> Any:
+def decode(value: Any) -> Any:
+    """Undo `encode`."""
     if type(value) in (list, tuple):
-        return type(value)(map(_decode, value))
+        return type(value)(map(decode, value))
     if type(value) is not dict:
         return value
     match value.get(_TAG):
         case "array":
-            return value["value"].numpy()
+            return value["value"].cpu().numpy().copy()
         case "scalar":
-            return value["value"].numpy()[()]
+            return value["value"].cpu().numpy()[()]
         case "deque":
-            return deque(_decode(value["value"]), value["maxlen"])
+            return deque(decode(value["value"]), value["maxlen"])
         case "tensor":
             return value["value"].to(_nearest_device(value["device"]))
-    return {key: _decode(item) for key, item in value.items()}
+    return {key: decode(item) for key, item in value.items()}
 
 
 def _nearest_device(name: str) -> str:

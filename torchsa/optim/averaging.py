@@ -15,10 +15,15 @@ def averaged_steps(group: dict[str, Any]) -> int:
     return 0 if group["average"] is None else max(group["step"] - group["average_start"], 0)
 
 
+def weighted_share(count: Any, power: Any = 1) -> Any:
+    """The share of the newest of `count` iterates, when iterate k weighs about k ** power."""
+    return (power + 1) / (count + power)
+
+
 def newest_share(average: str, count: int, decay: float = 0.0) -> float:
     """The share of the newest of `count` iterates in their average."""
     if average == "weighted":
-        return 2 / (count + 1)
+        return weighted_share(count)
     if average == "ema":
         return (1 - decay) / (1 - decay**count)
     return 1 / count

@@ -17,6 +17,10 @@ class Domain(NamedTuple):
     def project(self, points: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(points, self.low), self.high)
 
+    def room(self, point: np.ndarray) -> np.ndarray:
+        """Each variable's distance to its nearer bound."""
+        return np.minimum(point - self.low, self.high - point)
+
     def scale(self) -> np.ndarray:
         """A first guess at each variable's unit: half its box, else its start, else its bound."""
         guesses = (self.high - self.low) / 2, self.start, self.low, self.high

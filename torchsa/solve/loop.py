@@ -27,7 +27,8 @@ _RECORDS = 200
 class Search(Protocol):
     """A method that asks for batches of evaluations, and never calls the function itself."""
 
-    budget: int
+    @property
+    def budget(self) -> int: ...
 
     @property
     def done(self) -> bool: ...

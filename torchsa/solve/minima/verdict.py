@@ -1,0 +1,61 @@
+"""Choosing among the last candidates on shared seeds, and saying whether a minimum was found."""
+
+import numpy as np
+
+from torchsa.solve.domain import Domain
+
+# The rows of a contest.
+AVERAGE, RECENT, LOWEST, START, ONWARD = range(CANDIDATES := 5)
+# A variable that has gone so many times its scale, with no bound ahead, may be running away.
+_FAR = 3.0
+
+
+def candidates(domain: Domain, averages: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """The points to compare. The last goes as far again, and is worse if a minimum was reached."""
+    travel = averages[RECENT] - domain.start
+    is_open = np.isinf(np.where(travel > 0, domain.high, domain.low))
+    onward = averages[RECENT] + travel * (is_open & (np.abs(travel) > _FAR * domain.scale()))
+    return domain.project(np.vstack([averages, lowest, domain.start, onward]))
+
+
+def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
+    """The winner, from a row of values for each seed, and why it is no minimum if it is none."""
+    failures = np.isnan(values).sum(0)
+    # The long average has the least noise, so another must beat it clearly. The lowest point is
+    # mostly a lucky one.
+    strict = min(_student_factor(len(values)) + 1, 6)
+    winner = AVERAGE
+    for rival in (RECENT, LOWEST, START):
+        gain, error = mean_and_error(values[:, winner] - values[:, rival])
+        if failures[rival] < failures[winner] or (
+            failures[rival] == failures[winner]
+            and gain > (2 if rival == RECENT else strict) * error
+        ):
+            winner = rival
+    if (points[ONWARD] != points[RECENT]).any() and winner != START:
+        rise, error = mean_and_error(values[:, ONWARD] - values[:, RECENT])
+        fall, _ = mean_and_error(values[:, START] - values[:, RECENT])
+        margin = _student_factor(len(values)) * error
+        if rise < -margin:
+            return winner, "The function still falls beyond x. Raise budget, or give bounds."
+        if rise <= margin and rise + margin < 0.2 * fall:
+            return winner, (
+                "The function levels off, and does not rise beyond x: it may have no minimum. "
+                "Give bounds."
+            )
+    return winner, ""
+
+
+def _student_factor(count: int) -> float:
+    from scipy.special import stdtrit  # Slow to import.
+
+    return float(stdtrit(count - 1, 0.99))
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The mean of the values that are not NaN, and its standard error."""
+    values = values[~np.isnan(values)]
+    if len(values) < 2:
+        return float(values[0]) if len(values) else np.nan, np.nan
+    offsets = values - values[0]  # Equal values then give exactly that value, and no error.
+    return float(values[0] + offsets.mean()), float(offsets.std(ddof=1) / len(values) ** 0.5)

@@ -1,0 +1,187 @@
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+
+from tests.events import read_curves
+from torchsa import SimulationError, find_root
+
+METHODS = ["auto", "averaged", "adaptive", "retrospective"]
+ROOT = np.array([3.0, 5.0])
+ROTATION = np.array([[1.0, 3.0], [-3.0, 1.0]])
+solve = partial(find_root, budget=2000, seed=0, progress=False)
+
+
+def rotating(x, rng):
+    return ROTATION @ (x - ROOT) + rng.standard_normal(2)
+
+
+def half_width(result):
+    return result.interval[1] - result.x
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_solves_a_system_that_is_no_gradient(method):
+    result = solve(rotating, [0, 0], method=method)
+    assert result.success and result.nfev <= 2000
+    assert result.x == pytest.approx(ROOT, abs=0.04)
+    assert (half_width(result) > 0.005).all() and (half_width(result) < 0.06).all()
+
+
+@pytest.mark.parametrize("common", [True, False])
+@pytest.mark.parametrize(
+    "matrix", [[[1, 4], [0, 1]], [[-2, -1], [-1, -2]], [[0.505, 0.495], [0.495, 0.505]]]
+)
+def test_any_units_are_found(matrix, common):
+    units, sizes, own = np.array([1e-3, 1e3]), np.array([1e6, 1]), np.random.default_rng(0)
+
+    def fun(x, rng):
+        return sizes * (matrix @ (x / units - ROOT) + rng.standard_normal(2))
+
+    result = solve(fun if common else lambda x: fun(x, own), [0, 0], budget=4000)
+    best = np.linalg.norm(np.linalg.inv(matrix), axis=1) / 4000**0.5
+    assert (abs(result.x / units - ROOT) < 4.5 * best).all()
+
+
+def test_the_error_is_near_its_limit_and_the_intervals_cover():
+    results = [solve(rotating, [0, 0], budget=1000, seed=seed) for seed in range(40)]
+    errors = np.array([result.x - ROOT for result in results])
+    assert np.mean(errors**2) < 2 * 0.1 / 1000
+    assert np.mean(abs(errors) <= [half_width(result) for result in results]) > 0.87
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("share", "quantile"), [(0.5, 0.0), (0.95, 1.645)])
+def test_a_quantile_from_far_out_in_the_flat(sign, share, quantile):
+    result = solve(lambda x, rng: sign * ((rng.normal() < x) - share), 500, budget=5000)
+    assert result.success and result.x == pytest.approx([quantile], abs=0.15)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_it_stops_at_the_tolerance(method):
+    result = solve(rotating, [0, 0], budget=10_000, tolerance=[0.04, 0.05], method=method)
+    assert result.success and result.nfev < 8000
+    assert (half_width(result) <= [0.04, 0.05]).all()
+
+
+def test_a_tolerance_out_of_reach_is_no_success():
+    result = solve(rotating, [0, 0], tolerance=1e-6)
+    assert not result.success and "budget ran out" in result.message
+    assert result.x == pytest.approx(ROOT, abs=0.04)
+
+
+def test_a_function_without_noise_is_solved_exactly_and_early():
+    result = solve(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1])
+    assert result.success and result.nfev < 1000
+    assert result.x == pytest.approx([1, 1], abs=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_singular_jacobian_has_a_root_and_no_interval(method):
+    result = solve(lambda x, rng: np.ones(2) * (x.sum() - 4 + rng.normal()), [0, 0], method=method)
+    assert result.success and result.x.sum() == pytest.approx(4, abs=0.15)
+    assert np.isinf(result.interval).all() and "singular" in result.message
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("budget", [144, 333, 1001])
+def test_calls_stay_within_the_bounds_and_the_budget(method, budget):
+    points = []
+
+    def fun(x, rng):
+        points.append(x)
+        return rotating(x, rng)
+
+    result = solve(fun, [0, 0], bounds=[(0, 3.01), (None, 6)], budget=budget, method=method)
+    assert len(points) == result.nfev <= budget
+    assert (np.array(points) <= [3.01, 6]).all() and np.min(points, axis=0)[0] >= 0
+
+
+@pytest.mark.parametrize(
+    ("fun", "bounds", "reason"),
+    [
+        (lambda x, rng: x**2 + 1 + rng.normal(), None, "stays away from zero"),
+        (lambda x: x**2 + 1, None, "stays away from zero"),
+        (lambda x: 1.0, None, "stays away from zero"),
+        (lambda x, rng: x - 9 + rng.normal(), (0, 4), "x[0] is held at its bound"),
+        (lambda x: np.nan, None, "NaN"),
+    ],
+)
+def test_no_root_is_no_success(fun, bounds, reason):
+    result = solve(fun, 3, bounds=bounds)
+    assert not result.success and reason in result.message
+    assert np.isinf(result.interval).all() and np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("start", [30, -3])
+def test_nan_in_part_of_the_space_does_not_lose_the_run(start):
+    result = solve(lambda x, rng: np.log(x) + 0.1 * rng.normal() if x > 0 else np.nan, start)
+    assert result.success and result.x == pytest.approx([1], abs=0.02)
+
+
+def test_many_variables_take_a_diagonal_jacobian():
+    result = solve(lambda x, rng: 1 - x + rng.normal(size=150), np.zeros(150), budget=3000)
+    assert result.method == "averaged" and abs(result.x - 1).max() < 0.12
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 20}, "budget=20 .* at least 144"),
+        ({"bounds": (1, 2)}, r"x0\[0\]=0. Start inside"),
+        ({"bounds": [(0, 0), (0, 9)]}, "bounds are equal"),
+        ({"method": "newton"}, "method='newton'"),
+        ({"tolerance": 0}, "tolerance=0"),
+        ({"tolerance": [1, 1, 1]}, "tolerance of shape"),
+        ({"level": 95}, "level=95"),
+        ({"x0": np.zeros(101), "method": "adaptive"}, "limited to 100"),
+        ({"fun": lambda x: np.zeros(3)}, r"shape \(3,\). Return 2 numbers"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**{"fun": rotating, "x0": [0, 0]} | options)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_the_result_does_not_depend_on_the_executor(method):
+    alone = solve(rotating, [0, 0], budget=500, method=method)
+    with ThreadPoolExecutor(3) as pool:
+        pooled = solve(rotating, [0, 0], budget=500, method=method, executor=pool)
+    np.testing.assert_equal(dict(alone), dict(pooled))
+
+
+def failing_after(calls, error):
+    left = iter(range(calls))
+
+    def fun(x, rng):
+        if next(left, None) is None:
+            raise error
+        return rotating(x, rng)
+
+    return fun
+
+
+def test_ctrl_c_returns_the_answer_so_far():
+    result = solve(failing_after(1000, KeyboardInterrupt), [0, 0])
+    assert not result.success and result.nfev == 1000 and "interrupted" in result.message
+    assert result.x == pytest.approx(ROOT, abs=0.06)
+
+
+def test_a_failing_function_leaves_the_answer_so_far():
+    with pytest.raises(SimulationError) as caught:
+        solve(failing_after(1000, RuntimeError), [0, 0])
+    assert caught.value.result.x == pytest.approx(ROOT, abs=0.06)
+
+
+def test_a_callback_can_stop_the_run():
+    result = solve(rotating, [0, 0], callback=lambda result: result.nfev > 500)
+    assert not result.success and 500 < result.nfev < 700
+
+
+def test_tensorboard_shows_the_run(tmp_path):
+    result = solve(rotating, [0, 0], log_dir=tmp_path)
+    curves = read_curves(tmp_path)
+    assert {"parameters/x/0", "residual", "half_width/x/1"} <= set(curves)
+    assert curves["average/x/1"][result.nfev] == pytest.approx(result.x[1])

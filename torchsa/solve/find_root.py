@@ -1,0 +1,120 @@
+"""`find_root`: the root of a function that can only be sampled."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchsa.core.arrays import as_array, refuse_entries
+from torchsa.core.checks import check_choice, check_count, check_number
+from torchsa.core.streams import resolve_seed
+from torchsa.solve.domain import as_domain
+from torchsa.solve.loop import Callback, LogDir, run_search
+from torchsa.solve.roots.approach import smallest_budget
+from torchsa.solve.roots.jacobian import DENSE_LIMIT
+from torchsa.solve.roots.search import METHODS, RootSearch
+from torchsa.solve.roots.trial import Trial
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+def find_root(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    budget: int,
+    bounds: Any = None,
+    method: str = "auto",
+    tolerance: Any = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    callback: Callback = None,
+    progress: bool = True,
+    log_dir: LogDir = None,
+) -> "OptimizeResult":
+    """Solve E[fun(x, rng)] = 0, with no gain to tune, and give an interval for the root.
+
+    Newton steps on a smoothed function first reach the root's neighbourhood, and measure the
+    Jacobian J there. Then, for values y of `fun`, the method refines the root:
+
+        "averaged"       x ← x - aₖ J⁻¹ y, and the answer is the mean of the iterates
+        "adaptive"       x ← x̄ - J⁻¹ ȳ over the calls so far, with J measured again as it goes
+        "retrospective"  solve growing samples with fixed seeds, and weigh their roots by size
+
+    Pasupathy and Kim, "The stochastic root-finding problem: overview, solutions, and open
+    questions".
+
+    Args:
+        fun: `fun(x, rng)` or `fun(x)`, which returns one number for each variable. Drawing from
+            `rng` lets calls share random numbers, and makes the run repeatable.
+        x0: The start: a number or a vector.
+        budget: The most calls of `fun` to make.
+        bounds: A `(low, high)` pair for each variable, one for all, or SciPy's `Bounds`.
+        method: One of the above. `"auto"` is `"adaptive"` if the budget will resolve J, else
+            `"averaged"`. Past 100 variables J is taken as diagonal, and `"adaptive"` refuses.
+        tolerance: Stop once each interval's half-width is at most this: a number, or one for each
+            variable. `None` spends the budget.
+        level: The chance that a variable's interval holds its root.
+        seed: `None` draws one from torch's generator.
+        executor: Runs the calls of a batch side by side. The result does not depend on it.
+        callback: Called with the result so far after each batch. Return `True` to stop.
+        progress: Whether to show a bar.
+        log_dir: Where to write curves for TensorBoard.
+
+    Returns:
+        SciPy's `OptimizeResult`, with `x`, `interval` (a `(low, high)` pair of arrays, infinite
+        where none is valid), `fun` (the mean value near `x`), `method`, `nfev`, `nit`, `success`
+        and `message`. Ctrl-C returns the answer so far.
+
+    Examples:
+        The median of an exponential, which is log 2:
+
+        >>> def excess(x, rng):
+        ...     return (rng.exponential() < x) - 0.5
+        >>> result = sa.find_root(excess, 50.0, budget=20_000, tolerance=0.05, seed=0)
+        >>> low, high = result.interval
+        >>> result.success, bool(low[0] < 0.693 < high[0])
+        (True, True)
+    """
+    domain = as_domain(x0, bounds)
+    dimension = len(domain.start)
+    cure = "Its bounds are equal. Drop that variable and one equation, or widen them."
+    refuse_entries("x0", domain.start, domain.low == domain.high, cure)
+    check_choice("method", method, ("auto", *METHODS))
+    if method == "adaptive" and dimension > DENSE_LIMIT:
+        raise ValueError(
+            f"Invalid method='adaptive' for {dimension} variables: its dense Jacobian is limited "
+            f"to {DENSE_LIMIT}. Use 'auto' or 'averaged'."
+        )
+    if (budget := check_count("budget", budget)) < smallest_budget(dimension):
+        raise ValueError(
+            f"Invalid budget={budget} for an x0 of length {dimension}. Use at least "
+            f"{smallest_budget(dimension)}."
+        )
+    level = check_number("level", level, above=0, below=1)
+    trial = Trial(domain, budget, _as_tolerance(tolerance, dimension), level, resolve_seed(seed))
+    return run_search(
+        RootSearch(trial, method),
+        fun,
+        (dimension,),
+        executor=executor,
+        callback=callback,
+        progress=progress,
+        log_dir=log_dir,
+    )
+
+
+def _as_tolerance(tolerance: Any, dimension: int) -> np.ndarray | None:
+    if tolerance is None:
+        return None
+    widths = as_array("tolerance", tolerance).copy()
+    if widths.shape not in ((), (dimension,)):
+        raise ValueError(
+            f"Invalid tolerance of shape {widths.shape} for an x0 of length {dimension}. Use one "
+            "number, or one for each variable."
+        )
+    refuse_entries("tolerance", widths, widths <= 0, "Use numbers > 0, or None.")
+    return widths

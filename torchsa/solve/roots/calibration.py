@@ -12,11 +12,18 @@ _MOST_TRIES = 8
 
 
 def calibrate(trial: Trial, site: Site) -> Stage[Site]:
-    """Narrow the cloud while the response is saturated, or widen it while that stays linear."""
+    """Widen the cloud while the response stays linear, or narrow it while that is saturated."""
     pairs = max(site.pairs, min(32, trial.left // 60))
     # Most of the calls are kept for refining the root.
     tries = min(_MOST_TRIES, trial.left // (8 * pairs))
-    while tries > 0 and site.cloud.jacobian.relative_error > _RESOLVED:
+    while tries > 0 and _RESOLVED < site.cloud.jacobian.relative_error < np.inf:
+        tries -= 1
+        widths = site.widths * (_RATIO if _is_loud(site.cloud, site) else _RATIO**2)
+        cloud = yield from scatter(trial, site.centre, widths, pairs)
+        if cloud is None or not _stays_linear(cloud, site):
+            break
+        site = site._replace(widths=widths, cloud=cloud, gains=None, linear=True)
+    while tries > 0 and not site.linear and site.cloud.jacobian.relative_error > _RESOLVED:
         if _is_loud(site.cloud, site):
             break
         tries -= 1
@@ -25,13 +32,6 @@ def calibrate(trial: Trial, site: Site) -> Stage[Site]:
         if cloud is None or _response(cloud, site) < 0.55 * _response(site.cloud, site):
             break
         site = site._replace(widths=site.widths / _RATIO, cloud=cloud)
-    while tries > 0 and _RESOLVED < site.cloud.jacobian.relative_error < np.inf:
-        tries -= 1
-        widths = site.widths * (_RATIO if _is_loud(site.cloud, site) else _RATIO**2)
-        cloud = yield from scatter(trial, site.centre, widths, pairs)
-        if cloud is None or not _stays_linear(cloud, site):
-            break
-        site = site._replace(widths=widths, cloud=cloud, gains=None, linear=True)
     return site
 
 

@@ -52,7 +52,7 @@ def read(
         units = 1.4 * units
     near = is_lost_in_noise(here.mean(axis=0), len(here), units)
     leftover = residual + jacobian.apply(centre - cloud.middle + step)
-    stalled = heard.mean() >= 0.5 and not is_lost_in_noise(leftover, len(here), units)
+    stalled = heard.mean() > 0.9 and not is_lost_in_noise(leftover, len(here), units)
     jumps = _on_plateau(cloud, here[0]) & ~met_noise
     if jumps.any() and not jacobian.singular:
         # Aim at a jump itself, which stays put as the cloud narrows. The smoothed root does not.
@@ -61,7 +61,7 @@ def read(
             step = step + jacobian.solve(halfway)
         else:
             step = np.where(jumps, np.clip(gains * (halfway - residual), -widths, widths), step)
-    elif gains is None and not (near and straight):
+    elif gains is None and not straight:
         step = _without_smoothing_bias(step, -jacobian.solve(here.mean(axis=0)), widths)
     drowned = not heard.any() and bool((spreads > 5 * (noise + np.abs(here).mean(axis=0))).all())
     # An output on a plateau has no noise, and its residual may be small however far its root is.

@@ -65,4 +65,4 @@ class Widths:
             shared = 4.0 if (silence > 1).all() else 2.0
         self._last_factor = float(shared)
         # Only a long silence is no chance.
-        return shared * np.where(silence >= 4, 2, 1)
+        return np.where(silence >= 3, 4.0, shared)

@@ -1,12 +1,11 @@
 """`find_root` beside the best possible error, J⁻¹ Σ J⁻ᵀ / n, and how often its intervals cover."""
 
-import argparse
 from typing import NamedTuple
 
 import numpy as np
 
 import torchsa as sa
-from benchmarks.measure import print_table
+from benchmarks.measure import in_parallel, print_table
 
 
 class Linear(NamedTuple):
@@ -70,7 +69,7 @@ SYSTEMS = {
     "Random, 10 variables": Linear(random_matrix(10)),
 }
 COVERED = {"[[1, 3], [-3, 1]]": Linear(ROTATION), "Median": Median(), "Saturating": Saturating()}
-BUDGET, COVERAGE_BUDGET = 4000, 2000
+BUDGET, COVERAGE_BUDGET, RUNS = 4000, 2000, 40
 
 
 def solve(problem, runs, *, common=True, **options):
@@ -107,35 +106,23 @@ def coverage(problem, method, runs):
     )
 
 
-def print_efficiency(runs):
+def main():
+    jobs = [(system, RUNS, common) for system in SYSTEMS.values() for common in (True, False)]
+    ratios = iter(in_parallel(efficiency, jobs))
     print_table(
-        f"Mean squared error over its limit, at {BUDGET:,} calls, over {runs} runs",
+        f"Mean squared error over its limit, at {BUDGET:,} calls, over {RUNS} runs",
         ["J", "`fun(x, rng)`", "`fun(x)`"],
-        (
-            [name, efficiency(system, runs, True), efficiency(system, runs, False)]
-            for name, system in SYSTEMS.items()
-        ),
+        ([name, next(ratios), next(ratios)] for name in SYSTEMS),
     )
-
-
-def print_coverage(runs):
-    cases = [(name, "auto", runs) for name in COVERED]
-    cases += [("[[1, 3], [-3, 1]]", method, runs // 4) for method in ("averaged", "retrospective")]
+    cases = [(name, "auto", 300) for name in COVERED]
+    cases += [("[[1, 3], [-3, 1]]", method, 100) for method in ("averaged", "retrospective")]
+    rows = in_parallel(coverage, [(COVERED[name], *rest) for name, *rest in cases])
     print_table(
         f"95% intervals at {COVERAGE_BUDGET:,} calls, and stopped at twice that ideal width",
         ["", "Method", "Runs", "Finite", "Coverage", "Width / ideal", "Stopped: coverage", "Calls"],
-        ([name, how, count, *coverage(COVERED[name], how, count)] for name, how, count in cases),
+        ([*case, *row] for case, row in zip(cases, rows)),
     )
 
 
-def main(argv=()):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=25, help="for each linear system")
-    parser.add_argument("--coverage-runs", type=int, default=200)
-    args = parser.parse_args(argv)
-    print_efficiency(args.runs)
-    print_coverage(args.coverage_runs)
-
-
 if __name__ == "__main__":
-    main(None)
+    main()

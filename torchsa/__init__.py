@@ -24,9 +24,13 @@ from torchsa.optim.asynchronous import AsynchronousSA
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.two_timescale import TwoTimescale
 from torchsa.optim.zeroth_order import ZerothOrder
+from torchsa.solve.ask_tell import AskTell
+from torchsa.solve.find_root import find_root
+from torchsa.solve.minimize import minimize
 
 __all__ = [
     "SPSA",
+    "AskTell",
     "AsynchronousSA",
     "Ball",
     "BlackBox",
@@ -55,5 +59,7 @@ __all__ = [
     "TwoTimescale",
     "ZerothOrder",
     "compare",
+    "find_root",
+    "minimize",
     "plan",
 ]

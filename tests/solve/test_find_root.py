@@ -185,3 +185,15 @@ def test_tensorboard_shows_the_run(tmp_path):
     curves = read_curves(tmp_path)
     assert {"parameters/x/0", "residual", "half_width/x/1"} <= set(curves)
     assert curves["average/x/1"][result.nfev] == pytest.approx(result.x[1])
+
+
+def test_it_leaves_a_shelf_where_one_choice_is_never_made_or_says_that_it_failed():
+    def shortfall(tolls, rng):  # The last road has no toll, and no equation.
+        return (1 / 8 - (np.arange(8) == np.argmax(rng.normal(size=8) - [*tolls, 0])))[:-1]
+
+    start = 100.0 * (-1) ** np.arange(7)
+    results = [
+        find_root(shortfall, start, budget=8000, seed=seed, progress=False) for seed in range(5)
+    ]
+    assert [r.success for r in results] == [np.abs(r.x).max() < 0.4 for r in results]
+    assert any(r.success for r in results)

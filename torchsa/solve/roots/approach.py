@@ -41,9 +41,9 @@ def smallest_budget(dimension: int) -> int:
     return 8 * _cost(fewest_pairs(dimension))
 
 
-def approach(trial: Trial) -> Stage[Site | None]:
+def approach(trial: Trial, widths: np.ndarray | None = None) -> Stage[Site | None]:
     """The site to refine, or `None` if the search is over: solved exactly, or failed."""
-    state = _Approach(trial)
+    state = _Approach(trial, widths)
     while (pairs := min(state.pairs, int(trial.left / 2.7))) >= state.fewest:
         if _cost(pairs) > trial.left:
             break
@@ -57,8 +57,10 @@ def approach(trial: Trial) -> Stage[Site | None]:
 class _Approach:
     """What one round hands to the next. The cloud's centre is the trial's iterate."""
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, widths: np.ndarray | None) -> None:
         self._trial, self._widths = trial, Widths(trial.domain)
+        if widths is not None:
+            self._widths.now = widths
         self.fewest = fewest_pairs(trial.dimension)
         usual = 3 * trial.dimension + 8 if trial.dimension <= DENSE_LIMIT else 2 * self.fewest
         self.pairs = max(self.fewest, min(usual, trial.budget // 50))

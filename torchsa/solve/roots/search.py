@@ -11,6 +11,7 @@ from torchsa.solve.roots.approach import Site, approach
 from torchsa.solve.roots.averaged import averaged
 from torchsa.solve.roots.calibration import calibrate
 from torchsa.solve.roots.retrospective import retrospective
+from torchsa.solve.roots.shelf import leave_shelf
 from torchsa.solve.roots.trial import Stage, Trial
 
 if TYPE_CHECKING:
@@ -75,11 +76,15 @@ class RootSearch:
 
     def _run(self) -> Stage[None]:
         trial = self._trial
-        if (site := (yield from approach(trial))) is None:
+        site = yield from approach(trial)
+        while site and (yield from leave_shelf(trial, site)):
+            site = None if trial.failure else (yield from approach(trial, site.widths))
+        if site is None:
             return
         trial.withhold_interval("too few calls were made near the root")
-        # Pooled gains serve without it, unless the Jacobian itself is wanted.
-        if site.gains is None or (self._method in ("auto", "adaptive") and suits(trial, site)):
+        # Pooled gains may be a chance likeness, and serve alone only where J cannot be inverted.
+        jacobian = site.cloud.jacobian
+        if site.gains is None or (jacobian.relative_error < np.inf and not jacobian.singular):
             site = yield from calibrate(trial, site)
         if self._method == "auto":
             self._method = "adaptive" if suits(trial, site) else "averaged"

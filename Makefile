@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
 
-test: .venv/dev.installed
+test: .venv/dev.installed .venv/prices.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 lint: .venv/dev.installed
@@ -14,11 +14,16 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/bench.installed
+bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# Only its file of prices is read, and its dependencies would clash with SimOpt's.
+.venv/prices.installed: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps skfolio
+	touch $@
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"

@@ -116,8 +116,25 @@ OPTIMIZERS = {
     ),
 }
 
+
+def _wrapping(inner, wrap):
+    def build(params, **options):
+        params = list(params)
+        return wrap(ESTIMATORS[inner].build(params, **options), params)
+
+    return EstimatorRow(build)
+
+
 # Every estimator that the contract suite runs: those above, and those with no row of known means.
-ALL_ESTIMATORS = dict(ESTIMATORS)
+ALL_ESTIMATORS = ESTIMATORS | {
+    "Distortion": _wrapping("Hybrid", lambda inner, _: sa.Distortion(inner, lambda u: u**2)),
+    "Distortion-SPSA": _wrapping("SPSA", lambda inner, _: sa.Distortion(inner, sa.CVaR(0.6))),
+    "Quantile": _wrapping("Pathwise", lambda inner, params: sa.Quantile(inner, params, 0.6)),
+    "Quantile-SPSA": _wrapping("SPSA", lambda inner, params: sa.Quantile(inner, params, 0.6)),
+    "QuantileBoosted": _wrapping(
+        "ScoreFunction", lambda inner, _: sa.QuantileBoosted(inner, sa.Growth(2, 0.7))
+    ),
+}
 
 # (policy, critic, seed) -> an estimator that takes rollouts.
 POLICY_ESTIMATORS = {

@@ -24,6 +24,11 @@ from torchsa.optim.asynchronous import AsynchronousSA
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.two_timescale import TwoTimescale
 from torchsa.optim.zeroth_order import ZerothOrder
+from torchsa.risk.boosted import QuantileBoosted
+from torchsa.risk.distortion import Distortion
+from torchsa.risk.measures import CVaR
+from torchsa.risk.quantile import Quantile
+from torchsa.risk.tracker import QuantileTracker
 from torchsa.solve.ask_tell import AskTell
 from torchsa.solve.find_root import find_root
 from torchsa.solve.minimize import minimize
@@ -35,9 +40,11 @@ __all__ = [
     "Ball",
     "BlackBox",
     "Box",
+    "CVaR",
     "Confidence",
     "Constraint",
     "Decay",
+    "Distortion",
     "ExpandingBox",
     "FiniteDifference",
     "GradientEstimator",
@@ -48,6 +55,9 @@ __all__ = [
     "Monitor",
     "Pathwise",
     "PowerLR",
+    "Quantile",
+    "QuantileBoosted",
+    "QuantileTracker",
     "RobbinsMonro",
     "Sample",
     "ScoreFunction",

@@ -1,5 +1,6 @@
 """What the ranks of a `torch.distributed` job must agree on. Alone, each is a no-op."""
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -29,3 +30,12 @@ def mean_over_ranks(values: Tensor) -> Tensor:
     total = values.detach().clone(memory_format=torch.contiguous_format)
     dist.all_reduce(total)
     return total / world_size()
+
+
+def gather_over_ranks(values: np.ndarray) -> np.ndarray:
+    """Every rank's `values`, joined along the first dimension in the order of the ranks."""
+    if world_size() == 1:
+        return values
+    parts = [values] * world_size()
+    dist.all_gather_object(parts, values)
+    return np.concatenate(parts)

@@ -48,7 +48,10 @@ class GradientEstimator(nn.Module):
                 "Load it into an estimator built like the one that saved it."
             )
         self._check_loaded(saved["state"])
-        vars(self).update(saved["state"])
+        self._restore(saved["state"])
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
 
     def _check_loaded(self, state: dict[str, Any]) -> None:
         """Refuse a state that does not fit this estimator's options."""

@@ -1,17 +1,18 @@
 """What the estimators that take differences between perturbed runs have in common."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsa.core.checks import check_choice, check_flag, check_number
 from torchsa.core.constraints import Constraint, check_constraint
 from torchsa.core.costs import as_costs, check_finite
 from torchsa.core.inversion import coupled_sample
 from torchsa.core.modules import repeated_runs
+from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
@@ -23,7 +24,6 @@ from torchsa.estimators.sample import Sample
 from torchsa.estimators.scores import Scores, leave_one_out
 from torchsa.estimators.simulation import CountSchedule, Objective, SimulationEstimator
 
-Params = Iterable[Tensor] | Tensor | nn.Module
 # A direction, or a point, by the index of each parameter that it changes.
 Changes = dict[int, Tensor]
 
@@ -65,8 +65,7 @@ class PerturbingEstimator(SimulationEstimator):
         self.scheme = check_choice("scheme", scheme, ("central", "forward"))
         self.common_random_numbers = check_flag("common_random_numbers", common_random_numbers)
         self.constraint = constraint
-        # In a list, so that the user's parameters are not registered as the estimator's.
-        self._sources = [params] if isinstance(params, Tensor | nn.Module) else list(params)
+        self._sources = as_sources(params)
         self._perturbation_at(step=1)
         self._trainable()
         super().__init__(replications=replications, horizon=horizon, seed=seed)
@@ -114,7 +113,14 @@ class PerturbingEstimator(SimulationEstimator):
                 pooled, probes, *map(first_order_only, params)
             )
 
-        return Sample(torch.cat(costs[:valued]), surrogate, replays=costs)
+        def moves() -> Iterator[dict[Tensor, Tensor]]:
+            for _, changes in self._arms(probes(), centre, size, []):
+                yield {params[i]: widened(point) - centre[i] for i, point in changes.items()}
+
+        sample = Sample(torch.cat(costs[:valued]), surrogate, replays=costs)
+        sample._perturbed, sample._moves = set(params), moves
+        sample._coordinates_per_direction = sum(map(Tensor.numel, centre)) / len(pairs)
+        return sample
 
     def _arms(
         self,
@@ -195,29 +201,9 @@ class PerturbingEstimator(SimulationEstimator):
         return check_number("perturbation", value_at(self.perturbation, step), above=0)
 
     def _trainable(self) -> list[Tensor]:
-        """Each parameter that needs a gradient, once, however often it is tied."""
-        found: dict[int, Tensor] = {}
-        for source in self._sources:
-            for param in source.parameters() if isinstance(source, nn.Module) else [source]:
-                if not isinstance(param, Tensor):
-                    raise TypeError(
-                        f"Invalid params holding a {type(param).__name__}. Pass tensors, such as "
-                        "model.parameters(), or a module."
-                    )
-                if not param.is_leaf:
-                    raise ValueError(
-                        "Invalid params holding a tensor computed from another. Pass the leaf "
-                        "tensors that the optimizer has."
-                    )
-                if param.requires_grad and param.numel():
-                    found[id(param)] = param
-        if not found:
-            raise ValueError(
-                "Invalid params: none needs a gradient. Pass tensors with requires_grad=True; a "
-                "generator such as model.parameters() can be used only once."
-            )
-        check_constraint(self.constraint, list(found.values()))
-        return list(found.values())
+        params = trainable(self._sources)
+        check_constraint(self.constraint, params)
+        return params
 
 
 def _is_centred(probes: Probes, centre: Tensor) -> bool:

@@ -1,7 +1,9 @@
 """The outcome of one call of a simulation estimator."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterable, Sequence
 
+import torch
 from torch import Tensor
 
 Transform = Callable[[Tensor], Tensor]
@@ -38,6 +40,10 @@ class Sample:
         self._runs = [costs, *replays]
         self._surrogate = surrogate
         self._pooled_dims: tuple[int, ...] = (0,)
+        # From a perturbing estimator: its parameters, and how far each replay moved them.
+        self._perturbed: set[Tensor] = set()
+        self._moves: Callable[[], Iterable[dict[Tensor, Tensor]]] = tuple
+        self._coordinates_per_direction = 1.0
 
     def mean(self, transform: Transform | None = None) -> Tensor:
         """The surrogate for the mean of `transform(costs)`, which acts on each row alone."""
@@ -46,6 +52,20 @@ class Sample:
             runs = [self._transformed(costs, transform) for costs in runs]
         terms = runs[0] if self._surrogate is None else self._surrogate(*runs)
         return terms.mean(self._pooled_dims)
+
+    def _detrended(self, slopes: dict[Tensor, Tensor]) -> "Sample":
+        """Each perturbed run less slopes · its move. Slopes have a row for each cost column."""
+        runs = []
+        for costs, move in zip(self._runs[1:], self._moves()):
+            for param in filter(slopes.__contains__, move):
+                costs = costs - (slopes[param] @ move[param].flatten().to(slopes[param])).to(costs)
+            runs.append(costs)
+        if not runs:
+            return self
+        twin = copy.copy(self)
+        twin.costs = torch.cat(runs[: len(self.costs) // len(runs[0])]).detach()
+        twin._runs = [twin.costs, *runs]
+        return twin
 
     def _transformed(self, costs: Tensor, transform: Transform) -> Tensor:
         values = transform(costs)

@@ -7,13 +7,13 @@ from torch import Tensor
 from torchsa.core.checks import check_choice, check_count
 from torchsa.core.constraints import Constraint
 from torchsa.core.directions import DISTRIBUTIONS, Directions
+from torchsa.core.parameters import Params
 from torchsa.core.ranks import shared_seed
 from torchsa.core.schedules import Schedule
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.perturbing import (
     DEFAULT_PERTURBATION,
     Changes,
-    Params,
     PerturbingEstimator,
 )
 from torchsa.estimators.simulation import CountSchedule

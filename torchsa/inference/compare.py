@@ -8,11 +8,13 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsa.core.checks import check_count
+from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.tensors import flatten
-from torchsa.estimators.simulation import Objective, SimulationEstimator
+from torchsa.estimators.base import GradientEstimator
+from torchsa.estimators.simulation import Objective
 from torchsa.inference.comparison import Comparison, Row
 
 # Standard errors come from the means of so many stretches of calls, as calls may be correlated.
@@ -24,8 +26,8 @@ _NEGLIGIBLE = 0.01
 
 def compare(
     objective: Objective,
-    params: Iterable[Tensor] | Tensor | nn.Module,
-    estimators: Mapping[str, SimulationEstimator] | Iterable[SimulationEstimator],
+    params: Params,
+    estimators: Mapping[str, GradientEstimator] | Iterable[GradientEstimator],
     *,
     calls: int = 200,
     batch: int | None = None,
@@ -58,27 +60,25 @@ def compare(
         (['Pathwise'], [1.0])
     """
     length = check_count("calls", calls, at_least=_STRETCHES) // _STRETCHES
-    if isinstance(params, nn.Module):
-        params = params.parameters()
-    trainable = [p for p in ([params] if isinstance(params, Tensor) else params) if p.requires_grad]
-    if not trainable:
-        raise ValueError("Invalid params: none needs a gradient. Set requires_grad=True.")
+    tensors = trainable(as_sources(params))
     rows, refused = {}, {}
     for name, estimator in _named(estimators).items():
-        before = dict(vars(estimator))  # A call replaces its state, and never edits it in place.
+        # A call replaces its state, and never edits it in place.
+        before = [(part, dict(vars(part))) for part in estimator.modules()]
         try:
-            rows[name] = _measure(estimator, objective, trainable, length, batch)
+            rows[name] = _measure(estimator, objective, tensors, length, batch)
         except ValueError as error:
             refused[name] = str(error)
         finally:
-            vars(estimator).update(before)
+            for part, state in before:
+                vars(part).update(state)
     _flag(rows)
     return Comparison(rows, refused)
 
 
 def _named(
-    estimators: Mapping[str, SimulationEstimator] | Iterable[SimulationEstimator],
-) -> dict[str, SimulationEstimator]:
+    estimators: Mapping[str, GradientEstimator] | Iterable[GradientEstimator],
+) -> dict[str, GradientEstimator]:
     if isinstance(estimators, Mapping):
         named = {str(name): estimator for name, estimator in estimators.items()}
     else:
@@ -87,7 +87,7 @@ def _named(
             kind = type(estimator).__name__
             counts[kind] += 1
             named[kind if counts[kind] == 1 else f"{kind} {counts[kind]}"] = estimator
-    if not named or not all(isinstance(e, SimulationEstimator) for e in named.values()):
+    if not named or not all(isinstance(e, GradientEstimator) for e in named.values()):
         raise TypeError(
             f"Invalid estimators={list(named.values())!r}. Pass instances, such as "
             "[sa.Pathwise(), sa.ScoreFunction()]."
@@ -97,7 +97,7 @@ def _named(
 
 @torch.enable_grad()
 def _measure(
-    estimator: SimulationEstimator,
+    estimator: GradientEstimator,
     objective: Objective,
     params: list[Tensor],
     length: int,

@@ -1,0 +1,1 @@
+"""Risk measures: tracked quantiles, and the estimators that are built on them."""

@@ -1,0 +1,136 @@
+"""What the estimators that wrap another and track its costs' quantiles have in common."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.checks import check_number
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.reporting import MAX_CURVES
+from torchsa.core.schedules import Schedule, value_at
+from torchsa.estimators.base import GradientEstimator
+from torchsa.estimators.sample import Sample
+from torchsa.estimators.simulation import Objective, SimulationEstimator
+from torchsa.risk.tracker import QuantileTracker
+from torchsa.risk.window import order_statistic, tail_shares
+
+# With so many values in its tail, a validation call's own quantile is better than a tracked one.
+_RESOLVED = 10
+
+
+class RiskEstimator(GradientEstimator):
+    """Uses the thresholds of earlier calls, since a batch's own quantiles would bias the gradient.
+
+    Each column of the costs, and each example under `batch=`, has thresholds of its own.
+    """
+
+    def __init__(self, estimator: SimulationEstimator, levels: Any, gain: Schedule | None) -> None:
+        if not isinstance(estimator, SimulationEstimator):
+            raise TypeError(
+                f"Invalid estimator={estimator!r} for {type(self).__name__}. Pass an instance of a "
+                "simulation estimator, such as sa.Pathwise() or sa.SPSA(params)."
+            )
+        if gain is not None:
+            check_number("tracker_gain", value_at(gain, 1), above=0)
+        super().__init__()
+        self.estimator = estimator
+        self._tracker = QuantileTracker(levels, gain=gain)
+
+    @property
+    def thresholds(self) -> Tensor:
+        """The tracked quantiles of the costs, with the levels as the last dimension."""
+        return self._tracker.quantiles
+
+    @torch._disable_dynamo
+    def forward(self, objective: Objective, *, batch: int | None = None) -> Tensor:
+        """Run `objective` under the wrapped estimator, and return the surrogate for its risk."""
+        inner, before = self.estimator, dict(vars(self.estimator))
+        options = {} if batch is None else {"batch": batch}
+        try:
+            sample = self._adjusted(inner.simulate(objective, **options))
+            earlier = self._fitted(sample)
+            if not torch.is_grad_enabled():
+                return self._value(sample, self._validation_thresholds(sample, earlier))
+            tracker = copy.copy(earlier)
+            tracker.update(sample.costs)
+            # The first call has nothing but its own costs to go by.
+            surrogate, changes = self._surrogate(sample, earlier if earlier.count else tracker)
+        except BaseException:
+            vars(inner).update(before, _failures=inner._failures)
+            raise
+        shown = tracker._answer().reshape(-1)
+        shown = shown[
+            np.linspace(0, len(shown) - 1, min(len(shown), MAX_CURVES)).round().astype(int)
+        ]
+        stats = inner.stats | {
+            "objective": surrogate.tolist(),
+            "mean": inner.stats["objective"],
+            "thresholds": shown.tolist(),
+        }
+        with uninterrupted():
+            vars(self).update(changes, _tracker=tracker, evaluations=inner.evaluations, stats=stats)
+        return surrogate
+
+    def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
+        """A training call's result, and the attributes to set if it succeeds."""
+        return self._value(sample, tracker._latest()), {}
+
+    def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
+        raise NotImplementedError
+
+    def _adjusted(self, sample: Sample) -> Sample:
+        return sample
+
+    def _fitted(self, sample: Sample) -> QuantileTracker:
+        """A copy of the tracker, ready for this call. A last, smaller batch gets its first rows."""
+        tracker, shape = copy.copy(self._tracker), tuple(sample.costs.shape[1:])
+        if tracker.count and shape != tracker._shape:
+            if len(sample._pooled_dims) == 1 or shape[1:] != tracker._shape[1:]:
+                raise ValueError(
+                    f"The objective returned costs of shape {tuple(sample.costs.shape)}, after "
+                    f"rows of shape {tracker._shape}. Give each objective an estimator of its own."
+                )
+            rows = np.arange(int(np.prod(shape))) % len(tracker._current)
+            for name in ("_current", "_average", "_window", "_survey"):
+                setattr(tracker, name, getattr(tracker, name)[..., rows, :])
+            tracker._shape = shape
+        return tracker
+
+    def _validation_thresholds(self, sample: Sample, tracker: QuantileTracker) -> np.ndarray:
+        levels, costs = tracker._levels, sample.costs
+        if tracker.count and len(costs) * tail_shares(levels).max() < _RESOLVED:
+            return tracker._answer()
+        return order_statistic(np.sort(by_stream(costs).cpu().double().numpy()), levels)
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"tracker": self._tracker._state()}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        tracker = copy.copy(self._tracker)
+        vars(tracker).update(state.pop("tracker"))
+        super()._restore(state | {"_tracker": tracker})
+
+    def _check_loaded(self, state: dict[str, Any]) -> None:
+        saved, own = state["tracker"]["_levels"], self._tracker._levels
+        if saved.shape != own.shape or not np.allclose(saved, own):
+            raise ValueError(
+                f"The checkpoint tracks the levels {saved}, but this {type(self).__name__} has "
+                f"{own}. Load it into an estimator built like the one that saved it."
+            )
+
+
+def by_stream(costs: Tensor) -> Tensor:
+    """Costs as a row for each stream, like a tracker's arrays."""
+    return costs.reshape(len(costs), -1).T.contiguous()
+
+
+def like(array: np.ndarray, costs: Tensor) -> Tensor:
+    return torch.as_tensor(np.ascontiguousarray(array), dtype=costs.dtype, device=costs.device)
+
+
+def pooled(figures: np.ndarray, sample: Sample) -> Tensor:
+    """A figure for each stream, in the surrogate's shape: the mean over a batch's examples."""
+    return like(figures, sample.costs).view(1, *sample.costs.shape[1:]).mean(sample._pooled_dims)

@@ -22,6 +22,10 @@ NAMES = [
     "simopt_gaps",
     "minimize_scaling",
     "roots",
+    "risk_optima",
+    "risk_speed",
+    "districts",
+    "papers",
 ]
 
 

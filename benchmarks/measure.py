@@ -44,3 +44,8 @@ def in_parallel(function: Callable, jobs: Sequence[tuple]) -> list:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(2, context, torch.set_num_threads, (1,)) as pool:
         return list(pool.map(function, *zip(*jobs)))
+
+
+def in_fresh_process(function: Callable, *arguments: object) -> object:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

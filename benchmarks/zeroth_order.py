@@ -1,14 +1,12 @@
 """A forward-only step on a GPT-2 of 50M parameters: time beside MeZO's method, and peak memory."""
 
-import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
 
 import torch
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchsa as sa
-from benchmarks.measure import median_seconds, peak_megabytes, print_table
+from benchmarks.measure import in_fresh_process, median_seconds, peak_megabytes, print_table
 
 RATE, PERTURBATION = 1e-6, 1e-3
 
@@ -79,8 +77,7 @@ def main():
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     peaks = {}
     for name in METHODS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            peaks[name] = pool.submit(peak_of, name).result()
+        peaks[name] = in_fresh_process(peak_of, name)
     largest = max(param.nbytes for param in build()[0].parameters()) / 1e6
     print_table(
         f"Seconds a step (our time as a multiple). The largest fp32 tensor has {largest:.0f} MB",

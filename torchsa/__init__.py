@@ -32,6 +32,7 @@ from torchsa.risk.tracker import QuantileTracker
 from torchsa.solve.ask_tell import AskTell
 from torchsa.solve.find_root import find_root
 from torchsa.solve.minimize import minimize
+from torchsa.solve.partition import partition
 
 __all__ = [
     "SPSA",
@@ -71,5 +72,6 @@ __all__ = [
     "compare",
     "find_root",
     "minimize",
+    "partition",
     "plan",
 ]

@@ -1,0 +1,1 @@
+"""The parts of `partition`: costs, demand, the search for each point's site, and the dual."""

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
@@ -13,6 +13,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m benchmarks $(ONLY)

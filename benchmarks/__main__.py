@@ -26,6 +26,7 @@ NAMES = [
     "risk_speed",
     "districts",
     "papers",
+    "growth",
 ]
 
 

@@ -54,7 +54,7 @@ def beside_pot(cost, unit):
 
     mine, default = judged(lambda: ours(sites, cost, unit).potentials), judged(pot())
     scale = unit ** (2 if cost == "squared" else 1)
-    tuned = min(judged(pot(lr0=gain * scale, batch_size=512, max_iter=4000)) for gain in GAINS)
+    tuned = min(judged(pot(lr0=gain * scale, batch_size=512, max_iter=2000)) for gain in GAINS)
     cells = (f"{error:.1%}, {seconds:.2f} s" for error, seconds in (mine, default, tuned))
     return f"{cost}, units × {unit:,}", *cells, f"{mine[1] / default[1]:.2f}"
 

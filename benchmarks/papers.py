@@ -17,7 +17,14 @@ RECIPES = {
     "Quantile boosting, with the given gains": (boosted_queues.main, []),
     "Quantile boosting, with the trackers' own gains": (
         boosted_queues.main,
-        ["--own-gain", "--plot", "runs/boosted_queues_own_gain.png"],
+        [
+            "--own-gain",
+            "--plot",
+            "runs/own_gain.png",
+            "--problems",
+            "Bounded queue",
+            "Unbounded queue",
+        ],
     ),
     "Toll pricing": (toll_pricing.main, []),
     "Reuse": (reuse_experiment.main, []),

@@ -29,6 +29,7 @@ def overhead(build, wrap):
 
 def portfolio(scenarios):
     _, losses = resampled_losses(scenarios, seed=0)
+    by_sampling(losses, steps=2)  # Imports are not counted.
     seconds, risks = [], []
     for solve in (by_sampling, by_linear_programme):
         start = time.perf_counter()

@@ -77,8 +77,9 @@ PROBLEMS = {
         [0.2, 0.2],
         0.5,
         (0.0, 1.0),
-        Setting(3000, 20, 1e-4, 0.01, 0.99, 64),
-        Setting(3000, 1, 1e-4, 0.2, 0.51, 8),
+        # The paper's gain, 1e-4, covers only a third of the way in these steps.
+        Setting(3000, 20, 2e-3, 0.01, 0.99, 64),
+        Setting(3000, 1, 2e-3, 0.2, 0.51, 8),
     ),
 }
 

@@ -26,14 +26,14 @@ def resampled_losses(scenarios, seed):
     return list(losses.columns), losses.to_numpy()[days]
 
 
-def by_sampling(losses, steps=400, seed=0):
+def by_sampling(losses, steps=100, seed=0):
     losses = torch.as_tensor(losses)
     weights = torch.full_like(losses[0], 1 / losses.shape[1], requires_grad=True)
     estimator = sa.Distortion(
         sa.Pathwise(replications=2048, seed=seed),
         lambda u: (1 - CAUTION) * u + CAUTION * sa.CVaR(LEVEL)(u),
     )
-    optimizer = sa.RobbinsMonro([weights], lr=0.05, offset=30, constraint=sa.Simplex())
+    optimizer = sa.RobbinsMonro([weights], lr=0.1, offset=10, constraint=sa.Simplex())
     for _ in range(steps):
         optimizer.zero_grad()
         estimator(lambda sim: losses[torch.randint(len(losses), (sim.n,))] @ weights).backward()

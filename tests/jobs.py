@@ -58,7 +58,7 @@ def rollout_of(tokens):
         observations=tokens,
         next_observations=tokens.roll(-1),
         actions=actions,
-        log_probs=td.Normal(0.0, 1.0).log_prob(actions),
+        log_probs=td.Normal(0 * actions, 1.0).log_prob(actions),
         rewards=actions,
         terminated=tokens == 0,
         truncated=tokens == 1,

@@ -16,14 +16,12 @@ def test_the_staffing_meets_its_percentile_and_favours_the_cheaper_desk(tmp_path
     assert cheap > dear + 0.1
 
 
-@pytest.mark.parametrize(
-    ("name", "left"), [("Bounded queue", 0.5), ("Unbounded queue", 0.5), ("Credit portfolio", 0.92)]
-)
-def test_every_method_of_the_paper_starts_towards_the_optimum(name, left, tmp_path):
+@pytest.mark.parametrize("name", ["Bounded queue", "Unbounded queue", "Credit portfolio"])
+def test_every_method_of_the_paper_nears_the_optimum(name, tmp_path):
     plot = tmp_path / "errors.png"
     curves = run_recipe(
         "boosted_queues", "--problems", name, "--runs", 20, "--share", 0.08, "--plot", plot
     )
     ratios = {method: errors[-1] / errors[0] for method, errors in curves[name].items()}
-    assert max(ratios.values()) < left, ratios
+    assert max(ratios.values()) < 0.5, ratios
     assert plot.stat().st_size > 10_000

@@ -17,6 +17,14 @@ class SimulationError(ValueError):
 
     Attributes:
         result: From `minimize` and `find_root`, the answer so far.
+
+    Examples:
+        >>> theta = torch.tensor(-1.0, requires_grad=True)
+        >>> try:
+        ...     sa.Pathwise()(lambda: theta.log())
+        ... except sa.SimulationError as error:
+        ...     print(str(error)[:40])
+        The objective returned a non-finite cost
     """
 
     result: Any = None

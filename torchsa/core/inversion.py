@@ -14,7 +14,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import Distribution
 
-from torchsa.core.tensors import wide_dtype
+from torchsa.core.tensors import as_tensor, wide_dtype
 
 Levels = Callable[[torch.Size], Tensor]
 
@@ -95,7 +95,7 @@ def _invert_with_scipy(law: Any, levels: Tensor) -> Tensor:
             from scipy import stats  # Slow to import, and most objectives never need it.
 
             values = getattr(stats, family).ppf(levels.numpy(), *arrays)
-        return torch.as_tensor(values).to(parameters[-1])
+        return as_tensor(values).to(parameters[-1])
 
     match law:
         case td.Poisson():

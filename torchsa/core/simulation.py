@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.streams import derive_seed, seed_torch, torch_state
+from torchsa.core.tensors import as_tensor
 
 Draw = Callable[[Distribution, torch.Size], Tensor]
 
@@ -103,7 +104,7 @@ class Simulation:
         first dimension of `sim.n` is added if they lack one.
         """
         self._check_distribution(dist)
-        level = torch.as_tensor(level)
+        level = as_tensor(level)
         size = torch.broadcast_shapes(dist.batch_shape, level.shape)
         law = dist.expand(size if size[:1] == (self.n,) else torch.Size([self.n, *size]))
         draw = self.sample(law)
@@ -119,7 +120,7 @@ class Simulation:
         """
 
         def compute() -> Tensor:
-            result = torch.as_tensor(function(*draws))
+            result = as_tensor(function(*draws))
             if result.shape[:1] != (self.n,):
                 raise ValueError(
                     f"The function given to sim.once returned shape {tuple(result.shape)}. Return "

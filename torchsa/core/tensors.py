@@ -1,9 +1,15 @@
 """One view of every kind of parameter: real, and wide enough to accumulate in."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A tensor stays where it is. `torch.as_tensor` would move it to the default device."""
+    return value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -30,9 +30,12 @@ class AutogradEstimator(SimulationEstimator):
         with warn_of_jumps(type(self).__name__) if watch else nullcontext():
             return self._run(objective, sim)
 
-    def _no_graph_error(self) -> ValueError:
-        return ValueError(
-            f"{type(self).__name__} found no path from a parameter to the cost: the cost has no "
-            "graph. Give the parameter requires_grad=True and draw through sim.sample. For a cost "
-            "that is a count or an indicator use ScoreFunction, and for code outside torch, SPSA."
-        )
+    def _require_graph(self, *parts: Tensor | None) -> None:
+        """Refuse a run in which none of the parts, such as costs and scores, has a gradient."""
+        if not any(part is not None and part.requires_grad for part in parts):
+            raise ValueError(
+                f"{type(self).__name__} found no path from a parameter to the cost: the cost has "
+                "no graph. Give the parameter requires_grad=True and draw through sim.sample. For "
+                "a cost that is a count or an indicator use ScoreFunction, and for code outside "
+                "torch, SPSA."
+            )

@@ -12,7 +12,7 @@ from torchsa.core.checks import check_count
 from torchsa.core.costs import check_finite
 from torchsa.core.distributions import depends_on_parameters
 from torchsa.core.modules import repeated_runs
-from torchsa.core.weights import effective_sample_size
+from torchsa.core.statistics import effective_sample_size
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.scores import Scores, refuse_moving_support, reweighted
@@ -64,12 +64,9 @@ class ImportanceReuse(ScoreFunction):
         sim._on_once = fresh.once
         costs = self._watched_run(objective, sim)
         likelihood = fresh.scores.log_likelihood
+        self._require_graph(costs, likelihood)
         if likelihood is None:  # Nothing was drawn, so nothing can be reused.
-            if not costs.requires_grad:
-                raise self._no_graph_error()
             return Sample(costs)
-        if not (likelihood.requires_grad or costs.requires_grad):
-            raise self._no_graph_error()
         if not fresh.ran_once and self.calls == 0 and self.window != 1:
             warnings.warn(
                 "ImportanceReuse saves nothing without sim.once: the whole objective runs again "

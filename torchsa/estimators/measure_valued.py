@@ -8,6 +8,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsa.core.distributions import depends_on_parameters
+from torchsa.core.tensors import as_tensor
 from torchsa.estimators.first_order import first_order_only
 from torchsa.estimators.replaying import Contrast, Edits, ReplayingEstimator
 from torchsa.estimators.sample import Sample
@@ -107,7 +108,7 @@ def _contrasts(
             plus, minus = (
                 s if s is None else s.detach().to(value).reshape(layout).clone() for s in sides
             )
-            scale = torch.as_tensor(factor).detach().expand(size)
+            scale = as_tensor(factor).detach().to(parameter.device).expand(size)
             yield Contrast(
                 index,
                 layout[1],

@@ -39,8 +39,7 @@ class Pathwise(AutogradEstimator):
 
     def simulate(self, objective: Objective) -> Sample:
         costs = self._watched_run(objective, self._simulation(partial(pathwise_draw, "Pathwise")))
-        if not costs.requires_grad:
-            raise self._no_graph_error()
+        self._require_graph(costs)
         return Sample(costs)
 
 

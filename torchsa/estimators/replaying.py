@@ -103,8 +103,7 @@ class ReplayingEstimator(AutogradEstimator):
         contrasts: list[Contrast],
     ) -> Sample:
         if not contrasts:
-            if not costs.requires_grad:
-                raise self._no_graph_error()
+            self._require_graph(costs)
             return Sample(costs)
         chosen, scale = self._choose(contrasts)
         replays = [

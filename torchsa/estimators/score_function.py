@@ -64,8 +64,7 @@ class ScoreFunction(AutogradEstimator):
         baseline = self._baseline(self._call.replications)
         scores = Scores(self._call.batch)
         costs = self._watched_run(objective, self._simulation(self._draw_with(scores)))
-        if scores.log_likelihood is None and not costs.requires_grad:
-            raise self._no_graph_error()
+        self._require_graph(costs, scores.log_likelihood)
         return Sample(costs, lambda values: scores.surrogate(values, baseline))
 
     def _baseline(self, replications: int) -> Callable[[Tensor], Tensor | None]:

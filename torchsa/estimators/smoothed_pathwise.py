@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma
 
 from torchsa.core.distributions import depends_on_parameters
+from torchsa.core.tensors import as_tensor
 from torchsa.estimators.pathwise import pathwise_draw
 from torchsa.estimators.replaying import Contrast, Edits, ReplayingEstimator
 from torchsa.estimators.sample import Sample
@@ -93,7 +94,7 @@ def _check_smoothable(law: Distribution) -> None:
 def _within_support(law: Distribution, level: Tensor) -> tuple[Tensor, Tensor]:
     """Where `level` is strictly inside the support, and `level` with a safe value elsewhere."""
     low, high = (
-        torch.as_tensor(getattr(law.support, name, default)).detach().to(level)
+        as_tensor(getattr(law.support, name, default)).detach().to(level)
         for name, default in (("lower_bound", -torch.inf), ("upper_bound", torch.inf))
     )
     inside = (level.detach() > low) & (level.detach() < high)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsa.core.checks import check_count
 from torchsa.core.parameters import Params, as_sources, trainable
+from torchsa.core.statistics import student_quantile
 from torchsa.core.tensors import flatten
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.simulation import Objective
@@ -138,13 +139,11 @@ def _measure(
 
 
 def _flag(rows: dict[str, Row]) -> None:
-    from scipy.special import stdtrit  # Slow to import.
-
     pairs = list(itertools.combinations(rows, 2))
     for first, second in pairs:
         one, other = rows[first], rows[second]
-        tail = _FALSE_ALARMS / (2 * len(pairs) * len(one.mean))
-        chance = -float(stdtrit(_STRETCHES - 1, tail)) * one.stderr.hypot(other.stderr)
+        level = 1 - _FALSE_ALARMS / (len(pairs) * len(one.mean))
+        chance = student_quantile(level, _STRETCHES - 1) * one.stderr.hypot(other.stderr)
         negligible = _NEGLIGIBLE * max(one.mean.abs().max(), other.mean.abs().max())
         if ((one.mean - other.mean).abs() > chance.clamp(min=float(negligible))).any():
             one.disagrees_with.append(second)

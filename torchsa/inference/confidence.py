@@ -117,13 +117,15 @@ class Confidence:
         sums = [dict(entry) for entry in self._sums]
         return stamp("Confidence") | {"steps": self._steps, "burn_in": self.burn_in, "sums": sums}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Resume from `state`, with its `burn_in`, or raise and stay unchanged."""
-        check_stamp(state, "Confidence")
-        steps, burn_in = (check_count(k, state.get(k), at_least=0) for k in ("steps", "burn_in"))
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict`, with its `burn_in`, or raise and stay unchanged."""
+        check_stamp(state_dict, "Confidence")
+        steps, burn_in = (
+            check_count(k, state_dict.get(k), at_least=0) for k in ("steps", "burn_in")
+        )
         points = self._points() if steps > burn_in else []
         names = *random_scaling.NAMES, "held"
-        found = [{name: sums.shape for name, sums in entry.items()} for entry in state["sums"]]
+        found = [{name: sums.shape for name, sums in entry.items()} for entry in state_dict["sums"]]
         if found != [dict.fromkeys(names, point.shape) for point in points]:
             raise ValueError(
                 "The checkpoint's sums do not fit parameters of shapes "
@@ -131,7 +133,7 @@ class Confidence:
             )
         self._sums = [
             {name: sums.to(point, copy=True) for name, sums in entry.items()}
-            for entry, point in zip(state["sums"], points)
+            for entry, point in zip(state_dict["sums"], points)
         ]
         self._steps, self.burn_in = steps, burn_in
 

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchsa.core.checkpoints import check_stamp, stamp
-from torchsa.core.constraints import load_constraint, save_constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
 from torchsa.core.tensors import shaped_as
 from torchsa.optim.averaging import averaged_steps, fold_in
+from torchsa.optim.saved_constraints import load_constraint, save_constraint
 from torchsa.optim.scaling import Group, State
 
 _SCHEDULE = "schedule"

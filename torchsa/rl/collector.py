@@ -110,11 +110,11 @@ class Collector:
         counts = {"seed": self.seed, "total_steps": self.total_steps, "rollouts": self._rollouts}
         return stamp("Collector") | counts
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from `state`, in new episodes."""
-        check_stamp(state, "Collector")
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from `state_dict`, in new episodes."""
+        check_stamp(state_dict, "Collector")
         names = "seed", "total_steps", "rollouts"
-        counts = [check_count(name, state.get(name), at_least=0) for name in names]
+        counts = [check_count(name, state_dict.get(name), at_least=0) for name in names]
         self.seed, self.total_steps, self._rollouts = counts
         self._observations = None
 

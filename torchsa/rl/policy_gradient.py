@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import rank
+from torchsa.core.statistics import effective_sample_size
 from torchsa.core.streams import derive_seed, resolve_seed
-from torchsa.core.weights import effective_sample_size
 from torchsa.estimators.base import GradientEstimator
 from torchsa.rl import networks
 from torchsa.rl.advantages import generalised_advantages

@@ -3,9 +3,10 @@
 import numpy as np
 
 from torchsa.core.schedules import decay_factor
+from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
 from torchsa.solve.minima.scouting import REPEATS, Scouting
-from torchsa.solve.minima.stencil import Stencil, neighbours, ratio
+from torchsa.solve.minima.stencil import Stencil, neighbours
 
 # No width exceeds the variable's size by more than so many first widths.
 WIDEST = 1e4

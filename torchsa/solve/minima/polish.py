@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
-from torchsa.solve.minima.stencil import Stencil, neighbours, ratio
+from torchsa.solve.minima.stencil import Stencil, neighbours
 
 _LENGTHS = np.array([[4.0], [2.0], [1.0], [0.4], [0.1], [0.01]])
 _FINEST = 1e-9

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
 
 
@@ -33,8 +34,3 @@ class Stencil:
         self.is_even = is_even = np.abs(self.spans[0] - self.spans[1]) <= 1e-3 * self.spans[0]
         self.bend = np.where(is_even, self.rises.sum(0), self.change)
         self.curvature = ratio(self.bend, self.spans[0] ** 2) * is_even
-
-
-def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, or 0 where `bottom` is."""
-    return top / np.where(bottom == 0, np.inf, bottom)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchsa.core.statistics import student_quantile
 from torchsa.solve.domain import Domain
 
 # The rows of a contest.
@@ -20,10 +21,11 @@ def candidates(domain: Domain, averages: np.ndarray, lowest: np.ndarray) -> np.n
 
 def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
     """The winner, from a row of values for each seed, and why it is no minimum if it is none."""
+    chance = student_quantile(0.98, len(values) - 1)
     failures = np.isnan(values).sum(0)
     # The long average has the least noise, so another must beat it clearly. The lowest point is
     # mostly a lucky one.
-    strict = min(_student_factor(len(values)) + 1, 6)
+    strict = min(chance + 1, 6)
     winner = AVERAGE
     for rival in (RECENT, LOWEST, START):
         gain, error = mean_and_error(values[:, winner] - values[:, rival])
@@ -35,7 +37,7 @@ def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
     if (points[ONWARD] != points[RECENT]).any() and winner != START:
         rise, error = mean_and_error(values[:, ONWARD] - values[:, RECENT])
         fall, _ = mean_and_error(values[:, START] - values[:, RECENT])
-        margin = _student_factor(len(values)) * error
+        margin = chance * error
         if rise < -margin:
             return winner, "The function still falls beyond x. Raise budget, or give bounds."
         if rise <= margin and rise + margin < 0.2 * fall:
@@ -44,12 +46,6 @@ def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
                 "Give bounds."
             )
     return winner, ""
-
-
-def _student_factor(count: int) -> float:
-    from scipy.special import stdtrit  # Slow to import.
-
-    return float(stdtrit(count - 1, 0.99))
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:

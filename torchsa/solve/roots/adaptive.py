@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsa.core.schedules import decay_factor
+from torchsa.core.statistics import student_quantile
 from torchsa.solve.roots.approach import SINGULAR, Site
 from torchsa.solve.roots.jacobian import Jacobian, probe
 from torchsa.solve.roots.residuals import Residuals
-from torchsa.solve.roots.trial import Stage, Trial, student_quantile
+from torchsa.solve.roots.trial import Stage, Trial
 
 _GROWTH = 0.15
 # The share of the calls, the newest, that the answer rests on.

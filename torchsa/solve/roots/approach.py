@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsa.core.statistics import ratio
 from torchsa.solve.roots.jacobian import DENSE_LIMIT, Cloud, fewest_pairs, scatter
 from torchsa.solve.roots.reading import Reading, is_lost_in_noise, read
-from torchsa.solve.roots.trial import Stage, Trial, in_units, spread
+from torchsa.solve.roots.trial import Stage, Trial, spread
 from torchsa.solve.roots.widths import Widths
 
 SINGULAR = "the Jacobian is singular, so the root may not be unique"
@@ -150,7 +151,7 @@ def _keep_if_closer(trial: Trial, here: np.ndarray) -> None:
     """The point of least residual is the answer, in case the search ends here."""
     residual = here.mean(axis=0)
     units = np.hypot(residual, trial.residual) + spread(here)
-    if not (in_units(residual, units) ** 2).sum() > (in_units(trial.residual, units) ** 2).sum():
+    if not (ratio(residual, units) ** 2).sum() > (ratio(trial.residual, units) ** 2).sum():
         trial.estimate, trial.residual = trial.iterate, residual
 
 

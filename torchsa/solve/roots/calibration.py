@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from torchsa.core.statistics import ratio
 from torchsa.solve.roots.approach import Site
 from torchsa.solve.roots.jacobian import Cloud, scatter
-from torchsa.solve.roots.trial import Stage, Trial, in_units
+from torchsa.solve.roots.trial import Stage, Trial
 
 _RATIO = 3.0
 _RESOLVED = 0.03
@@ -47,5 +48,5 @@ def _response(cloud: Cloud, site: Site) -> float:
 def _stays_linear(wider: Cloud, site: Site) -> bool:
     """Whether the response grew with the width, and the misfit did not."""
     grew = _response(wider, site) > 2 * _response(site.cloud, site)
-    misfit = np.mean(in_units(wider.misfit, site.noise) ** 2)
+    misfit = np.mean(ratio(wider.misfit, site.noise) ** 2)
     return bool(grew and misfit < 2.5 and _is_loud(wider, site))

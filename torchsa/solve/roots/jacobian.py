@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.solve.roots.trial import Stage, Trial, finite_rows, in_units
+from torchsa.core.statistics import ratio
+from torchsa.solve.roots.trial import Stage, Trial, finite_rows
 
 # Past this many variables, only the diagonal is estimated.
 DENSE_LIMIT = 100
@@ -21,9 +22,9 @@ class Jacobian:
         # Fitting in each variable's own unit keeps the equations well conditioned.
         self._widths = _root_mean_square(moves)
         self._sizes = _root_mean_square(changes)
-        design = in_units(moves, self._widths)
+        design = ratio(moves, self._widths)
         self._inverse_gram = np.linalg.pinv(design.T @ design, hermitian=True)
-        scaled = in_units(changes, self._sizes)
+        scaled = ratio(changes, self._sizes)
         self._slopes = scaled.T @ design @ self._inverse_gram
         misfit = scaled - design @ self._slopes.T
         self._misfit = misfit.T @ misfit / max(pairs - dimension, 1)
@@ -31,11 +32,11 @@ class Jacobian:
 
     def apply(self, move: np.ndarray) -> np.ndarray:
         """J · move, for one move or rows of them."""
-        return self._sizes * (in_units(move, self._widths) @ self._slopes.T)
+        return self._sizes * (ratio(move, self._widths) @ self._slopes.T)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """J⁻¹ · residual, damped in the directions that the fit does not resolve."""
-        return self._widths * (self._damped_inverse @ in_units(residual, self._sizes))
+        return self._widths * (self._damped_inverse @ ratio(residual, self._sizes))
 
     def significance(self) -> np.ndarray:
         """For each variable, the largest t-statistic of its effects."""
@@ -43,18 +44,18 @@ class Jacobian:
 
     def response(self, units: np.ndarray) -> np.ndarray:
         """For each variable, the squared change that its moves made in `units`, less the noise."""
-        return in_units(self._sizes, units) ** 2 @ (self._slopes**2 - self._variances)
+        return ratio(self._sizes, units) ** 2 @ (self._slopes**2 - self._variances)
 
     def own_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal, and where it holds its variable's clearest effect."""
         clearest = (self._slopes**2 / self._variances).argmax(axis=0)
-        slopes = in_units(self._sizes * self._slopes.diagonal(), self._widths)
+        slopes = ratio(self._sizes * self._slopes.diagonal(), self._widths)
         return slopes, clearest == np.arange(len(slopes))
 
     @cached_property
     def singular(self) -> bool:
         """Whether the fit has lost rank, as when the outputs have a constant sum."""
-        values = np.linalg.svd(in_units(self._slopes, self._lengths), compute_uv=False)
+        values = np.linalg.svd(ratio(self._slopes, self._lengths), compute_uv=False)
         return bool(values[-1] <= _RANK_CUTOFF * values[0])
 
     @cached_property
@@ -65,12 +66,12 @@ class Jacobian:
 
     def root_variance(self, deviations: np.ndarray) -> np.ndarray:
         """The diagonal of J⁻¹ Σ J⁻ᵀ, for the Σ of these values less their mean."""
-        shifts = in_units(deviations, self._sizes) @ self._inverse.T * self._widths
+        shifts = ratio(deviations, self._sizes) @ self._inverse.T * self._widths
         return (shifts**2).mean(axis=0)
 
     def step_variance(self, step: np.ndarray) -> np.ndarray:
         """The variance that the fit's own error gives a Newton step."""
-        move = in_units(step, self._widths)
+        move = ratio(step, self._widths)
         spread = np.sum(self._inverse @ self._misfit * self._inverse, axis=1)
         return np.abs(spread * (move @ self._inverse_gram @ move)) * self._widths**2
 
@@ -80,8 +81,8 @@ class Jacobian:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        inverse = np.linalg.pinv(in_units(self._slopes, self._lengths), _RANK_CUTOFF)
-        return in_units(inverse, self._lengths[:, None])
+        inverse = np.linalg.pinv(ratio(self._slopes, self._lengths), _RANK_CUTOFF)
+        return ratio(inverse, self._lengths[:, None])
 
     @cached_property
     def _damped_inverse(self) -> np.ndarray:
@@ -93,8 +94,8 @@ class Jacobian:
         ridge = np.diag(np.sqrt((kept * self._variances).sum(axis=0)))
         system = np.vstack([kept * self._slopes, ridge])
         lengths = np.linalg.norm(system, axis=0)
-        inverse = np.linalg.pinv(in_units(system, lengths), _RANK_CUTOFF)[:, : len(ridge)]
-        return in_units(inverse, lengths[:, None])
+        inverse = np.linalg.pinv(ratio(system, lengths), _RANK_CUTOFF)[:, : len(ridge)]
+        return ratio(inverse, lengths[:, None])
 
 
 class DiagonalJacobian:
@@ -105,22 +106,22 @@ class DiagonalJacobian:
 
     def __init__(self, moves: np.ndarray, changes: np.ndarray) -> None:
         self._squares = (moves**2).sum(axis=0)
-        self._slopes = in_units((moves * changes).sum(axis=0), self._squares)
+        self._slopes = ratio((moves * changes).sum(axis=0), self._squares)
         misfit = ((changes - moves * self._slopes) ** 2).sum(axis=0) / (len(moves) - 1)
-        self._variances = in_units(misfit, self._squares) + 1e-30 * self._slopes**2
+        self._variances = ratio(misfit, self._squares) + 1e-30 * self._slopes**2
         self._pairs = len(moves)
 
     def apply(self, move: np.ndarray) -> np.ndarray:
         return self._slopes * move
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        return in_units(self._slopes, self._slopes**2 + self._variances) * residual
+        return ratio(self._slopes, self._slopes**2 + self._variances) * residual
 
     def significance(self) -> np.ndarray:
-        return np.sqrt(in_units(self._slopes**2, self._variances))
+        return np.sqrt(ratio(self._slopes**2, self._variances))
 
     def response(self, units: np.ndarray) -> np.ndarray:
-        return in_units((self._slopes**2 - self._variances) * self._squares / self._pairs, units**2)
+        return ratio((self._slopes**2 - self._variances) * self._squares / self._pairs, units**2)
 
     def own_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         return self._slopes, np.ones(len(self._slopes), dtype=bool)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsa.core.statistics import ratio
 from torchsa.solve.roots.jacobian import Cloud, fewest_pairs
-from torchsa.solve.roots.trial import in_units, spread
+from torchsa.solve.roots.trial import spread
 
 # A variable is heard if the largest t-statistic of its effects is above this.
 _HEARD = 3.0
@@ -43,10 +44,10 @@ def read(
         step, gains = -jacobian.solve(residual + jacobian.apply(centre - cloud.middle)), None
     else:
         # A saturated output has no spread, and its sign alone tells the way.
-        lengths = np.where(spreads > 0, in_units(residual, spreads), np.sign(residual)) / slope
-        step, gains = -widths * np.clip(lengths, -1.5, 1.5), in_units(widths, spreads) / slope
+        lengths = np.where(spreads > 0, ratio(residual, spreads), np.sign(residual)) / slope
+        step, gains = -widths * np.clip(lengths, -1.5, 1.5), ratio(widths, spreads) / slope
     units = np.where(noise > 0, np.maximum(noise, cloud.misfit), spreads)
-    straight = bool(noise.any() and np.mean(in_units(noise, units)[noise > 0] ** 2) >= 0.4)
+    straight = bool(noise.any() and np.mean(ratio(noise, units)[noise > 0] ** 2) >= 0.4)
     if gains is not None:
         # Pooled gains hold farther from the root than a fitted Jacobian does.
         units = 1.4 * units
@@ -77,7 +78,7 @@ def is_lost_in_noise(residual: np.ndarray, count: int, units: np.ndarray) -> boo
     dimension = len(residual)
     if (residual[units == 0] != 0).any():
         return False
-    statistic = count * np.sum(in_units(residual, units) ** 2)
+    statistic = count * np.sum(ratio(residual, units) ** 2)
     return bool(statistic <= dimension + 2.5 * math.sqrt(2 * dimension))
 
 
@@ -103,7 +104,7 @@ def _pooled_slope(cloud: Cloud, widths: np.ndarray, heard: np.ndarray) -> float 
     """
     slopes, own = cloud.jacobian.own_slopes()
     spreads = spread(cloud.values)
-    slopes = in_units(slopes * widths, spreads)
+    slopes = ratio(slopes * widths, spreads)
     if len(heard) < 3 or not spreads.any():
         return None
     slope = float(slopes[spreads > 0].mean())

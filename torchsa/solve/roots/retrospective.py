@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from torchsa.core.statistics import ratio, student_quantile
 from torchsa.solve.roots.approach import SINGULAR, Site
 from torchsa.solve.roots.residuals import Residuals
-from torchsa.solve.roots.trial import Stage, Trial, in_units, student_quantile
+from torchsa.solve.roots.trial import Stage, Trial
 
 _GROWTH = 1.15
 _MOST_STEPS = 3
@@ -44,8 +45,8 @@ def _solve_sample(
         return None
     gain = 1.0
     for _ in range(_MOST_STEPS):
-        residual = in_units(values.mean(axis=0), site.noise)
-        noise = in_units(values, site.noise).var(axis=0).sum() / len(values)
+        residual = ratio(values.mean(axis=0), site.noise)
+        noise = ratio(values, site.noise).var(axis=0).sum() / len(values)
         if residual @ residual <= noise / 4 or trial.left < len(seeds):
             break
         candidate = project(point - gain * solve(values.mean(axis=0)))
@@ -54,7 +55,7 @@ def _solve_sample(
             gain /= 4
             continue
         # The share of the residual that the step removed: 1 is ideal, and 2 gains nothing.
-        removed = 1 - in_units(tried.mean(axis=0), site.noise) @ residual / (residual @ residual)
+        removed = 1 - ratio(tried.mean(axis=0), site.noise) @ residual / (residual @ residual)
         gain *= float(np.clip(1 / removed, 1 / 4, 2)) if removed > 0 else 2
         if removed < 2:
             point, values = candidate, tried

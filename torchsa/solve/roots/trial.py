@@ -72,18 +72,6 @@ def finite_rows(values: np.ndarray) -> np.ndarray:
     return values[~np.isnan(values[:, 0])]
 
 
-def in_units(values: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """`values / units`, and 0 where the unit is 0."""
-    return values / np.where(units > 0, units, np.inf)
-
-
 def spread(values: np.ndarray) -> np.ndarray:
     """Each column's standard deviation, which is exactly 0 for equal values."""
     return (values - values[0]).std(axis=0, ddof=1)
-
-
-def student_quantile(level: float, freedom: float) -> float:
-    """The multiple of a standard error that makes a two-sided interval."""
-    from scipy.special import stdtrit  # Slow to import.
-
-    return float(stdtrit(freedom, (1 + level) / 2))

@@ -93,7 +93,9 @@ class UserCost(Cost):
         self._function, self._wants_tensors = function, wants_tensors
 
     def matrix(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        arguments = (torch.tensor(a) if self._wants_tensors else a.copy() for a in (points, sites))
+        arguments = (
+            torch.from_numpy(a) if self._wants_tensors else a for a in (points.copy(), sites.copy())
+        )
         costs = as_array("cost(points, sites)", self._function(*arguments))
         if costs.shape != (len(points), len(sites)):
             raise ValueError(

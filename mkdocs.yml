@@ -1,0 +1,59 @@
+site_name: torchsa
+site_description: Stochastic approximation for PyTorch
+use_directory_urls: false # So that the site opens from disk.
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+hooks: [docs/home_page.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+nav:
+  - Home: index.md
+  - Answers:
+      - minimize.md
+      - root-finding.md
+      - confidence.md
+      - partition.md
+  - Gradients:
+      - objectives.md
+      - which-estimator.md
+      - estimators.md
+      - risk.md
+      - reinforcement-learning.md
+  - Training:
+      - optimizers.md
+      - forward-only.md
+      - frameworks.md
+      - checkpoints.md
+      - monitoring.md
+  - Look-up:
+      - reference.md
+      - limits.md
+      - benchmarks.md
+      - architecture.md

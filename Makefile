@@ -14,8 +14,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The variable hides the theme's notice of its successor, Zensical, which reads the same mkdocs.yml.
 docs: .venv/docs.installed
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -12,6 +12,7 @@ from benchmarks.measure import in_fresh_process, peak_megabytes, print_table
 METRICS = {"euclidean": "euclidean", "squared": "sqeuclidean"}
 # POT's tuned row is the best of these first gains, as multiples of the costs' scale.
 GAINS = (1, 4, 16, 64)
+TUNED = {"batch_size": 512, "max_iter": 4000, "decreasing_reg": False}
 
 
 def timed(work):
@@ -37,7 +38,7 @@ def ours(sites, cost, unit=1):
 def beside_pot(cost, unit):
     sites, metric = unit * np.random.default_rng(0).random((100, 2)), METRICS[cost]
 
-    def judged(solve, draws_a_site=40_000):
+    def judged(solve, draws_a_site=10_000):
         potentials, seconds = timed(solve)
 
         def assign(points):
@@ -52,9 +53,9 @@ def beside_pot(cost, unit):
             sites, lambda n: unit * rng.random((n, 2)), metric=metric, **options
         )
 
-    mine, default = judged(lambda: ours(sites, cost, unit).potentials), judged(pot())
+    mine, default = judged(lambda: ours(sites, cost, unit).potentials, 40_000), judged(pot())
     scale = unit ** (2 if cost == "squared" else 1)
-    tuned = min(judged(pot(lr0=gain * scale, batch_size=512, max_iter=2000)) for gain in GAINS)
+    tuned = min(judged(pot(lr0=gain * scale, **TUNED)) for gain in GAINS)
     cells = (f"{error:.1%}, {seconds:.2f} s" for error, seconds in (mine, default, tuned))
     return f"{cost}, units × {unit:,}", *cells, f"{mine[1] / default[1]:.2f}"
 

@@ -47,7 +47,7 @@ def test_imports_point_one_way():
 
 def test_importing_loads_nothing_heavy():
     script = (
-        "import sys, torch, numpy.random; before = set(sys.modules); import torchsa, torchsa.rl; "
+        "import sys, torch; before = set(sys.modules); import torchsa, torchsa.rl; "
         "print(*{name.split('.')[0] for name in set(sys.modules) - before}, "
         "'torch._dynamo' in sys.modules)"
     )

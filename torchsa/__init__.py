@@ -1,5 +1,8 @@
 """Stochastic approximation for PyTorch. The public API is the names in `__all__`."""
 
+import importlib as _importlib
+import typing as _typing
+
 from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
 from torchsa.core.costs import SimulationError
 from torchsa.core.schedules import Decay, Growth, PowerLR
@@ -29,10 +32,12 @@ from torchsa.risk.distortion import Distortion
 from torchsa.risk.measures import CVaR
 from torchsa.risk.quantile import Quantile
 from torchsa.risk.tracker import QuantileTracker
-from torchsa.solve.ask_tell import AskTell
-from torchsa.solve.find_root import find_root
-from torchsa.solve.minimize import minimize
-from torchsa.solve.partition import partition
+
+if _typing.TYPE_CHECKING:
+    from torchsa.solve.ask_tell import AskTell
+    from torchsa.solve.find_root import find_root
+    from torchsa.solve.minimize import minimize
+    from torchsa.solve.partition import partition
 
 __all__ = [
     "SPSA",
@@ -75,3 +80,16 @@ __all__ = [
     "partition",
     "plan",
 ]
+
+# The solvers are a third of the package's modules, so they load when first used.
+_SOLVERS = {name: name for name in ("find_root", "minimize", "partition")} | {"AskTell": "ask_tell"}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _SOLVERS:
+        raise AttributeError(f"module 'torchsa' has no attribute {name!r}")
+    return getattr(_importlib.import_module(f"torchsa.solve.{_SOLVERS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_SOLVERS})

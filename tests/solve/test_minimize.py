@@ -294,3 +294,13 @@ def test_a_committed_checkpoint_opens_whole(path):
     assert search.result().x == pytest.approx(saved["x"].numpy())
     assert search.ask()[0] == pytest.approx(saved["points"].numpy())
     assert advance(search, exact).result().success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_shallow_minimum_far_from_the_start_is_a_success(seed):
+    own = np.random.default_rng(seed)
+
+    def order_cost(x):  # It falls steeply to its least near 280, and then barely rises.
+        return 4e4 / (x[0] + 1) + 0.5 * x[0] + 2e4 / (x[0] + 1) ** 2 + 20 * own.normal()
+
+    assert solve(order_cost, [10.0], bounds=(0, None), seed=seed).success

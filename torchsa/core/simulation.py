@@ -65,11 +65,11 @@ class Simulation:
         return derive_seed(self._key, "seed") % 2**32
 
     @property
-    def rng(self) -> np.random.Generator:
+    def rng(self) -> "np.random.Generator":
         """A NumPy generator, equal across runs that share random numbers."""
         return self.stream("")
 
-    def stream(self, name: str) -> np.random.Generator:
+    def stream(self, name: str) -> "np.random.Generator":
         """A NumPy generator for one source of randomness, independent of the other names.
 
         With a stream for each source, an extra draw from one leaves the others in step.

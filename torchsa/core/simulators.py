@@ -66,6 +66,8 @@ def naming_the_run(point: np.ndarray, seed: int) -> Iterator[None]:
     except Exception as error:
         shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
         cure = f"To repeat it, call fun(x, numpy.random.default_rng({seed}))."
+        if isinstance(error, TypeError):
+            cure = f"Its arguments are one array, and a NumPy Generator. {cure}"
         if isinstance(error, BrokenExecutor):
             cure = "A worker died in this run or one beside it. Go on with a new pool as executor."
         raise SimulationError(

@@ -25,31 +25,30 @@ _ONE_NUMBER_A_STEP = ("log_probs", "rewards", *_FLAGS)
 class Rollout:
     """Transitions in order of time, one a row. It copies what it is given.
 
-        Every argument starts with the shape of `rewards`: `(steps,)`, or `(steps, environments)`,
-        which is flattened to one environment after another.
+    Every argument starts with the shape of `rewards`: `(steps,)`, or `(steps, environments)`,
+    which is flattened to one environment after another.
 
-        Args:
-            observations: What the policy saw.
-            next_observations: What followed. Where an episode ends it is that episode's last
-                observation, not the first of the next.
-            actions: What the policy drew, before any clipping.
-            log_probs: The log-probability of each whole action under the policy that drew it.
-            rewards: The reward of each step.
-            terminated: Where the episode reached a final state, whose value is zero.
-            truncated: Where it was stopped early, so that its value is bootstrapped.
-            cut: Where the next row is not the next step, for any other reason. The last row of each
-                environment always is.
+    Args:
+        observations: What the policy saw.
+        next_observations: What followed. Where an episode ends it is that episode's last
+            observation, not the first of the next.
+        actions: What the policy drew, before any clipping.
+        log_probs: The log-probability of each whole action under the policy that drew it.
+        rewards: The reward of each step.
+        terminated: Where the episode reached a final state, whose value is zero.
+        truncated: Where it was stopped early, so that its value is bootstrapped.
+        cut: Where the next row is not the next step, for any other reason. The last row of each
+            environment always is.
 
-        Examples:
-            >>> from torchsa.core.tensors import as_tensor
-    from torchsa.rl import Rollout
-            >>> rollout = Rollout(
-            ...     observations=[[0.0], [1.0]], next_observations=[[1.0], [2.0]], actions=[1, 0],
-            ...     log_probs=[-0.7, -0.7], rewards=[0.0, 1.0],
-            ...     terminated=[False, True], truncated=[False, False],
-            ... )
-            >>> len(rollout)
-            2
+    Examples:
+        >>> from torchsa.rl import Rollout
+        >>> rollout = Rollout(
+        ...     observations=[[0.0], [1.0]], next_observations=[[1.0], [2.0]], actions=[1, 0],
+        ...     log_probs=[-0.7, -0.7], rewards=[0.0, 1.0],
+        ...     terminated=[False, True], truncated=[False, False],
+        ... )
+        >>> len(rollout)
+        2
     """
 
     observations: Tensor

@@ -110,13 +110,19 @@ def _check_options(executor: Any, callback: Any, progress: Any, log_dir: Any) ->
 def _checked(returned: Any, shape: tuple[int, ...]) -> Any:
     if not shape and isinstance(returned, float):
         return returned
-    value = as_array("fun(x)", returned, finite=False)
+    wanted = f"{shape[0]} numbers, one for each variable" if shape > (1,) else "one number"
+    try:
+        value = as_array("fun(x)", returned, finite=False)
+    except TypeError:
+        raise TypeError(f"Invalid fun, which returned {returned!r}. Return {wanted}.") from None
     if value.shape == shape:
         return value.copy()  # The function may reuse its array.
     if value.size == 1 and (shape in ((), (1,)) or not np.isfinite(value).all()):
         return np.full(shape, value.item())
-    wanted = f"{shape[0]} numbers, one for each variable" if shape else "one number"
-    raise ValueError(f"Invalid fun, which returned shape {value.shape}. Return {wanted}.")
+    raise ValueError(
+        f"Invalid fun, which returned shape {value.shape}. Return {wanted}: if a call makes "
+        "several replications, their mean."
+    )
 
 
 def _wants_to_stop(callback: Callable[..., Any], search: Search) -> bool:

@@ -8,7 +8,7 @@ from torchsa.solve.domain import Domain
 # The rows of a contest.
 AVERAGE, RECENT, LOWEST, START, ONWARD = range(CANDIDATES := 5)
 # A variable that has gone so many times its scale, with no bound ahead, may be running away.
-_FAR = 3.0
+_FAR = 10.0
 
 
 def candidates(domain: Domain, averages: np.ndarray, lowest: np.ndarray) -> np.ndarray:
@@ -39,11 +39,14 @@ def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
         fall, _ = mean_and_error(values[:, START] - values[:, RECENT])
         margin = chance * error
         if rise < -margin:
-            return winner, "The function still falls beyond x. Raise budget, or give bounds."
-        if rise <= margin and rise + margin < 0.2 * fall:
+            return (
+                winner,
+                "The function still falls beyond x. Raise budget, or bound it on that side.",
+            )
+        if rise <= margin and rise + margin < 0.01 * fall:
             return winner, (
                 "The function levels off, and does not rise beyond x: it may have no minimum. "
-                "Give bounds."
+                "Bound it on that side."
             )
     return winner, ""
 

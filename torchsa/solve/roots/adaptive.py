@@ -102,7 +102,9 @@ def _step(trial: Trial, site: Site, jacobian: Jacobian, rounds: list[_Round]) ->
     if jacobian.singular:
         trial.withhold_interval(SINGULAR)
     elif error > _VAGUE or count < 2 * len(rounds):
-        trial.withhold_interval("the Jacobian is singular, or too noisy for this budget")
+        trial.withhold_interval(
+            "the Jacobian is singular or too noisy. Raise the budget, or average more draws a call"
+        )
     else:
         deviations = np.vstack([values - values.mean(axis=0) for _, values in rounds])
         freedom = count - len(rounds)

@@ -31,7 +31,7 @@ def ascend(
     steps = _STEPS if is_exact else math.ceil(draws / size)
     preconditioner = _Preconditioner(shares, temperature, noise=(size * shares) ** -0.5)
     answer, least_error, burn_in = potentials, np.inf, 0
-    for step in range(1, steps + 1):
+    for step in range(1, 2 * steps):
         batch = demand.draw(size)
         if step < 5 or step % _REFRESH == 1:
             pairs, scores = contest.best(batch.points, potentials, 2)
@@ -43,11 +43,13 @@ def ascend(
         if is_exact and (error := np.abs(errors).max() + np.abs(errors).mean()) <= least_error:
             answer, least_error = potentials, error
         potentials = potentials + _GAIN(step) * preconditioner.step(errors)
-        if step <= steps / 4 and not preconditioner.is_settled:
+        if not is_exact and step <= steps and not preconditioner.is_settled:
             burn_in = step - 1
         if not is_exact:
             answer = answer + newest_share("weighted", step - burn_in) * (potentials - answer)
         advance(size)
+        if step >= max(steps, burn_in + 0.8 * steps):
+            break
     return answer
 
 
@@ -57,7 +59,8 @@ class _Preconditioner:
     def __init__(self, shares: np.ndarray, temperature: float, noise: np.ndarray) -> None:
         self._shares, self._temperature, self._noise = shares, temperature, noise
         self._borders: Any = None
-        self._caution = self._last_errors = self._usual_errors = np.zeros_like(shares)
+        self._firmness = np.ones_like(shares)
+        self._last_errors = self._usual_errors = np.zeros_like(shares)
 
     @property
     def is_settled(self) -> bool:
@@ -79,7 +82,7 @@ class _Preconditioner:
 
     def step(self, errors: np.ndarray) -> np.ndarray:
         """The move that would undo these relative errors of the shares."""
-        borders, shares, firmer = self._borders, self._shares, np.sqrt(1 + self._caution)
+        borders, shares, firmer = self._borders, self._shares, np.sqrt(self._firmness)
         stiffness = firmer * (borders @ firmer)
         usual = np.where(stiffness > 0, stiffness, shares / self._temperature)
         # Thin districts hold each other stiffly, but must be free to move as a group.
@@ -92,9 +95,12 @@ class _Preconditioner:
             damping_for(earlier) * anchor + (usual - stiffness),
             -shares * errors,
         )
-        # Where near ties make a border stiffer than it seems, its district swings to and fro.
-        swings = errors * self._last_errors < -4 * self._noise**2
-        self._caution = np.where(swings, 2 * self._caution + 0.5, 0.95 * self._caution)
+        # Near ties make a thin district's borders hard to measure. Too soft, and it swings to and
+        # fro; too stiff, and its error stays.
+        products = errors * self._last_errors / self._noise**2
+        stays = (products > 1) & (np.abs(self._usual_errors) > self._noise)
+        factors = np.where(products < -4, 2.5, np.where(stays, 0.75, self._firmness**-0.03))
+        self._firmness = np.maximum(factors * self._firmness, 0.1)
         self._usual_errors = 0.8 * self._usual_errors + 0.2 * errors.clip(-1, 1)
         self._last_errors = errors
         return move

@@ -68,6 +68,10 @@ def work(rank, folder):
     for name in PAIRINGS:
         job = Job(name, seed=rank)
         report[name] = job.train(4, DistributedDataParallel(job.model), rank).outcome()
+        report[f"thresholds {name}"] = getattr(job.model.estimator, "thresholds", None)
+    tracker = sa.QuantileTracker([0.25, 0.75])
+    tracker.update(rank + torch.linspace(0, 1, 100 + rank))
+    report["quantiles"] = tracker.quantiles
     with sa.Monitor(folder / "log", job.optimizer) as monitor:
         report["writes"] = monitor.writer is not None
     torch.save(report, folder / f"{rank}.pt")
@@ -96,6 +100,16 @@ def test_ranks_end_equal_at_the_pooled_optimum(reports, method):
     perturbs = method != "ScoreFunction"
     assert (first["sent"] == 0) == perturbs
     assert first["failures"] == second["failures"] == perturbs
+
+
+@pytest.mark.parametrize("name", ["Distortion", "Quantile", "Quantile-SPSA", "QuantileBoosted"])
+def test_ranks_hold_the_same_thresholds(reports, name):
+    assert torch.equal(*(report[f"thresholds {name}"] for report in reports))
+
+
+def test_a_tracker_pools_the_ranks_values(reports):
+    for report in reports:
+        assert report["quantiles"].tolist() == pytest.approx([0.5, 1.5], abs=0.02)
 
 
 def test_only_rank_zero_logs(reports):

@@ -252,3 +252,12 @@ def test_a_bad_option_is_named_in_any_group(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         optimizer.add_param_group({"params": [leaf([1.0, 2.0])], **options})
     assert len(optimizer.param_groups) == len(optimizer.state) == 1
+
+
+def test_the_average_is_feasible_though_it_holds_an_infeasible_start():
+    theta = leaf(100.0)
+    optimizer = sa.RobbinsMonro([theta], lr=0.1, average="bather", constraint=sa.Box(0, 1))
+    theta.grad = torch.zeros(())
+    optimizer.step()
+    with optimizer.averaged():
+        assert theta.item() == 1

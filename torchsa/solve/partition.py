@@ -57,7 +57,7 @@ def partition(
             latitude and longitude in degrees), or `cost(points, sites)`, which returns a row for
             each point. It gets float64 tensors if `sites` is a tensor, else arrays.
         tolerance: The relative error that the worst share may have. Time grows as its inverse
-            square. The default is 2% up to 180 sites, 4% at 1,000 and 6% from 3,000.
+            square. The default is 2% up to 180 sites, and grows to 4% at 1,000.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
         progress: Whether to show a bar once the run has taken a second.
 
@@ -79,7 +79,7 @@ def partition(
     measure.check("sites", places)
     source = _as_demand(demand, weights, places.shape[1], measure, resolve_seed(seed))
     if tolerance is None:
-        tolerance = min(max(0.02, 0.0025 * len(active) ** 0.4), 0.06)
+        tolerance = min(max(0.02, 0.0025 * len(active) ** 0.4), 0.04)
     draws = _draws_for(check_number("tolerance", tolerance, above=0, below=1), targets[active])
 
     # On a line the plain distance ties over whole stretches. Its square has the same districts.

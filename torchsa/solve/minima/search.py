@@ -64,7 +64,9 @@ class MinimumSearch:
         self.failures += int(np.isnan(values).sum())
         if self.stage == "contest":
             entrants = points[: verdict.CANDIDATES]
-            winner, fault = verdict.judge(entrants, values.reshape(-1, verdict.CANDIDATES))
+            winner, fault = verdict.judge(
+                self.domain, entrants, values.reshape(-1, verdict.CANDIDATES)
+            )
             self.answer, self.fault, self.stage = entrants[winner], self.fault or fault, "estimate"
         elif self.stage == "estimate":
             self.value, self.error = verdict.mean_and_error(values)
@@ -99,7 +101,7 @@ class MinimumSearch:
                 self.polish, self.stage = Polish(self.lowest, self.lowest_value, width), "polish"
         reach = _RUNAWAY * self.domain.scale()
         if not (np.abs(self._mover.point - self.domain.start) < reach).all():
-            self.fault = "The function falls without end: it has no minimum. Give bounds."
+            self.fault = "The function falls without end: it has no minimum. Bound it."
         if self.fault or left < self._mover.batch_size or (self.polish and self.polish.is_settled):
             self.stage = "contest"
 

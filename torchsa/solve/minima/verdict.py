@@ -8,7 +8,8 @@ from torchsa.solve.domain import Domain
 # The rows of a contest.
 AVERAGE, RECENT, LOWEST, START, ONWARD = range(CANDIDATES := 5)
 # A variable that has gone so many times its scale, with no bound ahead, may be running away.
-_FAR = 10.0
+# A minimum can be shallow, so calling it level takes a longer way.
+_FAR, _VERY_FAR = 3.0, 10.0
 
 
 def candidates(domain: Domain, averages: np.ndarray, lowest: np.ndarray) -> np.ndarray:
@@ -19,7 +20,7 @@ def candidates(domain: Domain, averages: np.ndarray, lowest: np.ndarray) -> np.n
     return domain.project(np.vstack([averages, lowest, domain.start, onward]))
 
 
-def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
+def judge(domain: Domain, points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
     """The winner, from a row of values for each seed, and why it is no minimum if it is none."""
     chance = student_quantile(0.98, len(values) - 1)
     failures = np.isnan(values).sum(0)
@@ -43,7 +44,8 @@ def judge(points: np.ndarray, values: np.ndarray) -> tuple[int, str]:
                 winner,
                 "The function still falls beyond x. Raise budget, or bound it on that side.",
             )
-        if rise <= margin and rise + margin < 0.01 * fall:
+        is_far = (np.abs(points[ONWARD] - points[RECENT]) > _VERY_FAR * domain.scale()).any()
+        if is_far and rise <= margin and rise + margin < 0.01 * fall:
             return winner, (
                 "The function levels off, and does not rise beyond x: it may have no minimum. "
                 "Bound it on that side."

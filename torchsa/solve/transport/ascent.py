@@ -48,7 +48,7 @@ def ascend(
         if not is_exact:
             answer = answer + newest_share("weighted", step - burn_in) * (potentials - answer)
         advance(size)
-        if step >= max(steps, burn_in + 0.8 * steps):
+        if step >= max(steps, burn_in + steps / 2):
             break
     return answer
 

@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo quick test lint docs bench
 
 demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
+
+quick: .venv/dev.installed
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
 
 test: .venv/dev.installed .venv/prices.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup

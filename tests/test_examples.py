@@ -20,6 +20,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example_is_short_and_gives_its_known_answer(path):
     assert len(path.read_text().splitlines()) < 60

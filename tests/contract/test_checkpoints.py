@@ -23,6 +23,7 @@ PROGRAMS = [sys.executable, "-m", "tests.contract.programs"]
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
 
+@pytest.mark.slow
 def test_every_job_resumes_bit_for_bit_in_a_new_process(tmp_path):
     dtypes = torch.float32, torch.bfloat16
     jobs = {(name, dtype): Job(name, 0, dtype).train(5) for name in PAIRINGS for dtype in dtypes}
@@ -32,6 +33,7 @@ def test_every_job_resumes_bit_for_bit_in_a_new_process(tmp_path):
     assert_same(torch.load(tmp_path / "out"), unbroken)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     checkpoint, doomed_at = tmp_path / "run.pt", random.Random(0).randrange(5, 40)
     command = [*PROGRAMS, "long_run", checkpoint, "100000"]

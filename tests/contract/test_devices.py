@@ -35,6 +35,7 @@ def step_twice(optimizer, param):
     return {buffer.device for buffer in optimizer.state[param].values()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDS)
 def test_a_step_reads_nothing_back_and_keeps_its_state_beside_the_parameter(name):
     param = torch.zeros(2, 3, device="meta", requires_grad=True)

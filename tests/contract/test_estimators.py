@@ -67,6 +67,7 @@ def test_validation_and_eval_mode_leave_training_as_it_was(name):
     assert_same(plain.state_dict(), validated.state_dict())
 
 
+@pytest.mark.slow
 @every_estimator
 def test_a_frozen_layer_stays_under_weight_decay_and_a_copy_trains_its_own_weights(name):
     job = Job(name, weight_decay=0.1).train(2)

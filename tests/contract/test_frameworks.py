@@ -9,6 +9,8 @@ from tests.events import read_curves
 from tests.jobs import PAIRINGS, Job, Model, assert_same, flat, tokens_at
 from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
 
+pytestmark = pytest.mark.slow
+
 # One row for each class.
 CLASSES = [name for name in PAIRINGS if "-" not in name]
 ON_GRADIENTS = [name for name in CLASSES if name != "ZerothOrder"]

@@ -141,6 +141,7 @@ def test_a_complex_parameter_moves_as_its_real_view(build):
         torch.testing.assert_close(torch.view_as_real(number), pair)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "-" not in name])
 def test_a_narrow_weights_average_does_not_stall(name, dtype):
@@ -184,6 +185,7 @@ def test_a_cast_in_mid_run_is_refused_until_the_state_is_converted(build):
     assert not torch.equal(flat(params), before)
 
 
+@pytest.mark.slow
 def test_a_compiled_step_does_not_recompile(build):
     torch._dynamo.reset()
     eager, compiled = leaf([3.0, 2.0]), leaf([3.0, 2.0])
@@ -230,6 +232,7 @@ def laid_out(values, layout):
     return values.clone().requires_grad_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @settings(max_examples=8)
 @given(
@@ -305,6 +308,7 @@ def test_autocast_sees_the_average(build):
         assert torch.equal(model(inputs), outside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaling", [None, "kesten", "rms", "distance"])
 @pytest.mark.parametrize("cls", [sa.RobbinsMonro, sa.ZerothOrder])
 def test_minimum_variance_on_the_simplex(cls, scaling):

@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torchsa as sa
 from tests.jobs import PAIRINGS, Job, take_step
 
-pytestmark = pytest.mark.xdist_group("ranks")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 TARGETS = torch.tensor([[1.0, -2.0], [3.0, 0.0]])
 POOLED = ("SPSA", "ScoreFunction", "ZerothOrder")
 

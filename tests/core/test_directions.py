@@ -4,6 +4,7 @@ import torch
 from torchsa.core.directions import BLOCK, DISTRIBUTIONS, Directions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_directions_have_mean_zero_and_unit_covariance(distribution):
     params = [torch.zeros(2), torch.zeros(())]

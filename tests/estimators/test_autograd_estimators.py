@@ -120,6 +120,7 @@ def test_the_score_function_takes_a_support_that_stays(make, slope):
     assert_estimates(gradients(estimator, mean_of(lambda: make(theta)), theta, 20), slope)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("baseline", "replications"), [("running", 1), ("auto", 1), ("auto", 4)])
 def test_a_baseline_removes_a_constant_and_adds_no_bias(baseline, replications):
     theta = leaf(3.0)
@@ -128,6 +129,7 @@ def test_a_baseline_removes_a_constant_and_adds_no_bias(baseline, replications):
     assert_estimates(slopes[200:], 4.0)
 
 
+@pytest.mark.slow
 def test_batch_gives_each_example_its_own_credit():
     theta = leaf(0.0)
 

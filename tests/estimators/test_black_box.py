@@ -36,6 +36,7 @@ def executor(request):
         yield client.get_executor()
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_bits_and_their_failures_lose_nothing(executor):
     x = leaf([1.0, -2.0])
     serial, parallel = (sa.SPSA([x], replications=3, seed=0) for _ in range(2))

@@ -122,6 +122,7 @@ def test_schedules_reach_the_objective_and_the_stats(row):
     assert (estimator.stats["replications"], estimator.stats["horizon"]) == (6, 30)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_a_closure_is_called_without_sim(row):
     theta = leaf(3.0)

@@ -20,6 +20,7 @@ def two_steps(theta, rows):
     return cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["auto", "running", None])
 def test_draws_from_other_points_give_the_gradient_of_a_chain_at_this_one(baseline):
     theta, rows = leaf(0.0), []

@@ -16,7 +16,15 @@ from tests.problems import (
     until_precise,
 )
 
-every_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMATORS)
+# These need many more calls than the others to reach the same precision.
+NOISY = {"FiniteDifference-forward", "SPSA", "SPSA-gaussian", "SPSA-sphere"}
+every_estimator = pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, id=name, marks=[pytest.mark.slow] if name in NOISY else [])
+        for name, row in ESTIMATORS.items()
+    ],
+)
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
 
 
@@ -54,6 +62,7 @@ def test_gradient_and_value(row, problem):
     assert_estimates(values, problem.value, bias=bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["leave_one_out", "running", None])
 def test_second_derivative_of_the_queue_by_the_score_function(baseline):
     theta = leaf(0.5)

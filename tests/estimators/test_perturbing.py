@@ -28,6 +28,7 @@ every_method = pytest.mark.parametrize("build", METHODS.values(), ids=METHODS)
 SLOPES = torch.tensor([3.0, -4.0, 4.0])
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize(
     ("constraint", "start", "truth"),
@@ -65,6 +66,7 @@ def test_a_users_constraint_is_never_left():
     assert slope.tolist() == pytest.approx([0.5, 1.0], rel=1e-3)
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize(("dtype", "at"), [(torch.bfloat16, 1.0), (torch.float32, 1e6)])
 def test_a_perturbation_below_the_dtypes_spacing_does_not_vanish(build, dtype, at):
@@ -119,6 +121,7 @@ def test_inversion_takes_degenerate_parameters():
     assert sa.SPSA([theta])(objective) == 1
 
 
+@pytest.mark.slow
 def test_independent_numbers_are_unbiased_but_noisier():
     theta = leaf(1.0)
     slopes = {
@@ -134,6 +137,7 @@ def test_independent_numbers_are_unbiased_but_noisier():
     assert mean_and_error(slopes[False])[1] > 5 * mean_and_error(slopes[True])[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hold", "measured"), [(1, 4.0), (50, 22.3)])
 def test_holding_a_direction_lets_a_running_system_feel_it(hold, measured):
     theta = leaf(0.8)  # The steady-state derivative is 24.
@@ -142,6 +146,7 @@ def test_holding_a_direction_lets_a_running_system_feel_it(hold, measured):
     assert torch.stack(slopes[100:]).mean() == pytest.approx(measured, abs=1.5)
 
 
+@pytest.mark.slow
 @every_method
 def test_what_is_not_perturbed_keeps_its_autograd_gradient(build):
     theta, outside = leaf(1.0), leaf(0.0)

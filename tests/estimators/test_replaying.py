@@ -79,6 +79,7 @@ def chain(theta, noise=lambda sim: 0.0):
     return cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "noise", "runs"),
     [
@@ -174,6 +175,7 @@ def derivatives(estimator, objective, theta):
     return torch.stack([value, slope, torch.autograd.grad(slope, theta)[0]]).detach()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("customers", "max_replays"), [(10, None), (100, 20)])
 def test_the_queues_second_derivative(customers, max_replays):
     theta = leaf(0.5)
@@ -183,6 +185,7 @@ def test_the_queues_second_derivative(customers, max_replays):
     assert_estimates(samples, QUEUE[customers])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrivals", "truth"),
     [(td.Exponential(1.0), (0.5, 3.0, 16.0)), (td.Gamma(2.0, 2.0), (0.30902, 2.0653, 11.903))],

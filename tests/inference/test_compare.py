@@ -9,6 +9,7 @@ from tests.problems import leaf, noisy_quadratic
 matplotlib.use("agg")
 
 
+@pytest.mark.slow
 def test_figures_match_theory_and_nothing_is_changed():
     theta = leaf(2.0)
     estimators = [sa.Pathwise(replications=4), sa.FiniteDifference([theta], replications=4)]
@@ -23,6 +24,7 @@ def test_figures_match_theory_and_nothing_is_changed():
     assert all(map(torch.equal, before, (e.get_extra_state() for e in estimators)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [True, False])
 def test_it_flags_pathwise_on_a_hidden_jump(check):
     theta = leaf(0.0)
@@ -39,6 +41,7 @@ def test_it_flags_pathwise_on_a_hidden_jump(check):
     assert ("cannot see a jump" in str(result)) == check
 
 
+@pytest.mark.slow
 def test_unbiased_estimators_are_rarely_flagged():
     theta, alarms = leaf(0.5), 0
 

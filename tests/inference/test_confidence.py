@@ -63,6 +63,7 @@ def test_a_coordinate_that_never_moves_does_not_hold_up_the_stop():
     assert confidence.within(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_coverage_at_a_fixed_step_and_at_the_stopping_rule(name):
     fixed, width, stopped = coverage(*PROBLEMS[name])

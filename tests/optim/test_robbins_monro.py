@@ -46,6 +46,7 @@ def test_the_fast_step_matches_the_plain_twin(options, extra):
         torch.testing.assert_close(answer(optimizer, params), mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"momentum": 0.9, "nesterov": True, "weight_decay": 0.1}])
 def test_large_tensors_match_the_twin_whenever_their_average_is_read(options):
     start, noise = torch.rand(4).double(), torch.randn(8, 4).double()
@@ -75,6 +76,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @every_option
 @pytest.mark.parametrize(("case", "optimum"), CASES.values(), ids=CASES)
 def test_every_option_finds_the_known_optimum(options, case, optimum):
@@ -125,6 +127,7 @@ def test_the_stationary_variance_under_momentum(momentum):
     assert variance == pytest.approx(formula, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("average", ["uniform", "bather"])
 @pytest.mark.parametrize("curvature", [0.5, 2.0])
 def test_averaging_reaches_the_best_rate(average, curvature):
@@ -134,6 +137,7 @@ def test_averaging_reaches_the_best_rate(average, curvature):
     assert 0.85 < steps * curvature**2 * found.square().mean() < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lr", [1e-3, 1e3])
 def test_scale_and_shift_repairs_a_gain_that_is_far_off(lr):
     errors = {}

@@ -21,6 +21,7 @@ def distance_from_the_saddle(build):
     return torch.hypot(x - 1, y + 1)
 
 
+@pytest.mark.slow
 def test_descent_ascent_finds_the_saddle_that_equal_gains_circle():
     def separated(x, y):
         return sa.TwoTimescale([x], [y], lr=0.1, offset=10, maximize=(False, True))

@@ -22,6 +22,7 @@ def estimated_gradient(optimizer, params, closure):
     return torch.cat(moves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", ["rademacher", "gaussian", "sphere"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_step_is_the_gradient_on_average(distribution, dtype):
@@ -98,6 +99,7 @@ def test_large_weights_in_use_together_do_not_share_their_copies():
         assert optimizer.step(lambda: (params[1] - params[0]).mean()).item() == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_no_bit_changes_in_a_thousand_steps_with_no_gain():
     layer = nn.Linear(8, 8).to(torch.bfloat16)
     layer.weight.data[0, :2] = torch.tensor([-0.0, 1.0])
@@ -108,6 +110,7 @@ def test_no_bit_changes_in_a_thousand_steps_with_no_gain():
     assert_same(before, [param.detach().view(torch.int16) for param in layer.parameters()])
 
 
+@pytest.mark.slow
 def test_steps_below_the_spacing_of_bf16_add_up():
     theta = leaf([1.0], torch.bfloat16)
     optimizer = sa.ZerothOrder([theta], lr=5e-4, power=0)

@@ -3,6 +3,8 @@ import pytest
 from tests.events import read_curves
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def test_demo(tmp_path, capsys):
     answers, accuracy = run_recipe("demo", "--steps", 500, "--log-dir", tmp_path)

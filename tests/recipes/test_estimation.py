@@ -2,6 +2,8 @@ import pytest
 
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_reuse_experiment_gives_the_papers_table():
     results = run_recipe("reuse_experiment")

@@ -2,6 +2,8 @@ import pytest
 
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_portfolio_matches_the_linear_programme():
     risks = run_recipe("cvar_portfolio", "--scenarios", 5000)

@@ -5,6 +5,8 @@ import pytest
 from tests.events import read_curves
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("recipe", "steps"),

@@ -2,6 +2,8 @@ import pytest
 
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def test_simopts_newsvendors_reach_their_known_optima():
     results = run_recipe("simopt_problems", "CNTNEWS-1", "DYNAMNEWS-1")

@@ -1,5 +1,9 @@
+import pytest
+
 from tests.events import read_curves
 from tests.scripts import run_recipe
+
+pytestmark = pytest.mark.slow
 
 
 def test_one_pass_agrees_with_statsmodels(tmp_path):

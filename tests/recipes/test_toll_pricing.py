@@ -1,4 +1,8 @@
+import pytest
+
 from tests.scripts import run_recipe
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_defaults_beat_the_papers_stochastic_approximation(capsys):

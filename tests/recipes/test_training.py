@@ -4,9 +4,12 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from tests.scripts import ROOT, load, run_recipe
+
+pytestmark = pytest.mark.slow
 
 
 def test_forward_only_fine_tuning_lowers_the_held_out_loss(tmp_path):

@@ -2,6 +2,8 @@ import pytest
 
 from tests.scripts import run_recipe
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_depots_get_equal_shares_for_a_longer_trip(tmp_path):
     path = tmp_path / "map.png"

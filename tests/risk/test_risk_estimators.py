@@ -31,6 +31,7 @@ def settled(estimator, objective, theta, calls, every=1):
     return values[30::every], slopes[30::every]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", INNER)
 @pytest.mark.parametrize(
     ("measure", "factor"),
@@ -45,6 +46,7 @@ def test_distortion_gives_a_normals_known_risk_and_gradient(inner, measure, fact
     assert_estimates(slopes, [1, factor], bias=0.002)
 
 
+@pytest.mark.slow
 def test_tracked_thresholds_leave_no_bias_in_small_batches():
     theta = leaf([0.0, 1.0])
     estimator = sa.Distortion(sa.Pathwise(replications=16, seed=0), sa.CVaR(0.95))
@@ -53,6 +55,7 @@ def test_tracked_thresholds_leave_no_bias_in_small_batches():
     assert_estimates(slopes, [1, stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05])
 
 
+@pytest.mark.slow
 def test_an_atom_at_the_threshold_gets_its_share_of_the_weight():
     theta = leaf(1.0)
 
@@ -64,6 +67,7 @@ def test_an_atom_at_the_threshold_gets_its_share_of_the_weight():
     assert slopes.mean().item() == pytest.approx(5, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", INNER)
 def test_quantile_gives_a_normals_known_quantile_and_gradient(inner):
     finals = []
@@ -90,6 +94,7 @@ def test_boosting_gives_the_gradient_of_the_mean_with_its_direct_part(inner):
     assert_estimates(slopes, [1 / 9, 0.1], bias=0.01)  # The staircase has 128 steps.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("measure", "form"), [(m, f) for m in MEASURES for f in FORMS[:3]])
 def test_a_short_run_nears_the_known_optimum_in_any_units(measure, form):
     steps = 1000
@@ -97,6 +102,7 @@ def test_a_short_run_nears_the_known_optimum_in_any_units(measure, form):
     assert max(errors(measure, form, given=False, steps=steps)) < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["Pathwise", "ScoreFunction", "SPSA"])
 def test_quantile_reaches_a_known_optimum_in_ten_dimensions(form):
     # The quantile is ½‖θ - centre‖² + z‖θ‖, which is least at centre · (1 - z / ‖centre‖).
@@ -125,6 +131,7 @@ def wrappers(theta, inner):
     ]
 
 
+@pytest.mark.slow
 def test_a_steep_cost_without_noise_keeps_its_whole_gradient():
     theta = leaf(1.0)
     for inner in (sa.Pathwise(replications=16), sa.FiniteDifference([theta], 0.1, replications=16)):

@@ -33,6 +33,7 @@ def assert_levels(reached, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "batch"), [(6000, 1), (200_000, 500)])
 @pytest.mark.parametrize("name", LAWS)
 def test_it_needs_no_tuning_in_any_units_from_a_far_start(name, count, batch):
@@ -50,6 +51,7 @@ def test_it_finds_atoms():
     assert tracked(np.full(100, 7.0), 1).quantiles.tolist() == [7] * 5
 
 
+@pytest.mark.slow
 def test_it_follows_a_jump_of_the_data_and_copes_with_dependence():
     noise = stats.norm.rvs(size=400_000, random_state=0)
     jumped = tracked(np.concatenate([1e6 * (5 + noise[:2000]), noise[2000:60_000]]), 20)
@@ -65,6 +67,7 @@ def test_a_given_gain_is_the_plain_recursion():
     assert tracker.quantiles.tolist() == [0.5 - 0.25, 9.5 + 0.25]
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=30), min_size=1, max_size=20))
 def test_the_quantiles_stay_finite_and_in_order(batches):
     tracker = sa.QuantileTracker(9)

@@ -29,6 +29,7 @@ def test_each_method_solves_a_system_that_is_no_gradient(method):
     assert (half_width(result) > 0.005).all() and (half_width(result) < 0.06).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [True, False])
 @pytest.mark.parametrize(
     "matrix", [[[1, 4], [0, 1]], [[-2, -1], [-1, -2]], [[0.505, 0.495], [0.495, 0.505]]]
@@ -44,6 +45,7 @@ def test_any_units_are_found(matrix, common):
     assert (abs(result.x / units - ROOT) < 4.5 * best).all()
 
 
+@pytest.mark.slow
 def test_the_error_is_near_its_limit_and_the_intervals_cover():
     results = [solve(rotating, [0, 0], budget=1000, seed=seed) for seed in range(40)]
     errors = np.array([result.x - ROOT for result in results])
@@ -51,6 +53,7 @@ def test_the_error_is_near_its_limit_and_the_intervals_cover():
     assert np.mean(abs(errors) <= [half_width(result) for result in results]) > 0.87
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(("share", "quantile"), [(0.5, 0.0), (0.95, 1.645)])
 def test_a_quantile_from_far_out_in_the_flat(sign, share, quantile):
@@ -77,6 +80,7 @@ def test_a_function_without_noise_is_solved_exactly_and_early():
     assert result.x == pytest.approx([1, 1], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_singular_jacobian_has_a_root_and_no_interval(method):
     result = solve(lambda x, rng: np.ones(2) * (x.sum() - 4 + rng.normal()), [0, 0], method=method)
@@ -144,6 +148,7 @@ def test_bad_input_is_refused_by_name(options, message):
         solve(**{"fun": rotating, "x0": [0, 0]} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_the_result_does_not_depend_on_the_executor(method):
     alone = solve(rotating, [0, 0], budget=500, method=method)
@@ -187,6 +192,7 @@ def test_tensorboard_shows_the_run(tmp_path):
     assert curves["average/x/1"][result.nfev] == pytest.approx(result.x[1])
 
 
+@pytest.mark.slow
 def test_it_leaves_a_shelf_where_one_choice_is_never_made_or_says_that_it_failed():
     def shortfall(tolls, rng):  # The last road has no toll, and no equation.
         return (1 / 8 - (np.arange(8) == np.argmax(rng.normal(size=8) - [*tolls, 0])))[:-1]

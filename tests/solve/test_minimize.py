@@ -62,6 +62,7 @@ def test_one_run_leaves_nothing_for_the_next():
     assert np.abs(first).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3, np.array([1e-3, 1, 1e3])], ids=str)
 @pytest.mark.parametrize("start", [0.0, 5.0])
 def test_it_finds_each_variables_unit_even_from_zero(unit, start):
@@ -88,6 +89,7 @@ def test_it_leaves_a_plateau_and_a_saddle():
     assert well.fun < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(QUADRATICS)[:3])
 def test_two_thousand_calls_close_most_of_the_gap_in_200_dimensions(name):
     assert closed_share(name, seed=0) >= 0.9
@@ -101,6 +103,7 @@ def test_a_function_without_noise_is_polished():
     assert at_a_cliff.fun == pytest.approx(10, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_value_comes_from_fresh_replications_and_its_error_is_honest():
     scores = []
     for seed in range(40):
@@ -215,6 +218,7 @@ def test_it_says_when_there_is_no_minimum(fun, message, budget):
     assert np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_executor():
     alone = solve(simulators.bowl, [1.0, 2.0], 120)
     processes = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
@@ -296,6 +300,7 @@ def test_a_committed_checkpoint_opens_whole(path):
     assert advance(search, exact).result().success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_shallow_minimum_far_from_the_start_is_a_success(seed):
     own = np.random.default_rng(seed)

@@ -47,6 +47,7 @@ def test_the_border_on_a_line_is_exact_within_sampling_error(cost):
     assert result.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", METRICS)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("weighted", [False, True])
@@ -79,6 +80,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", METRICS)
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_it_reaches_unequal_shares_without_tuning(name, cost):
@@ -89,6 +91,7 @@ def test_it_reaches_unequal_shares_without_tuning(name, cost):
     assert worst_error(result, demand, shares) < 0.05
 
 
+@pytest.mark.slow
 def test_hundreds_of_sites_go_through_the_pruned_search():
     result = solve(points(300), square, cost="squared", tolerance=0.1)
     assert worst_error(result, square, np.full(300, 1 / 300), 10**6) < 0.12
@@ -149,6 +152,7 @@ def test_it_says_when_a_point_outweighs_a_district():
     assert "point 7 alone has 50.00%" in result.message
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_points_times_sites():
     result, many = solve(points(100), points(1000, 1), tolerance=0.5), points(600_000)
     tracemalloc.start()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from tests.contract.others import OTHERS
 from tests.jobs import PAIRINGS, Job
 
 FIXTURES = Path(__file__).parents[1] / "checkpoints"
@@ -39,12 +40,15 @@ def add_fixtures():
     from torchsa.core.checkpoints import FORMAT_VERSION
 
     folder = FIXTURES / f"format-{FORMAT_VERSION}"
-    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "others").mkdir(parents=True, exist_ok=True)
     for name in PAIRINGS:
         if not (file := folder / f"{name}.pt").exists():
             job = Job(name).train(5)
             saved = {"checkpoint": copy.deepcopy(job.state_dict()), "outcome": job.outcome()}
             torch.save(saved | {"three_steps_later": job.train(3).outcome()}, file)
+    for name, record in OTHERS.items():
+        if not (file := folder / "others" / f"{name}.pt").exists():
+            torch.save(record(), file)
 
 
 if __name__ == "__main__":

@@ -118,8 +118,9 @@ def test_it_resumes_bit_for_bit_and_refuses_other_parameters():
         sa.Confidence(first[0], 95)
 
 
-def test_the_committed_checkpoint_opens_whole():
-    saved = torch.load(ROOT / "tests/checkpoints/format-1/others/Confidence.pt")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/Confidence.pt")))
+def test_the_committed_checkpoint_opens_whole(path):
+    saved = torch.load(path)
     confidence = watched()[2]
     confidence.load_state_dict(saved["checkpoint"])
     torch.testing.assert_close(confidence.interval(), saved["interval"])

@@ -113,8 +113,9 @@ def test_it_resumes_bit_for_bit_and_a_bad_update_changes_nothing():
     assert_same(first.state_dict(), second.state_dict())
 
 
-def test_the_committed_checkpoint_opens_whole():
-    saved = torch.load(ROOT / "tests/checkpoints/format-1/others/QuantileTracker.pt")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/QuantileTracker.pt")))
+def test_the_committed_checkpoint_opens_whole(path):
+    saved = torch.load(path)
     tracker = sa.QuantileTracker(0.5)
     tracker.load_state_dict(saved["checkpoint"])
     tracker.update(torch.linspace(0, 1, 50))

@@ -153,7 +153,8 @@ def test_a_resumed_collector_keeps_its_count_and_draws_new_episodes():
         Collector(Counter(), Fixed(), steps=1)
 
 
-def test_the_committed_checkpoint_opens_whole():
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/Collector.pt")))
+def test_the_committed_checkpoint_opens_whole(path):
     collector = Collector(counters(), Fixed(), steps=3)
-    collector.load_state_dict(torch.load(ROOT / "tests/checkpoints/format-1/others/Collector.pt"))
+    collector.load_state_dict(torch.load(path))
     assert (collector.seed, collector.total_steps) == (7, 6)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TAG = "torchsa.type"
 _HEADER_BYTES = 8
@@ -22,10 +22,10 @@ def stamp(kind: str) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "kind": kind}
 
 
-def check_stamp(saved: Mapping[str, Any], kind: str) -> None:
-    """Refuse a state from a newer release, or from another class."""
-    version = saved.get("format_version")
-    if not isinstance(version, int):
+def check_stamp(saved: Any, kind: str) -> int:
+    """Return a state's format. Refuse one from a newer release, or from another class."""
+    version = saved.get("format_version") if isinstance(saved, Mapping) else None
+    if not isinstance(version, int) or version < 1:
         raise ValueError(
             f"The checkpoint has no format_version, so no {kind} saved it. Load it into the "
             "class that did, or load only the model's weights."
@@ -40,6 +40,7 @@ def check_stamp(saved: Mapping[str, Any], kind: str) -> None:
             f"The checkpoint was saved by {saved.get('kind')}, not by {kind}. Load it into the "
             "class that saved it, or load only the model's weights."
         )
+    return version
 
 
 def pack(state: dict[str, Any]) -> Tensor:
@@ -63,7 +64,7 @@ def unpack(packed: Tensor) -> dict[str, Any]:
     except Exception as error:
         raise ValueError(
             "The checkpoint's estimator state is damaged. It must stay the uint8 tensor that was "
-            "saved; delete its '_extra_state' entry to start the estimator afresh."
+            "saved; delete its '_extra_state' entries to start the estimator afresh."
         ) from error
 
 

@@ -1,13 +1,18 @@
 """What every gradient estimator is: a module whose call returns a surrogate loss."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchsa.core.checkpoints import check_stamp, pack, stamp, unpack
+from torchsa.core.saved_state import Checkpointed, loaded_attributes, saved_fields
+
+_STATE_KEY = "_extra_state"
 
 
-class GradientEstimator(nn.Module):
+class GradientEstimator(nn.Module, Checkpointed):
     """The base of all estimators. Calling one returns a surrogate loss.
 
     The surrogate's value estimates the objective, and its autograd gradient is the gradient
@@ -37,32 +42,73 @@ class GradientEstimator(nn.Module):
         self.stats: dict[str, Any] = {}
 
     def get_extra_state(self) -> Tensor:
-        return pack({**stamp(type(self).__name__), "state": self._state()})
+        return pack({**stamp(type(self).__name__), "state": saved_fields(self)})
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)
-        check_stamp(saved, type(self).__name__)
-        if mismatched := set(saved["state"]) ^ set(self._state()):
-            raise ValueError(
-                f"The checkpoint and this {type(self).__name__} differ in {sorted(mismatched)}. "
-                "Load it into an estimator built like the one that saved it."
-            )
-        self._check_loaded(saved["state"])
-        self._restore(saved["state"])
+        version = check_stamp(saved, type(self).__name__)
+        vars(self).update(loaded_attributes(self, saved.get("state"), version))
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Resume bit for bit, or raise and stay unchanged, as does any estimator inside."""
+        estimators = self._estimators_by_key("")
+        if not strict and any(key in state_dict for key in estimators):
+            # Some loaders hand over one entry at a time, so the others keep their present states.
+            absent = estimators.keys() - state_dict.keys()
+            state_dict = {**state_dict, **{k: estimators[k].get_extra_state() for k in absent}}
+        before = [(estimator, dict(vars(estimator))) for estimator in estimators.values()]
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        except BaseException:
+            # Torch refuses an unexpected key only after it has loaded the rest.
+            for estimator, attributes in before:
+                vars(estimator).update(attributes)
+            raise
 
-    def _check_loaded(self, state: dict[str, Any]) -> None:
-        """Refuse a state that does not fit this estimator's options."""
-
-    def _state(self) -> dict[str, Any]:
-        lists = (vars(cls).get("checkpointed", ()) for cls in reversed(type(self).__mro__))
-        return {name: getattr(self, name) for names in lists for name in names}
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        key = prefix + "_extra_state"
-        if key not in state_dict or getattr(state_dict[key], "is_meta", False):
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        *args: Any,
+    ) -> None:
+        self._check_inner_states(state_dict, prefix)
+        key = prefix + _STATE_KEY
+        if key in state_dict and not _has_state(state_dict, key):
+            state_dict = {name: value for name, value in state_dict.items() if name != key}
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, *args
+        )
+        if key in missing_keys:
             # Weights saved before the estimator was added must still load strictly.
-            state_dict = {**state_dict, key: self.get_extra_state()}
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            missing_keys.remove(key)
+
+    def _check_inner_states(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        """Torch loads a wrapper before the estimator inside it, whose refusal would be too late."""
+        estimators = self._estimators_by_key(prefix)
+        found = [key for key in estimators if _has_state(state_dict, key)]
+        if found and (lacking := [key for key in estimators if key not in found]):
+            raise ValueError(
+                f"The checkpoint has {found} but lacks {lacking}, and a {type(self).__name__} "
+                "resumes only together with the estimator that it wraps. Load both states, or "
+                "delete both to start afresh."
+            )
+        for key in found[1:]:
+            copy.copy(estimators[key]).set_extra_state(state_dict[key])
+
+    def _estimators_by_key(self, prefix: str) -> dict[str, "GradientEstimator"]:
+        """This estimator and then those inside it, each under the key of its state."""
+        return {
+            prefix + (f"{name}." if name else "") + _STATE_KEY: module
+            for name, module in self.named_modules()
+            if isinstance(module, GradientEstimator)
+        }
+
+
+def _has_state(state_dict: Mapping[str, Any], key: str) -> bool:
+    """A loader may stand a meta tensor in for an entry that the checkpoint lacks."""
+    return key in state_dict and not getattr(state_dict[key], "is_meta", False)

@@ -1,14 +1,22 @@
 """Confidence intervals for an optimizer's answer, while it runs."""
 
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchsa.core.checkpoints import check_stamp, stamp
+from torchsa.core.checkpoints import stamp
 from torchsa.core.checks import check_count, check_number
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.saved_state import (
+    Checkpointed,
+    Fields,
+    check_fields,
+    saved_fields,
+    state_dict_attributes,
+)
 from torchsa.core.tensors import as_real
 from torchsa.core.wrappers import unwrap_optimizer
 from torchsa.inference import random_scaling
@@ -20,7 +28,7 @@ _BOUND_SHARE = 0.02
 _USUAL_SCALING = 0.347
 
 
-class Confidence:
+class Confidence(Checkpointed):
     """An interval for each coordinate of the optimum, around the mean of the iterates.
 
         θ̄ ± c · √(V / n),   V = n⁻² Σₛ (Σₜ≤ₛ (θₜ - θ̄))²
@@ -49,6 +57,8 @@ class Confidence:
         >>> bool(low < 3 < high)
         True
     """
+
+    checkpointed = MappingProxyType({"steps": "_steps", "burn_in": "burn_in", "sums": "_sums"})
 
     def __init__(
         self, optimizer: Any, level: float = 0.95, *, burn_in: int = 100, min_steps: int = 500
@@ -115,27 +125,29 @@ class Confidence:
     def state_dict(self) -> dict[str, Any]:
         """The step count and running sums."""
         sums = [dict(entry) for entry in self._sums]
-        return stamp("Confidence") | {"steps": self._steps, "burn_in": self.burn_in, "sums": sums}
+        return stamp("Confidence") | saved_fields(self) | {"sums": sums}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict`, with its `burn_in`, or raise and stay unchanged."""
-        check_stamp(state_dict, "Confidence")
-        steps, burn_in = (
-            check_count(k, state_dict.get(k), at_least=0) for k in ("steps", "burn_in")
-        )
+        attributes = state_dict_attributes(self, state_dict, "Confidence")
+        sums = [
+            {name: values.to(point, copy=True) for name, values in entry.items()}
+            for entry, point in zip(attributes["_sums"], self._points())
+        ]
+        vars(self).update(attributes, _sums=sums)
+
+    def _check_loaded(self, attributes: Fields) -> None:
+        steps = check_count("steps", attributes["_steps"], at_least=0)
+        burn_in = check_count("burn_in", attributes["burn_in"], at_least=0)
         points = self._points() if steps > burn_in else []
-        names = *random_scaling.NAMES, "held"
-        found = [{name: sums.shape for name, sums in entry.items()} for entry in state_dict["sums"]]
-        if found != [dict.fromkeys(names, point.shape) for point in points]:
+        for entry in attributes["_sums"]:
+            check_fields(self, entry, (*random_scaling.NAMES, "held"))
+        shapes = [{values.shape for values in entry.values()} for entry in attributes["_sums"]]
+        if shapes != [{point.shape} for point in points]:
             raise ValueError(
                 "The checkpoint's sums do not fit parameters of shapes "
                 f"{[tuple(point.shape) for point in points]}. Watch the same parameters."
             )
-        self._sums = [
-            {name: sums.to(point, copy=True) for name, sums in entry.items()}
-            for entry, point in zip(state_dict["sums"], points)
-        ]
-        self._steps, self.burn_in = steps, burn_in
 
     def close(self) -> None:
         """Stop watching. The intervals stay as they are."""

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from torchsa.core.checkpoints import check_stamp, stamp
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
+from torchsa.core.saved_state import Checkpointed, check_fields, declared_fields, migrated
 from torchsa.core.tensors import shaped_as
 from torchsa.optim.averaging import averaged_steps, fold_in
 from torchsa.optim.saved_constraints import load_constraint, save_constraint
@@ -22,12 +23,16 @@ from torchsa.optim.scaling import Group, State
 _SCHEDULE = "schedule"
 
 
-class AveragingOptimizer(Optimizer):
+class AveragingOptimizer(Optimizer, Checkpointed):
     """Holds state in tensors and primitives alone: counters in groups, buffers by parameter.
 
     A subclass gives `_checked_options`, `_initial_state` and `step`.
+
+    The saved fields are a group's: its options, which `defaults` declares, and those below. A
+    migration gets one group, in which "params" lists each parameter's buffers, or `None`.
     """
 
+    checkpointed: tuple[str, ...] = ("params", "step", "gain", "owed_share", "swapped")
     _kind: str
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
@@ -196,9 +201,7 @@ class AveragingOptimizer(Optimizer):
                 f"Invalid state_dict with keys {list(checkpoint)[:5]}. Pass what the optimizer's "
                 "state_dict() returned."
             )
-        saved_groups = checkpoint["param_groups"]
-        for saved in saved_groups:
-            check_stamp(saved, self._kind)
+        saved_groups = [self._migrated(g, checkpoint["state"]) for g in checkpoint["param_groups"]]
         sizes = [[len(g["params"]) for g in groups] for groups in (saved_groups, self.param_groups)]
         if sizes[0] != sizes[1]:
             raise ValueError(
@@ -206,9 +209,8 @@ class AveragingOptimizer(Optimizer):
                 f"{sizes[1]}. Build it with the same groups, in the same order."
             )
         groups, state = [], defaultdict[Tensor, State](dict)
+        indices = (index for group in checkpoint["param_groups"] for index in group["params"])
         for saved, current in zip(saved_groups, self.param_groups):
-            if missing := (self.defaults.keys() | {"step", "owed_share", "swapped"}) - saved.keys():
-                raise ValueError(f"The checkpoint's groups lack {sorted(missing)}. Save it anew.")
             group = {key: current[key] for key in ("param_names",) if key in current} | saved
             group["params"] = current["params"]
             group["constraint"] = load_constraint(saved["constraint"], current["constraint"])
@@ -216,12 +218,24 @@ class AveragingOptimizer(Optimizer):
                 if isinstance(saved[name], str) and saved[name] == _SCHEDULE:
                     group[name] = _same_schedule(name, current[name])
             group.update(self._checked_options(group))
-            for index, param in zip(saved["params"], group["params"]):
-                if index in checkpoint["state"]:
-                    buffers = checkpoint["state"][index]
+            for buffers, param in zip(saved["params"], group["params"]):
+                index = next(indices)
+                if buffers is not None:
                     state[param] = self._parsed_buffers(group, param, index, buffers)
             groups.append(group)
         return groups, state
+
+    def _migrated(self, saved: Group, states: dict[Any, State]) -> Group:
+        """A saved group in the present format, with the buffers in place of their indices."""
+        version = check_stamp(saved, self._kind)
+        if "params" in saved:
+            buffers = [dict(states[i]) if i in states else None for i in saved["params"]]
+            saved = saved | {"params": buffers}
+        group = migrated(self, saved, version) | stamp(self._kind)
+        # Schedulers and users keep entries of their own in a group.
+        needed = self.defaults.keys() | declared_fields(self)
+        check_fields(self, group.keys() & needed, needed)
+        return group
 
     def _parsed_buffers(self, group: Group, param: Tensor, index: Any, saved: State) -> State:
         expected = self._initial_state(group, torch.empty_like(param, device="meta"))

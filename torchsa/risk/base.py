@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsa.core.checks import check_number
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.reporting import MAX_CURVES
+from torchsa.core.saved_state import Fields, migration, rename
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.sample import Sample
@@ -26,6 +27,9 @@ class RiskEstimator(GradientEstimator):
 
     Each column of the costs, and each example under `batch=`, has thresholds of its own.
     """
+
+    checkpointed: tuple[str, ...] = ("_tracker",)
+    _checkpointed_parts = ("_tracker",)
 
     def __init__(self, estimator: SimulationEstimator, levels: Any, gain: Schedule | None) -> None:
         if not isinstance(estimator, SimulationEstimator):
@@ -105,16 +109,12 @@ class RiskEstimator(GradientEstimator):
             return tracker._answer()
         return order_statistic(np.sort(by_stream(costs).cpu().double().numpy()), levels)
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"tracker": self._tracker._state()}
+    @migration(from_format=1)
+    def _name_tracker_as_declared(self, fields: Fields) -> None:
+        rename(fields, tracker="_tracker")
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        tracker = copy.copy(self._tracker)
-        vars(tracker).update(state.pop("tracker"))
-        super()._restore(state | {"_tracker": tracker})
-
-    def _check_loaded(self, state: dict[str, Any]) -> None:
-        saved, own = state["tracker"]["_levels"], self._tracker._levels
+    def _check_loaded(self, attributes: Fields) -> None:
+        saved, own = attributes["_tracker"].levels.numpy(), self._tracker.levels.numpy()
         if saved.shape != own.shape or not np.allclose(saved, own):
             raise ValueError(
                 f"The checkpoint tracks the levels {saved}, but this {type(self).__name__} has "

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_count
+from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.estimators.hybrid import Hybrid
 from torchsa.estimators.pathwise import Pathwise
@@ -89,6 +90,6 @@ class QuantileBoosted(RiskEstimator):
     def _count_at(self, step: int) -> int:
         return check_count("trackers", value_at(self.trackers, step), at_least=2)
 
-    def _check_loaded(self, state: dict[str, Any]) -> None:
+    def _check_loaded(self, attributes: Fields) -> None:
         if not callable(self.trackers):
-            super()._check_loaded(state)
+            super()._check_loaded(attributes)

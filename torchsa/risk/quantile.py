@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsa.core.checks import check_number
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.ranks import mean_over_ranks
+from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, decay_factor, value_at
 from torchsa.core.tensors import as_real, flatten
 from torchsa.estimators.first_order import first_order_only
@@ -142,7 +143,7 @@ class Quantile(RiskEstimator):
 
     def _known(self, params: list[Tensor]) -> Tensor:
         assert self._gradient is not None
-        coordinates = sum(as_real(param).numel() for param in params)
+        coordinates = _coordinates(params)
         if self._gradient.shape[1] != coordinates:
             raise ValueError(
                 f"Invalid params with {coordinates} coordinates, after {self._gradient.shape[1]}. "
@@ -150,12 +151,28 @@ class Quantile(RiskEstimator):
             )
         return self._gradient.to(params[0].device)
 
+    def _check_loaded(self, attributes: Fields) -> None:
+        super()._check_loaded(attributes)
+        try:
+            coordinates = _coordinates(trainable(self._sources))
+        except ValueError:
+            return  # A model that is frozen for serving has no use for the gradient.
+        if (gradient := attributes["_gradient"]) is not None and gradient.shape[1] != coordinates:
+            raise ValueError(
+                f"The checkpoint's gradient has {gradient.shape[1]} coordinates, but params has "
+                f"{coordinates}. Build the Quantile on the same trainable parameters, then load."
+            )
+
     def _given(self, step: int) -> list[float | None]:
         schedules = {"gradient_gain": self.gradient_gain, "bandwidth": self.bandwidth}
         return [
             None if schedule is None else check_number(name, value_at(schedule, step), above=0)
             for name, schedule in schedules.items()
         ]
+
+
+def _coordinates(params: list[Tensor]) -> int:
+    return sum(as_real(param).numel() for param in params)
 
 
 def _separation(sample: Sample) -> Tensor:

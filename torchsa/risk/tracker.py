@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsa.core.arrays import as_array, refuse_entries
-from torchsa.core.checkpoints import check_stamp, decode, encode, stamp
+from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count, check_number
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import gather_over_ranks
+from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
 from torchsa.core.schedules import Schedule, decay_factor, value_at
 from torchsa.risk import window
 
@@ -21,7 +22,7 @@ MAX_LEVELS = 10_000
 _COMPARED = 16
 
 
-class QuantileTracker:
+class QuantileTracker(Checkpointed):
     """Many quantiles of a stream at once, in order and in constant memory.
 
         q ← q + ε · (α - 1{Y ≤ q})
@@ -48,6 +49,18 @@ class QuantileTracker:
         >>> (tracker.quantiles / 1e6).round(decimals=2).tolist()
         [0.5, 0.9]
     """
+
+    checkpointed: tuple[str, ...] = (
+        "_levels",
+        "count",
+        "_updates",
+        "_unsurveyed",
+        "_shape",
+        "_current",
+        "_average",
+        "_window",
+        "_survey",
+    )
 
     # An update replaces arrays and never edits them, so a shallow copy is a snapshot.
     def __init__(self, levels: Any, *, gain: Schedule | None = None, initial: Any = None) -> None:
@@ -113,17 +126,11 @@ class QuantileTracker:
 
     def state_dict(self) -> dict[str, Any]:
         """The levels, quantiles and window. The gain comes from the code that loads it."""
-        return stamp("QuantileTracker") | encode(self._state(), "state")
+        return stamp("QuantileTracker") | encode(saved_fields(self), "state")
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit, with the levels of `state_dict`, or raise and stay unchanged."""
-        check_stamp(state_dict, "QuantileTracker")
-        if missing := self._state().keys() - state_dict.keys():
-            raise ValueError(f"The checkpoint lacks {sorted(missing)}. Load it whole.")
-        vars(self).update(decode({name: state_dict[name] for name in self._state()}))
-
-    def _state(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "gain"}
+        vars(self).update(state_dict_attributes(self, state_dict, "QuantileTracker"))
 
     def _advance(self, streams: np.ndarray, gain: float | None) -> None:
         added, levels = streams.shape[1], self._levels

@@ -1,15 +1,17 @@
 """Running a policy in a Gymnasium vector environment."""
 
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.checkpoints import check_stamp, stamp
+from torchsa.core.checkpoints import stamp
 from torchsa.core.checks import check_count, check_flag
 from torchsa.core.extras import require
 from torchsa.core.ranks import rank
+from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.rl import networks
 from torchsa.rl.rollout import FIELDS, Rollout
@@ -24,7 +26,7 @@ class Episode(NamedTuple):
     length: int
 
 
-class Collector:
+class Collector(Checkpointed):
     """An endless iterator of `Rollout`s, each drawn with the policy's weights of the moment.
 
     It follows the environment's autoreset mode, and a rollout holds only real transitions. An
@@ -52,6 +54,10 @@ class Collector:
         >>> len(next(Collector(envs, Policy(4, 2), steps=5, seed=0)))
         10
     """
+
+    checkpointed = MappingProxyType(
+        {"seed": "seed", "total_steps": "total_steps", "rollouts": "_rollouts"}
+    )
 
     def __init__(
         self,
@@ -107,16 +113,15 @@ class Collector:
 
     def state_dict(self) -> dict[str, Any]:
         """The seed and counts. Environments cannot be saved, so loading starts new episodes."""
-        counts = {"seed": self.seed, "total_steps": self.total_steps, "rollouts": self._rollouts}
-        return stamp("Collector") | counts
+        return stamp("Collector") | saved_fields(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from `state_dict`, in new episodes."""
-        check_stamp(state_dict, "Collector")
-        names = "seed", "total_steps", "rollouts"
-        counts = [check_count(name, state_dict.get(name), at_least=0) for name in names]
-        self.seed, self.total_steps, self._rollouts = counts
-        self._observations = None
+        """Go on from `state_dict`, in new episodes, or raise and stay unchanged."""
+        vars(self).update(state_dict_attributes(self, state_dict, "Collector"), _observations=None)
+
+    def _check_loaded(self, attributes: Fields) -> None:
+        for name in ("seed", "total_steps", "_rollouts"):
+            check_count(name.lstrip("_"), attributes[name], at_least=0)
 
     def _reset(self, key: int) -> None:
         # Gymnasium seeds environment i with seed + i, so nearby seeds would share streams.

@@ -1,24 +1,25 @@
 """Minimisation in which the user runs the evaluations."""
 
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchsa.core.arrays import as_array
-from torchsa.core.checkpoints import check_stamp, decode, encode, stamp
+from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import Domain, as_domain
 from torchsa.solve.loop import new_result
-from torchsa.solve.minima.saving import as_dicts, restored
 from torchsa.solve.minima.search import MinimumSearch, least_budget
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 
-class AskTell:
+class AskTell(Checkpointed):
     """The method of `minimize`, for evaluations that you run yourself: on a cluster, or in a lab.
 
     Args:
@@ -39,10 +40,14 @@ class AskTell:
         array([1.])
     """
 
+    checkpointed = MappingProxyType({"problem": "_problem", "search": "_search"})
+    _checkpointed_parts = ("search",)
+
     def __init__(
         self, x0: Any, *, budget: int, bounds: Any = None, seed: int | None = None
     ) -> None:
         self._domain = as_domain(x0, bounds)
+        self._problem = np.array(self._domain)
         self._is_free = self._domain.low < self._domain.high
         if not (dimension := int(self._is_free.sum())):
             raise ValueError(f"Invalid bounds={bounds!r}, which fix every variable. Widen one.")
@@ -106,22 +111,23 @@ class AskTell:
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, in tensors and primitives. It may be taken between `ask` and `tell`."""
-        state = {"problem": np.array(self._domain), "search": as_dicts(self._search)}
-        return stamp("AskTell") | encode(state, "state")
+        return stamp("AskTell") | encode(saved_fields(self), "state")
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit, with the seed of `state_dict`, or raise and stay unchanged."""
-        check_stamp(state_dict, "AskTell")
-        saved = decode(dict(state_dict))
-        budget = saved["search"].get("budget")
-        if not np.array_equal(saved["problem"], self._domain) or budget != self.budget:
-            start, low, high = saved["problem"]
+        vars(self).update(state_dict_attributes(self, state_dict, "AskTell"), _asked=None)
+
+    def _blank_part(self, name: str, fields: Fields) -> MinimumSearch:
+        return MinimumSearch(self._search.domain, self.budget, seed=0)
+
+    def _check_loaded(self, attributes: Fields) -> None:
+        problem, budget = attributes["_problem"], attributes["_search"].budget
+        if not np.array_equal(problem, self._problem) or budget != self.budget:
+            start, low, high = problem
             raise ValueError(
                 f"The checkpoint is of a search with x0={start}, bounds from {low} to {high} and "
                 f"budget={budget}. Build the AskTell with those, then load."
             )
-        self._search = restored(self._search.domain, self.budget, saved["search"])
-        self._asked = None
 
     def _batch(self) -> tuple[np.ndarray, list[int]]:
         if self.done:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchsa.core.saved_state import Checkpointed, Fields, migration, rename
 from torchsa.core.schedules import decay_factor
 from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
@@ -13,7 +14,7 @@ WIDEST = 1e4
 _EARLY_STEPS = 12
 
 
-class CoordinateDescent:
+class CoordinateDescent(Checkpointed):
     """Each batch is the point and its 2d neighbours, on one seed. For each variable,
 
         u = slope / √mean(slope²),   gain ← gain · exp(pace · u·m / 2),   m ← (m + u) / 2
@@ -23,24 +24,51 @@ class CoordinateDescent:
     at the median. The width is the least at which the function's bend shows through the noise.
     """
 
+    checkpointed = (
+        "point",
+        "last_good",
+        "steps",
+        "stepped_past_probes",
+        "width",
+        "gain",
+        "usual_width",
+        "scouting",
+        "momentum",
+        "signal_to_noise",
+        "restricted_steps",
+        "slopes",
+        "bends",
+    )
+    _checkpointed_parts = ("scouting",)
+
     def __init__(self, domain: Domain) -> None:
         self.point = self.last_good = domain.start
-        self.steps, self.was_bold = 0, False
+        self.steps, self.stepped_past_probes = 0, False
         self.width = self.gain = self.usual_width = 0.2 * domain.scale()
         self.scouting = Scouting(self.width)
-        self.heading = self.clarity = self.wary_steps = np.zeros_like(self.width)
+        self.momentum = self.signal_to_noise = self.restricted_steps = np.zeros_like(self.width)
         # Moving sums of 1, the slope's square and the curvature; and of 1, the bend and its square.
         self.slopes = self.bends = np.zeros((3, len(self.width)))
 
+    @migration(from_format=1)
+    def _rename_fields(self, fields: Fields) -> None:
+        rename(
+            fields,
+            was_bold="stepped_past_probes",
+            heading="momentum",
+            clarity="signal_to_noise",
+            wary_steps="restricted_steps",
+        )
+
     @property
     def batch_size(self) -> int:
-        return 1 + 2 * len(self.point) + self.was_bold + self._repeats
+        return 1 + 2 * len(self.point) + self.stepped_past_probes + self._repeats
 
     def propose(self, domain: Domain, rng: np.random.Generator) -> np.ndarray:
         reach = np.minimum(self.width, np.maximum(domain.room(self.point) / 2, self.width / 4))
         # Equal widths would keep a symmetric start on a saddle.
         points = neighbours(domain, self.point, reach * rng.uniform(0.75, 1.25, len(reach)))
-        extras = [self.last_good] * self.was_bold + [self.point] * self._repeats
+        extras = [self.last_good] * self.stepped_past_probes + [self.point] * self._repeats
         return np.vstack([points, *extras]) if extras else points
 
     def learn(self, domain: Domain, points: np.ndarray, values: np.ndarray) -> None:
@@ -49,10 +77,10 @@ class CoordinateDescent:
             return
         # A step past the probes may have leapt over the minimum, onto a plateau with no way back.
         tolerance = 3 * self.scouting.noise_square**0.5
-        if self.was_bold and values[0] > values[1 + 2 * len(self.point)] + tolerance:
+        if self.stepped_past_probes and values[0] > values[1 + 2 * len(self.point)] + tolerance:
             self.point = (self.point + 2 * self.last_good) / 3
             self.width = np.minimum(self.width, np.maximum(self.width / 3, self.usual_width))
-            self.gain, self.was_bold = self.gain / 2, False
+            self.gain, self.stepped_past_probes = self.gain / 2, False
             return
         self.last_good = self.point
         self.steps += 1
@@ -65,7 +93,7 @@ class CoordinateDescent:
         self._remember(stencil)
         self._move(domain, stencil, held)
         known = 2 * np.maximum(self.width, self.usual_width)
-        self.was_bold = bool((np.abs(self.point - self.last_good) > known).any())
+        self.stepped_past_probes = bool((np.abs(self.point - self.last_good) > known).any())
         self._fit_width(domain, stencil)
         if held.any():
             self._start_afresh(held)
@@ -76,33 +104,35 @@ class CoordinateDescent:
         self.slopes = self.slopes + 0.1 * (slopes - self.slopes)
         bends = np.array([ones, stencil.bend, stencil.bend**2])
         self.bends = self.bends + 0.15 * self._calm**2 * (bends - self.bends)
-        self.clarity = ratio(np.abs(self.bends[1]), np.sqrt(self.bends[0] * self.bends[2]))
+        self.signal_to_noise = ratio(np.abs(self.bends[1]), np.sqrt(self.bends[0] * self.bends[2]))
 
     def _move(self, domain: Domain, stencil: Stencil, held: np.ndarray) -> None:
         mean_square, curvature = self.slopes[1:] / self.slopes[0]
         size = np.sqrt(mean_square)
         pull = ratio(stencil.slope, size) * ~held
-        agreement = np.clip(pull * self.heading, -1, 1)
+        agreement = np.clip(pull * self.momentum, -1, 1)
         growth = np.exp(0.5 * self._pace * agreement)
         if self.steps <= _EARLY_STEPS:
             is_straight = np.abs(stencil.bend) < 0.1 * np.abs(stencil.change)
             growth = np.where(is_straight & (agreement > 0.4), 3.0, growth)
-        self.heading = (self.heading + pull) / 2
+        self.momentum = (self.momentum + pull) / 2
         # A step goes at most halfway to a bound, where a function may be singular.
         room = np.array([domain.high - self.point, self.point - domain.low]) / 2
         # Soon after a failure, it stays where a probe has succeeded.
-        self.wary_steps = np.where(stencil.failed, 5, self.wary_steps - 1)
-        ahead, behind = np.where(self.wary_steps > 0, np.minimum(room, stencil.spans), room)
-        stride = np.where(self.heading < 0, ahead, behind)
+        self.restricted_steps = np.where(stencil.failed, 5, self.restricted_steps - 1)
+        ahead, behind = np.where(self.restricted_steps > 0, np.minimum(room, stencil.spans), room)
+        stride = np.where(self.momentum < 0, ahead, behind)
         gain = self.gain * growth
-        is_blocked = gain * np.abs(self.heading) > stride
+        is_blocked = gain * np.abs(self.momentum) > stride
         gain = np.where(is_blocked, np.minimum(np.minimum(gain, self.gain), self.width), gain)
         gain = np.maximum(gain, self.width / (self.steps + 10))  # Below 1/k, a descent stalls.
         # Where the curvature is clear, no gain need exceed that of Newton's method by much.
         curvature = np.minimum(stencil.curvature, curvature)
         newton = np.clip(1.5 * ratio(size, curvature), gain / 4, gain)
-        self.gain = np.where((curvature > 0) & (self.clarity > 0.77) & (size > 0), newton, gain)
-        self.point = domain.project(self.point - np.clip(self.gain * self.heading, -stride, stride))
+        is_curved = (curvature > 0) & (self.signal_to_noise > 0.77) & (size > 0)
+        self.gain = np.where(is_curved, newton, gain)
+        step = np.clip(self.gain * self.momentum, -stride, stride)
+        self.point = domain.project(self.point - step)
 
     def _fit_width(self, domain: Domain, stencil: Stencil) -> None:
         width = self.width
@@ -110,8 +140,10 @@ class CoordinateDescent:
             # Against a bound, a wide difference can hide a fall that a narrow one would show.
             stands_out = stencil.change**2 > 25 * self.scouting.noise_square
             may_narrow = ~stencil.is_even & stands_out & (width > 0.05 * self.scouting.width)
-            clarity = np.where(stencil.is_even, self.clarity, np.where(may_narrow, 1, 0.4))
-            width = width * np.exp(self._pace * self._calm * (0.6 * self._calm - clarity))
+            signal_to_noise = np.where(
+                stencil.is_even, self.signal_to_noise, np.where(may_narrow, 1, 0.4)
+            )
+            width = width * np.exp(self._pace * self._calm * (0.6 * self._calm - signal_to_noise))
         width = np.where(stencil.failed, 0.7 * self.width, width)
         size = np.abs(self.point)
         narrowest = np.maximum(
@@ -134,7 +166,7 @@ class CoordinateDescent:
     def _retreat(self, points: np.ndarray, values: np.ndarray) -> None:
         if self.steps:
             self.point, self.gain = self.last_good, 0.7 * self.gain
-            self.heading, self.was_bold = np.zeros_like(self.heading), False
+            self.momentum, self.stepped_past_probes = np.zeros_like(self.momentum), False
         elif np.isnan(values).all():
             self.width = np.minimum(2 * self.width, WIDEST * self.usual_width)
         else:

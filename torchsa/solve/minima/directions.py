@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchsa.core.saved_state import Checkpointed
 from torchsa.core.schedules import decay_factor
 from torchsa.optim.averaging import newest_share
 from torchsa.solve.domain import Domain
@@ -16,7 +17,7 @@ _BRACKETED = 0.8
 _STEADY = 0.08
 
 
-class DirectionDescent:
+class DirectionDescent(Checkpointed):
     """A damped Newton step along each of a few random directions Δ, all on one seed.
 
         x ← x - Δ · (f₊ - f₋) / 2(f₊ + f₋ - 2f₀)
@@ -25,6 +26,21 @@ class DirectionDescent:
     directions are probed on one side only. The width is the least at which the neighbours bracket
     the point, and the bend stands out from the noise that a shared seed leaves.
     """
+
+    checkpointed = (
+        "point",
+        "last_good",
+        "steps",
+        "directions",
+        "repeats",
+        "scale",
+        "width",
+        "curvature",
+        "curvature_square",
+        "slope_square",
+        "noise_square",
+        "is_steady",
+    )
 
     def __init__(self, domain: Domain) -> None:
         self.point = self.last_good = domain.start

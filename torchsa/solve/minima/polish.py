@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
 from torchsa.solve.minima.stencil import Stencil, neighbours
@@ -10,12 +11,24 @@ _LENGTHS = np.array([[4.0], [2.0], [1.0], [0.4], [0.1], [0.01]])
 _FINEST = 1e-9
 
 
-class Polish:
+class Polish(Checkpointed):
     """A compass search, which copes with kinks and cliffs, sped up by BFGS where it is smooth.
 
     Batches alternate between the neighbours of the best point and a few leaps from it. Each has a
     new seed and the best point again, so that any noise shows.
     """
+
+    checkpointed = (
+        "point",
+        "value",
+        "width",
+        "unit",
+        "has_noise",
+        "leaps",
+        "anchor",
+        "slope",
+        "inverse",
+    )
 
     def __init__(self, point: np.ndarray, value: float, width: np.ndarray) -> None:
         self.point, self.value = point, value

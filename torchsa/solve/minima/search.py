@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchsa.core.checks import check_choice
+from torchsa.core.saved_state import Checkpointed, Fields, migration
 from torchsa.core.streams import derive_seed
 from torchsa.optim.averaging import weighted_share
 from torchsa.solve.domain import Domain
@@ -10,6 +12,11 @@ from torchsa.solve.minima.coordinates import CoordinateDescent
 from torchsa.solve.minima.directions import DirectionDescent
 from torchsa.solve.minima.polish import Polish
 
+# A checkpoint names its descent, so it resumes with that one even if the rule for choosing changes.
+_DESCENTS: dict[str, type[CoordinateDescent | DirectionDescent]] = {
+    "coordinates": CoordinateDescent,
+    "directions": DirectionDescent,
+}
 # A batch of coordinate differences holds 2d² numbers.
 _MOST_COORDINATES = 1000
 # Step k weighs kᵖ in the long and in the recent average.
@@ -22,8 +29,30 @@ def least_budget(dimension: int) -> int:
     return 30 + 2 * dimension
 
 
-class MinimumSearch:
+class MinimumSearch(Checkpointed):
     """Descent, a polish if there is no noise, a contest, and fresh replications of its winner."""
+
+    checkpointed = (
+        "budget",
+        "seed",
+        "method",
+        "descent",
+        "polish",
+        "may_polish",
+        "stage",
+        "batches",
+        "spent",
+        "averages",
+        "lowest",
+        "lowest_value",
+        "highest_value",
+        "answer",
+        "value",
+        "error",
+        "failures",
+        "fault",
+    )
+    _checkpointed_parts = ("descent", "polish")
 
     def __init__(self, domain: Domain, budget: int, seed: int) -> None:
         self.domain, self.budget, self.seed = domain, budget, seed
@@ -32,7 +61,8 @@ class MinimumSearch:
         # Each variable needs some sweeps to find its scale, and in many dimensions random
         # directions average the noise better.
         by_coordinates = sweeps >= 10 + 3 * dimension**0.5 and dimension <= _MOST_COORDINATES
-        self.descent = CoordinateDescent(domain) if by_coordinates else DirectionDescent(domain)
+        self.method = "coordinates" if by_coordinates else "directions"
+        self.descent = _DESCENTS[self.method](domain)
         self.polish: Polish | None = None
         self.may_polish = sweeps >= 10 and dimension <= _MOST_COORDINATES
         self.stage = "descent"
@@ -43,6 +73,18 @@ class MinimumSearch:
         self.value = self.error = np.nan
         self.failures = 0
         self.fault = ""
+
+    @migration(from_format=1)
+    def _name_method(self, fields: Fields) -> None:
+        del fields["domain"]  # It follows from the problem, which `AskTell` saves.
+        fields["method"] = "coordinates" if "scouting" in fields["descent"] else "directions"
+
+    def _blank_part(self, name: str, fields: Fields) -> Checkpointed | None:
+        if name == "descent":
+            return _DESCENTS[check_choice("method", fields["method"], _DESCENTS)](self.domain)
+        if fields["polish"] is None:
+            return None
+        return Polish(self.domain.start, 0.0, self.domain.scale())
 
     def propose(self) -> tuple[np.ndarray, list[int]]:
         """The next points and their seeds. It changes nothing."""

@@ -1,0 +1,79 @@
+"""The classes that save, but are neither estimators nor optimizers, and how to record each."""
+
+import functools
+
+import torch
+
+import torchsa as sa
+from torchsa import rl
+
+
+def search(budget, batches=0):
+    """After so many batches of Rosenbrock's function."""
+    from scipy.optimize import rosen  # Slow to import.
+
+    found = sa.AskTell([0, 0, 0], budget=budget, seed=0)
+    for _ in range(batches):
+        found.tell([rosen(point) for point in found.ask()[0]])
+    return found
+
+
+def tracker(updates=0):
+    found, generator = sa.QuantileTracker(5), torch.Generator().manual_seed(0)
+    for _ in range(updates):
+        found.update(torch.randn(30, generator=generator))
+    return found
+
+
+def confidence(steps=0):
+    theta, generator = torch.zeros(2, requires_grad=True), torch.Generator().manual_seed(0)
+    optimizer = torch.optim.SGD([theta], lr=1.0)
+    found = sa.Confidence(optimizer, burn_in=2, min_steps=10)
+    for _ in range(steps):
+        theta.grad = theta.detach() - 1 + torch.randn(2, generator=generator)
+        optimizer.step()
+    return found
+
+
+class _Policy(torch.nn.Linear):
+    def forward(self, observations):
+        return torch.distributions.Categorical(logits=super().forward(observations))
+
+
+def collector(rollouts=0):
+    import gymnasium  # Slow to import.
+
+    envs = gymnasium.make_vec("CartPole-v1", 2, vectorization_mode="sync")
+    found = rl.Collector(envs, _Policy(4, 2), steps=3, seed=7)
+    for _ in range(rollouts):
+        next(found)
+    return found
+
+
+def _record_search(budget, batches):
+    used = search(budget, batches)
+    answers = {"x": torch.tensor(used.result().x), "points": torch.tensor(used.ask()[0])}
+    return {"budget": budget, "checkpoint": used.state_dict()} | answers
+
+
+def _record_tracker():
+    used = tracker(20)
+    checkpoint = used.state_dict()
+    used.update(torch.linspace(0, 1, 50))
+    return {"checkpoint": checkpoint, "quantiles": used.quantiles}
+
+
+def _record_confidence():
+    used = confidence(40)
+    return {"checkpoint": used.state_dict(), "interval": used.interval()}
+
+
+# What each file in others/ holds. The class's own tests open it.
+OTHERS = {
+    "AskTell-coordinates": functools.partial(_record_search, 600, 10),
+    "AskTell-directions": functools.partial(_record_search, 100, 5),
+    "AskTell-polish": functools.partial(_record_search, 600, 50),
+    "Collector": lambda: collector(1).state_dict(),
+    "Confidence": _record_confidence,
+    "QuantileTracker": _record_tracker,
+}

@@ -1,5 +1,7 @@
 """Placement, shown without an accelerator. Meta and fake tensors have no values to read back."""
 
+import copy
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -50,6 +52,9 @@ def test_a_step_mixes_no_devices(name):
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         param = torch.zeros(2, 3, device="meta", requires_grad=True)
     optimizer = BUILDS[name]([param])
+    for group in optimizer.param_groups:
+        # A Box caches its bounds, and the matrix shares it with tests that cannot take fake ones.
+        group["constraint"] = copy.deepcopy(group["constraint"])
     with mode:
         assert step_twice(optimizer, param) <= {param.device}
 

@@ -23,6 +23,8 @@ MAY_IMPORT = {
     "solve": _METHODS | {"risk", "inference", "rl"},
     "monitor": {"core"},
 }
+# Documented, despite their underscores.
+STANDARD_LIBRARY_NAMES = {"_asdict", "_fields", "_getframe", "_make", "_replace"}
 PUBLIC = {f"{p.__name__}.{name}": getattr(p, name) for p in (sa, rl) for name in p.__all__}
 
 
@@ -43,6 +45,89 @@ def test_imports_point_one_way():
         if part != "__init__":
             found = set(imported_parts(path.read_text(encoding="utf-8")))
             assert found <= MAY_IMPORT[part] | {part}, path
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined_names(tree):
+    """The methods, class attributes and attributes of `self` that a file defines."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(value=ast.Name("self"), attr=name, ctx=ast.Store()):
+                yield name
+            case ast.ClassDef(body=members):
+                for member in members:
+                    match member:
+                        case (
+                            ast.FunctionDef(name)
+                            | ast.AnnAssign(ast.Name(name))
+                            | ast.Assign([ast.Name(name)])
+                        ):
+                            yield name
+
+
+def foreign_private_names(tree, ours):
+    """Private names that a file imports from torch, or reads though no file of ours defines them.
+
+    Source does not say what type an object has, so a private attribute is known by elimination.
+    """
+    for node in ast.walk(tree):
+        match node:
+            case ast.Import() | ast.ImportFrom():
+                module = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for path in (f"{module}{alias.name}".split(".") for alias in node.names):
+                    yield from filter(is_private, path if path[0] == "torch" else [])
+            case (
+                ast.Attribute(value=owner, attr=name)
+                | ast.Call(
+                    func=ast.Name("getattr" | "hasattr" | "setattr"),
+                    args=[owner, ast.Constant(str(name)), *_],
+                )
+            ) if is_private(name):
+                root = ast.unparse(owner).split(".")[0]
+                if root in ("torch", "nn", "Tensor") or name not in ours | STANDARD_LIBRARY_NAMES:
+                    yield name
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "torch._foreach_neg(x)",
+        "torch._own",
+        "import torch._dynamo",
+        "from torch.utils._pytree import tree_map",
+        "from torch import _C",
+        "module._buffers[name] = x",
+        "self._step_count",
+        "getattr(storage, '_cdata')",
+    ],
+)
+def test_a_private_name_of_torch_is_recognised(source):
+    assert list(foreign_private_names(ast.parse(source), ours={"_own"}))
+
+
+def test_one_file_uses_torchs_private_names():
+    package = ROOT / "torchsa"
+    trees = {
+        path.relative_to(package).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
+        for path in package.rglob("*.py")
+    }
+    del trees["core/torch_internals.py"]
+    ours = {name for tree in trees.values() for name in defined_names(tree)}
+    found = {
+        file: names
+        for file, tree in trees.items()
+        if (names := set(foreign_private_names(tree, ours))) and not is_temporarily_excluded(file)
+    }
+    assert found == {}, "Reach these through torchsa/core/torch_internals.py."
+
+
+def is_temporarily_excluded(file):
+    """Files whose uses of torch's private names have yet to move."""
+    is_estimator = file.startswith("estimators/") and file != "estimators/base.py"
+    return is_estimator or file in ("core/distributions.py", "core/inversion.py")
 
 
 def test_importing_loads_nothing_heavy():

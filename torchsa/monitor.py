@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from torchsa.core.checks import check_count
 from torchsa.core.reporting import MAX_CURVES, as_tag, curves, open_writer, write_figures
 from torchsa.core.tensors import widened
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
 
 _BAND = ("estimate", "low", "high")
@@ -115,7 +116,7 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def _before_step(self, _: Optimizer, args: Any, kwargs: Any) -> Any:
         """A hook does not see what `step` returns, so catch the loss as the closure gives it."""
         self._loss = None
@@ -134,7 +135,7 @@ class Monitor:
 
         return catch
 
-    @torch._disable_dynamo
+    @disable_dynamo
     @torch.no_grad()
     def _after_step(self, *_: Any) -> None:
         # An optimizer that counts its steps knows where a resumed run stands.

@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.nn.parallel import DistributedDataParallel
+
+from torchsa.core.torch_internals import global_forward_pre_hook, rebind_buffer
 
 
 class BufferSnapshot:
@@ -17,7 +18,7 @@ class BufferSnapshot:
 
     def __init__(self) -> None:
         self._seen: set[int] = set()
-        self._modules: list[nn.Module] = []
+        self._kept_alive: list[nn.Module] = []
         self._saved: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 
     def add(self, root: nn.Module) -> None:
@@ -27,14 +28,14 @@ class BufferSnapshot:
         for module in root.modules():
             if id(module) not in self._seen:
                 self._seen.add(id(module))
-                self._modules.append(module)  # Alive, so that its id is not reused.
+                self._kept_alive.append(module)  # So that its id is not reused.
                 for name, buffer in module.named_buffers(recurse=False):
                     if not nn.parameter.is_lazy(buffer):
                         self._saved.append((module, name, buffer, buffer.detach().clone()))
 
     def restore(self) -> None:
         for module, name, buffer, values in self._saved:
-            module._buffers[name] = buffer
+            rebind_buffer(module, name, buffer)
             # Through `.data`, so that graphs which hold the buffer stay valid.
             if buffer.shape == values.shape:
                 buffer.data.copy_(values)
@@ -65,22 +66,16 @@ def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
             module.require_backward_grad_sync = False
             silenced.append(module)
 
-    # Only a global hook can find the modules, given their parameters alone. The public way to add
-    # one takes a new key each time, and a compiled model recompiles for each new key.
-    key = -1
-    while key in _global_forward_pre_hooks:
-        key -= 1
     try:
-        _global_forward_pre_hooks[key] = notice
         for param in params:
             param.requires_grad_(False)
-        with _without_hook_warning():
+        # Only a global hook can find the modules, given their parameters alone.
+        with global_forward_pre_hook(notice), _without_hook_warning():
             yield buffers
     except BaseException:
         buffers.restore()
         raise
     finally:
-        _global_forward_pre_hooks.pop(key, None)
         for param in params:
             param.requires_grad_(True)
         for module in silenced:

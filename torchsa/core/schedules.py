@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from torchsa.core.checks import check_number
+from torchsa.core.torch_internals import is_initial_step
 
 Schedule = float | Callable[[int], float]
 Step = TypeVar("Step", float, Tensor)
@@ -94,8 +95,7 @@ class PowerLR(LRScheduler):
 
     def get_lr(self) -> list[float | Tensor]:
         # A scheduler built on a resumed optimizer finds the rate already decayed.
-        resuming = self._step_count == 1
-        if self.last_epoch == 0 or resuming:
+        if self.last_epoch == 0 or is_initial_step(self):
             return [group["lr"] for group in self.optimizer.param_groups]
         ratio = self._factor(self.last_epoch + 1) / self._factor(self.last_epoch)
         return [group["lr"] * ratio for group in self.optimizer.param_groups]

@@ -18,6 +18,7 @@ from torchsa.core.saved_state import (
     state_dict_attributes,
 )
 from torchsa.core.tensors import as_real
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
 from torchsa.inference import random_scaling
 from torchsa.inference.random_scaling import Sums
@@ -172,7 +173,7 @@ class Confidence(Checkpointed):
     def _points(self) -> list[Tensor]:
         return [as_real(param).double() for param, _ in self._watched()]
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def _after_step(self, *_: Any) -> None:
         with uninterrupted():
             self._steps += 1

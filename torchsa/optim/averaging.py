@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsa.core.tensors import widened
+from torchsa.core.torch_internals import foreach_lerp_
 
 AVERAGES = ("uniform", "weighted", "ema", "bather", None)
 
@@ -33,4 +33,4 @@ def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
     """Move each average towards its parameter."""
     if averages and share:
         iterates = [p if p.dtype is a.dtype else widened(p) for p, a in zip(params, averages)]
-        torch._foreach_lerp_(averages, iterates, share)
+        foreach_lerp_(averages, iterates, share)

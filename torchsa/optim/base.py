@@ -16,6 +16,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
 from torchsa.core.saved_state import Checkpointed, check_fields, declared_fields, migrated
 from torchsa.core.tensors import shaped_as
+from torchsa.core.torch_internals import load_state_dict_post_hooks, load_state_dict_pre_hooks
 from torchsa.optim.averaging import averaged_steps, fold_in
 from torchsa.optim.saved_constraints import load_constraint, save_constraint
 from torchsa.optim.scaling import Group, State
@@ -173,13 +174,13 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         """Resume from `state_dict`, or raise and stay unchanged."""
         self._refuse_if_swapped("load_state_dict")
         state_dict = dict(state_dict)
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+        for hook in load_state_dict_pre_hooks(self):
             state_dict = hook(self, state_dict) or state_dict
         # Not torch's loader, which casts fp32 averages to the parameter's dtype and shares memory.
         groups, state = self._parsed(state_dict)
         with uninterrupted():
             self.__setstate__({"state": state, "param_groups": groups})
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+        for post_hook in load_state_dict_post_hooks(self):
             post_hook(self)
 
     def _current_average(self, group: Group, param: Tensor) -> Tensor | None:

@@ -7,6 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsa.core.tensors import as_real, wide_dtype
+from torchsa.core.torch_internals import (
+    foreach_add,
+    foreach_add_,
+    foreach_lerp_,
+    foreach_mul_,
+    foreach_neg,
+    fused_sgd_,
+)
 from torchsa.optim.averaging import fold_in
 
 # Below this, a CPU's fused kernel spends longer waking its threads than working.
@@ -36,10 +44,10 @@ def sgd_step(
     options.update(lr=group["gain"], dampening=0.0, is_first_step=False)
     for iterates, grads, buffers, averages in fused:
         if share_before:
-            torch._foreach_lerp_(averages, iterates, share_before)
-        torch._fused_sgd_(iterates, grads, buffers, **options)
+            foreach_lerp_(averages, iterates, share_before)
+        fused_sgd_(iterates, grads, buffers, **options)
         if share_after:
-            torch._foreach_lerp_(averages, iterates, share_after)
+            foreach_lerp_(averages, iterates, share_after)
     if fused:
         # The fused kernel does not do this, and autograd relies on it to refuse a stale graph.
         torch.autograd.graph.increment_version(params)
@@ -95,15 +103,15 @@ def _multi_tensor_step(
     # Repeated indices of a sparse gradient must be summed before they are rounded or scaled.
     steps: Any = [grad.to_dense() if grad.is_sparse else grad for grad in grads]
     if group["maximize"]:
-        steps = torch._foreach_neg(steps)
+        steps = foreach_neg(steps)
     if group["weight_decay"]:
-        steps = torch._foreach_add(steps, params, alpha=group["weight_decay"])
+        steps = foreach_add(steps, params, alpha=group["weight_decay"])
     if momentum:
         # As a tensor: a Python number would be wrapped anew for each buffer.
-        torch._foreach_mul_(buffers, _scalar_beside(momentum, buffers[0]))
-        torch._foreach_add_(buffers, steps)
-        steps = torch._foreach_add(steps, buffers, alpha=momentum) if group["nesterov"] else buffers
-    torch._foreach_add_(params, steps, alpha=-group["gain"])
+        foreach_mul_(buffers, _scalar_beside(momentum, buffers[0]))
+        foreach_add_(buffers, steps)
+        steps = foreach_add(steps, buffers, alpha=momentum) if group["nesterov"] else buffers
+    foreach_add_(params, steps, alpha=-group["gain"])
 
 
 def _scalar_beside(value: float, like: Tensor) -> Any:

@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.tensors import as_real, widened
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.optim import kernels
 from torchsa.optim.averaging import averaged_steps, newest_share
 from torchsa.optim.base import AveragingOptimizer
@@ -115,7 +116,7 @@ class RobbinsMonro(AveragingOptimizer):
         self._step_on_gradients()
         return loss
 
-    @torch._disable_dynamo  # The gain changes at each step, and would recompile it.
+    @disable_dynamo  # The gain changes at each step, and would recompile it.
     def _step_on_gradients(self) -> None:
         moving = [[p for p in g["params"] if p.grad is not None] for g in self.param_groups]
         self._check_step()
@@ -127,7 +128,7 @@ class RobbinsMonro(AveragingOptimizer):
                 if params:
                     self._step_group(group, params, _stored_gradient)
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def _check_step(self) -> None:
         self._refuse_if_swapped("step")
         self._check_resumed_iterates()

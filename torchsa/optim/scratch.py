@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsa.core.torch_internals import storage_use_count
+
 _SMALLEST_BYTES = 2**20
 
 
@@ -26,4 +28,4 @@ class Scratch:
     def _users(self) -> int:
         if self._memory is None:
             return 0
-        return torch._C._storage_Use_Count(self._memory.untyped_storage()._cdata)
+        return storage_use_count(self._memory)

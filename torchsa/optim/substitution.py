@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchsa.core.torch_internals import TorchDispatchMode, has_storage, storage_id
 
 # Copies are kept for reuse up to this size in all, which spares small recurrent models.
 _KEPT_BYTES = 2**20
@@ -35,7 +36,7 @@ class _Substitution(TorchDispatchMode):
         self._by_identity = {id(param): index for index, param in enumerate(params)}
         self._by_memory: dict[int, list[int]] = defaultdict(list)
         for index, param in enumerate(params):
-            self._by_memory[param.untyped_storage()._cdata].append(index)
+            self._by_memory[storage_id(param)].append(index)
         self._kept: dict[int, Tensor] = {}
         self._kept_bytes = 0
 
@@ -48,9 +49,9 @@ class _Substitution(TorchDispatchMode):
             return [self._replaced(item) for item in value]
         if id(value) in self._by_identity:
             return self._copy(self._by_identity[id(value)])
-        if not isinstance(value, Tensor) or not torch._C._has_storage(value):
+        if not isinstance(value, Tensor) or not has_storage(value):
             return value
-        sharing = self._by_memory.get(value.untyped_storage()._cdata)
+        sharing = self._by_memory.get(storage_id(value))
         if not sharing:
             return value
         # `weight.data`, or a view made before the closure ran.

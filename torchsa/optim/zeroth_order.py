@@ -17,6 +17,7 @@ from torchsa.core.ranks import mean_over_ranks, rank, shared_seed
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.core.tensors import as_real, shaped_as
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.rounding import subtract_rounding_randomly
 from torchsa.optim.scaling import Group
@@ -129,7 +130,7 @@ class ZerothOrder(RobbinsMonro):
         super().zero_grad(set_to_none)
         self._estimates = []
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def estimate(self, closure: Callable[[], Any]) -> Tensor:
         """Make the perturbed runs for the next `step()`, and return their mean loss.
 
@@ -184,7 +185,7 @@ class ZerothOrder(RobbinsMonro):
         directions = Directions(params, seed, options["directions"], options["distribution"])
         return SeededEstimate(params, sizes, constraints, seed, directions, [])
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def _step_on_estimates(self) -> None:
         if not self._estimates:
             raise RuntimeError(

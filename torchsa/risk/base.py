@@ -12,6 +12,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.reporting import MAX_CURVES
 from torchsa.core.saved_state import Fields, migration, rename
 from torchsa.core.schedules import Schedule, value_at
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.simulation import Objective, SimulationEstimator
@@ -48,7 +49,7 @@ class RiskEstimator(GradientEstimator):
         """The tracked quantiles of the costs, with the levels as the last dimension."""
         return self._tracker.quantiles
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def forward(self, objective: Objective, *, batch: int | None = None) -> Tensor:
         """Run `objective` under the wrapped estimator, and return the surrogate for its risk."""
         inner, before = self.estimator, dict(vars(self.estimator))

@@ -10,6 +10,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import rank
 from torchsa.core.statistics import effective_sample_size
 from torchsa.core.streams import derive_seed, resolve_seed
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.rl import networks
 from torchsa.rl.advantages import generalised_advantages
@@ -99,7 +100,7 @@ class PolicyGradient(GradientEstimator):
         self._mean_square = 0.0
         self._targets: tuple[Rollout, Tensor, Tensor] | None = None
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def forward(self, rollout: Rollout) -> Tensor:
         """Add `rollout` to the window, and return the surrogate. Without grad mode, add nothing."""
         window, is_new = self._window_with(rollout)
@@ -132,7 +133,7 @@ class PolicyGradient(GradientEstimator):
             self.stats = stats
         return value - (ascent - ascent.detach())
 
-    @torch._disable_dynamo
+    @disable_dynamo
     def critic_loss(self, rollout: Rollout, *, batch_size: int | None = None) -> Tensor:
         """Half the critic's mean squared error, on the window with `rollout` in it.
 

@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pytest
@@ -11,6 +12,11 @@ settings.load_profile("seeded")
 
 # The tests run side by side, and their tensors are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Walking all that torch and SciPy import costs the garbage collector seconds in each run.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

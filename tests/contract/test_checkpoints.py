@@ -65,6 +65,7 @@ def test_committed_checkpoints_open_whole(file):
     )
 
 
+@pytest.mark.slow
 @every_optimizer
 @pytest.mark.parametrize(
     ("spoil", "message"),
@@ -122,6 +123,7 @@ def test_a_checkpoint_from_inside_averaged_resumes_from_the_iterates(name):
         backwards.train(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*(n for n in OPTIMIZERS if n != "TwoTimescale"), "SPSA", "ScoreFunction-running"]
 )

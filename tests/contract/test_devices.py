@@ -59,6 +59,7 @@ def test_a_step_mixes_no_devices(name):
         assert step_twice(optimizer, param) <= {param.device}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRINGS)
 def test_nothing_is_built_on_the_default_device(name):
     """With the parameters on the CPU, such a tensor would be a meta one, and spoil the run."""

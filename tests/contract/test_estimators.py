@@ -56,6 +56,7 @@ def test_a_perturbing_estimator_follows_a_module_off_the_meta_device():
         by_tensors(lambda: layer(torch.ones(1)))
 
 
+@pytest.mark.slow
 @every_estimator
 def test_validation_and_eval_mode_leave_training_as_it_was(name):
     plain, validated = Job(name).train(4), Job(name)

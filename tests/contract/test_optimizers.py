@@ -88,6 +88,7 @@ def test_a_later_group_is_checked_and_counts_from_zero(build):
     assert (optimizer.param_groups[0]["step"], optimizer.param_groups[-1]["step"]) == (3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "schedule",
     [
@@ -273,6 +274,7 @@ def test_any_layout_resumes_bit_for_bit_at_any_step(name, groups, saved_at):
     assert all(s["average"].element_size() >= 4 for s in resumed_optimizer.state.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize("layout", ["reversed", "gapped"])
 def test_strides_do_not_change_the_result(name, layout):

@@ -11,6 +11,7 @@ points = st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3).map(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", SETS, ids=repr)
 @given(point=points, other=points)
 def test_projection_finds_the_nearest_point(constraint, point, other):

@@ -67,6 +67,7 @@ def test_all_the_runs_of_a_call_are_out_at_once():
     assert slope.tolist() == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 def test_replications_are_independent_and_the_gradient_is_right():
     x = leaf([1.0, -2.0])
     estimator, model = (

@@ -18,6 +18,7 @@ from tests.problems import (
 
 # These need many more calls than the others to reach the same precision.
 NOISY = {"FiniteDifference-forward", "SPSA", "SPSA-gaussian", "SPSA-sphere"}
+LONG = {"chain", "queue100"}
 every_estimator = pytest.mark.parametrize(
     "row",
     [
@@ -39,7 +40,13 @@ def independent(row, params, **options):
 
 
 @every_estimator
-@pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(problem, id=name, marks=[pytest.mark.slow] if name in LONG else [])
+        for name, problem in PROBLEMS.items()
+    ],
+)
 def test_gradient_and_value(row, problem):
     theta = leaf(problem.theta, torch.float64)
     # Where directions add the noise, many small calls are the quicker way to precision.

@@ -82,6 +82,7 @@ def test_complex_parameters_get_autograds_convention():
     torch.testing.assert_close(slope, 2 * theta.detach())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "slope"),
     [

@@ -208,6 +208,7 @@ def test_a_short_horizon_stays_biased_and_a_growing_one_does_not():
     assert torch.stack(slopes["short"]).mean() < 2.3
 
 
+@pytest.mark.slow
 def test_first_derivatives_across_jumps():
     theta = leaf([0.5, 0.5, 2.0, -1.0])
 

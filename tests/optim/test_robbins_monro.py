@@ -150,6 +150,7 @@ def test_scale_and_shift_repairs_a_gain_that_is_far_off(lr):
     assert errors[None] > 0.5
 
 
+@pytest.mark.slow
 def test_an_expanding_box_rescues_a_run_that_would_diverge():
     found = {}
     for name, constraint in {"free": None, "boxed": sa.ExpandingBox(-1, 1)}.items():

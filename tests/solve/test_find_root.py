@@ -88,6 +88,7 @@ def test_a_singular_jacobian_has_a_root_and_no_interval(method):
     assert np.isinf(result.interval).all() and "singular" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("budget", [144, 333, 1001])
 def test_calls_stay_within_the_bounds_and_the_budget(method, budget):

@@ -97,6 +97,7 @@ def test_hundreds_of_sites_go_through_the_pruned_search():
     assert worst_error(result, square, np.full(300, 1 / 300), 10**6) < 0.12
 
 
+@pytest.mark.slow
 @given(
     cost=st.sampled_from(list(BUILT_IN)),
     count=st.integers(60, 20_000),

@@ -12,10 +12,11 @@ import torchsa as sa
 from tests.scripts import ROOT
 from torchsa import rl
 
-_METHODS = {"core", "estimators", "optim"}
+_METHODS = {"core", "simulation", "estimators", "optim"}
 MAY_IMPORT = {
     "core": set(),
-    "estimators": {"core"},
+    "simulation": {"core"},
+    "estimators": {"core", "simulation"},
     "optim": {"core"},
     "risk": _METHODS,
     "inference": _METHODS,
@@ -119,15 +120,9 @@ def test_one_file_uses_torchs_private_names():
     found = {
         file: names
         for file, tree in trees.items()
-        if (names := set(foreign_private_names(tree, ours))) and not is_temporarily_excluded(file)
+        if (names := set(foreign_private_names(tree, ours)))
     }
     assert found == {}, "Reach these through torchsa/core/torch_internals.py."
-
-
-def is_temporarily_excluded(file):
-    """Files whose uses of torch's private names have yet to move."""
-    is_estimator = file.startswith("estimators/") and file != "estimators/base.py"
-    return is_estimator or file in ("core/distributions.py", "core/inversion.py")
 
 
 def test_importing_loads_nothing_heavy():

@@ -6,7 +6,6 @@ import typing as _typing
 from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
 from torchsa.core.costs import SimulationError
 from torchsa.core.schedules import Decay, Growth, PowerLR
-from torchsa.core.simulation import Simulation
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.black_box import BlackBox
 from torchsa.estimators.finite_difference import FiniteDifference
@@ -32,6 +31,7 @@ from torchsa.risk.distortion import Distortion
 from torchsa.risk.measures import CVaR
 from torchsa.risk.quantile import Quantile
 from torchsa.risk.tracker import QuantileTracker
+from torchsa.simulation.simulation import Simulation
 
 if _typing.TYPE_CHECKING:
     from torchsa.solve.ask_tell import AskTell

@@ -165,7 +165,9 @@ def test_released_states_need_their_migrations(monkeypatch):
     with pytest.raises(ValueError, match=r"lack \['method'\]"):
         others.search(600).load_state_dict(format_1("others/AskTell-coordinates"))
     with pytest.raises(ValueError, match=r"lack \['_tracker'\]"):
-        Job("Distortion").load_state_dict(format_1("Distortion"))
+        Job("Distortion-SPSA").load_state_dict(format_1("Distortion-SPSA"))
+    with pytest.raises(ValueError, match=r"lack \['_running_later'\]"):
+        Job("Hybrid").load_state_dict(format_1("Hybrid"))
 
 
 def test_migrations_run_format_by_format_and_bases_first(monkeypatch):

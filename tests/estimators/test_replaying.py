@@ -7,7 +7,7 @@ from torch import nn
 
 import torchsa as sa
 from tests.problems import QUEUE, assert_estimates, gradients, leaf, running_queue, until_precise
-from torchsa.estimators.weak_derivatives import RULES
+from torchsa.estimators.methods.weak_derivatives import RULES
 
 
 def assert_gradient(estimator, objective, theta, truth, **options):

@@ -4,6 +4,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Collection
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -72,6 +73,8 @@ def required_arguments(name: str, function: Callable[..., Any]) -> int:
         )
     if isinstance(function, torch.nn.Module):
         function = function.forward
+    if type(function) is FunctionType and not vars(function):  # Ten times faster than `inspect`.
+        return function.__code__.co_argcount - len(function.__defaults__ or ())
     return sum(
         parameter.default is parameter.empty
         and parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)

@@ -1,4 +1,4 @@
-"""What an objective may return."""
+"""What an objective may return, or hand to `sim`."""
 
 from typing import Any
 
@@ -37,11 +37,7 @@ def attempt_after(failures: int) -> int:
 
 def as_costs(result: Any, replications: int, batch: int | None) -> Tensor:
     """An objective's result as floats of shape `(n,)` or `(n, batch)`, with an optional `m`."""
-    costs = result if isinstance(result, Tensor) else _from_numbers(result)
-    if costs.is_complex():
-        raise TypeError(f"The objective returned {costs.dtype} costs. Return real ones.")
-    # Differences and baselines cancel leading digits, which bf16 cannot spare.
-    costs = costs.to(wide_dtype(costs))
+    costs = _as_floats(result, "The objective returned")
     leading = (replications,) if batch is None else (replications, batch)
     if costs.ndim == 0 and leading == (1,):
         return costs.reshape(1)
@@ -60,12 +56,87 @@ def as_costs(result: Any, replications: int, batch: int | None) -> Tensor:
     )
 
 
-def _from_numbers(result: Any) -> Tensor:
+def total_costs(result: Any, early: list[Tensor], cells: tuple[int, ...]) -> Tensor:
+    """What the objective returned, with what it gave to `sim.cost` added to the first output."""
+    if result is None and early:
+        return sum(early[1:], early[0])
+    costs = as_costs(result, cells[0], cells[1] if cells[1:] else None)
+    return costs + as_first_output(sum(early[1:], early[0]), costs) if early else costs
+
+
+def as_first_output(values: Tensor, costs: Tensor, ndim: int = 0) -> Tensor:
+    """`values`, padded with zeros if `costs` have several outputs. It has `ndim` more in front."""
+    values = values.to(costs.device)
+    if values.ndim - ndim == costs.ndim:
+        return values
+    return torch.nn.functional.pad(values[..., None], (0, costs.shape[-1] - 1))
+
+
+def as_early_cost(values: Any, cells: tuple[int, ...]) -> Tensor:
+    """The argument of `sim.cost`, as a copy with one entry for each cell."""
+    costs = _as_floats(values, "sim.cost got")
+    if costs.shape not in (cells, (*cells, 1)) and (costs.ndim or cells != (1,)):
+        raise ValueError(
+            f"Invalid values of shape {tuple(costs.shape)} in sim.cost. Give shape {cells}: one "
+            "cost for each replication, and under batch= for each example, not their mean."
+        )
+    return costs.reshape(cells).clone()
+
+
+def as_baseline(baseline: Any, cells: tuple[int, ...]) -> Tensor:
+    """The `baseline` of `sim.sample`, as a detached copy with one entry for each cell."""
+    values = _as_floats(baseline, "sim.sample got a baseline of").detach().clone()
+    # A critic's head ends in a dimension of 1.
+    for shaped in (values, values.squeeze(-1)):
+        sizes = zip(reversed(shaped.shape), reversed(cells))
+        if shaped.ndim <= len(cells) and all(size in (1, wanted) for size, wanted in sizes):
+            if not values.isfinite().all():
+                raise SimulationError(
+                    "Invalid baseline in sim.sample, which is not finite. Lower the learning rate "
+                    "of the critic that gives it."
+                )
+            return shaped.expand(cells)
+    raise ValueError(
+        f"Invalid baseline of shape {tuple(values.shape)} in sim.sample. Use a shape that "
+        f"broadcasts to {cells}, that of the costs."
+    )
+
+
+def summed_by_cell(log_prob: Any, cells: tuple[int, ...], source: str = "sim.score") -> Tensor:
+    """Log-probabilities, summed over the dimensions after the cells'."""
+    if not isinstance(log_prob, Tensor):
+        raise TypeError(
+            f"Invalid log_prob of type {type(log_prob).__name__} in {source}. Pass a tensor."
+        )
+    if log_prob.shape[: len(cells)] != cells and (log_prob.ndim or cells != (1,)):
+        raise ValueError(
+            f"Invalid log_prob of shape {tuple(log_prob.shape)} in {source}. Its shape must start "
+            f"with {cells}: a row for each replication, and under batch= a column for each example."
+        )
+    entries = log_prob.shape[len(cells) :].numel()
+    total = log_prob.reshape(*cells, entries).sum(-1, dtype=wide_dtype(log_prob))
+    if not total.isfinite().all():
+        raise SimulationError(
+            f"A draw from {source} has a non-finite log-probability. Keep its parameters away "
+            "from the edge of their range, mask any padding, or use float64."
+        )
+    return total
+
+
+def _as_floats(result: Any, subject: str) -> Tensor:
+    costs = result if isinstance(result, Tensor) else _from_numbers(result, subject)
+    if costs.is_complex():
+        raise TypeError(f"{subject} {costs.dtype} costs. Use real ones.")
+    # Differences and baselines cancel leading digits, which bf16 cannot spare.
+    return costs.to(wide_dtype(costs))
+
+
+def _from_numbers(result: Any, subject: str) -> Tensor:
     holds_tensors = isinstance(result, list | tuple) and any(isinstance(r, Tensor) for r in result)
     array = None if holds_tensors else np.array(result)
     if array is None or array.dtype.kind not in "biuf":
         raise TypeError(
-            f"The objective returned {type(result).__name__}. Return one tensor, array or number; "
+            f"{subject} {type(result).__name__}. Use one tensor, array or number; "
             "join several costs with torch.stack(costs, dim=-1)."
         )
     return torch.from_numpy(array.astype(np.float64))

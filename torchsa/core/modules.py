@@ -1,6 +1,7 @@
 """Keeping a user's modules as they were while an objective runs several times."""
 
 import re
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -52,9 +53,10 @@ def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
     """
     buffers = BufferSnapshot()
     silenced: list[DistributedDataParallel] = []
+    thread = threading.get_ident()  # The hook sees every thread's modules.
 
     def notice(module: nn.Module, _: Any) -> None:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or threading.get_ident() != thread:
             return
         buffers.add(module)
         if (

@@ -4,6 +4,9 @@ No generator is ever stored, so a checkpoint needs only a seed and a counter.
 """
 
 import hashlib
+import os
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +15,43 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_count
+
+# A thread waits so long for torch's generators. Their holder may be waiting for that very thread.
+_PATIENCE_SECONDS = 60.0
+
+
+class _Turns:
+    """Torch's generators belong to the whole process, so threads take turns at seeding them."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.RLock()
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        lock = self._lock
+        if not lock.acquire(timeout=_PATIENCE_SECONDS):
+            warnings.warn(
+                f"Another thread has been inside an objective for {_PATIENCE_SECONDS:g} s. This "
+                "one now runs beside it, and the two disturb each other's random numbers. Use "
+                "processes for estimators that must run at the same time.",
+                UserWarning,
+                stacklevel=2,
+            )
+            self.reset()  # The threads that follow need not wait for that holder too.
+            lock = self._lock
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+_TURNS = _Turns()
+if hasattr(os, "register_at_fork"):  # A child inherits the lock, but not its holder.
+    os.register_at_fork(after_in_child=_TURNS.reset)
 
 
 def derive_seed(*path: int | str) -> int:
@@ -23,7 +63,8 @@ def derive_seed(*path: int | str) -> int:
 def resolve_seed(seed: int | None) -> int:
     """Check a user's seed, or draw one so that `torch.manual_seed` reproduces the run."""
     if seed is None:
-        return int(torch.randint(2**62, (), device="cpu"))
+        with _TURNS.turn():
+            return int(torch.randint(2**62, (), device="cpu"))
     return check_count("seed", seed, at_least=0)
 
 
@@ -52,11 +93,12 @@ def torch_state() -> list[Tensor]:
 @contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
     """Seed torch's global generators for the block, and leave them as they were."""
-    cpu_state, *others = torch_state()
-    try:
-        seed_torch(seed)
-        yield
-    finally:
-        torch.default_generator.set_state(cpu_state)
-        for state in others:
-            _accelerator().set_rng_state(state)
+    with _TURNS.turn():
+        cpu_state, *others = torch_state()
+        try:
+            seed_torch(seed)
+            yield
+        finally:
+            torch.default_generator.set_state(cpu_state)
+            for state in others:
+                _accelerator().set_rng_state(state)

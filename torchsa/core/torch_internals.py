@@ -1,11 +1,14 @@
 """Every use of torch's private API, so that a new release of torch has one file to break."""
 
+import functools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions.utils import lazy_property
 from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -13,6 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 # `torch.compiler.disable` would import dynamo, which takes seconds, as soon as it decorates.
 disable_dynamo = torch._disable_dynamo
+
+# The module whose frame calls a compiled function.
+COMPILED_CALLER = "torch._dynamo.eval_frame"
 
 # Aliases and not wrappers, which would add a call to each step.
 foreach_add = torch._foreach_add
@@ -68,3 +74,33 @@ def load_state_dict_post_hooks(optimizer: Optimizer) -> Iterable[Callable[..., A
 def is_initial_step(scheduler: LRScheduler) -> bool:
     """Whether the scheduler is in the step that its constructor takes."""
     return scheduler._step_count == 1
+
+
+def view_base(tensor: Tensor) -> Tensor | None:
+    """The tensor that `tensor` is a view of, if any."""
+    return tensor._base
+
+
+def categorical_of(law: Any) -> Any:
+    """The `Categorical` inside a `OneHotCategorical`."""
+    return law._categorical
+
+
+def forget_lazy_values(law: Any) -> None:
+    """Drop what one of torch's distributions has cached since it was built."""
+    if lazy := _lazy_names(law.__class__):
+        names = list(vars(law))
+        # Every constructor sets its arguments first, and then its shapes.
+        for name in lazy.intersection(names[names.index("_event_shape") :]):
+            del vars(law)[name]
+
+
+@functools.cache
+def _lazy_names(kind: type) -> frozenset[str]:
+    members = (member for cls in kind.__mro__ for member in vars(cls).items())
+    return frozenset(name for name, member in members if isinstance(member, lazy_property))
+
+
+def is_dynamo_loaded() -> bool:
+    """Whether anything can have been compiled yet."""
+    return "torch._dynamo" in sys.modules

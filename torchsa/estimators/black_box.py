@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.simulation import Simulation
 from torchsa.core.simulators import Pending, check_executor, naming_the_run, submitted, takes_rng
-from torchsa.core.streams import derive_seed
+from torchsa.simulation.simulation import Simulation, replication_seeds
 
 
 class BlackBox:
@@ -59,7 +58,7 @@ class BlackBox:
                 "SPSA([x]) or FiniteDifference([x])."
             )
         point = self.x.detach().cpu().double().numpy().copy()
-        seeds = [derive_seed(sim._key, "replication", number) for number in range(sim.n)]
+        seeds = replication_seeds(sim)
         runs = [(point, seed) for seed in seeds]
         with submitted(self.fun, self._takes_rng, runs, self.executor) as pending:
             yield partial(_gathered, point, seeds, pending)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.tensors import as_real, wide_dtype
-from torchsa.estimators.perturbing import Changes, PerturbingEstimator
+from torchsa.estimators.differences.base import Changes, PerturbingEstimator
 
 MAX_COORDINATES = 10_000
 
@@ -27,9 +27,8 @@ class FiniteDifference(PerturbingEstimator):
         scheme: `"central"` or `"forward"`.
         common_random_numbers: Whether all the runs of a call share their random numbers.
         constraint: A set that no run may leave.
-        replications: The replications in each run, or a schedule of them.
-        horizon: What `sim.horizon` holds, or a schedule of it.
-        seed: The root of every stream. `None` draws it from torch's CPU generator.
+        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
+            `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor([1.0, 2.0], requires_grad=True)

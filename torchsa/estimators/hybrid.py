@@ -1,8 +1,10 @@
 """Pathwise and score-function derivatives in one run."""
 
-from torchsa.core.simulation import Draw
+from torchsa.estimators.methods import pathwise, score
 from torchsa.estimators.score_function import ScoreFunction
-from torchsa.estimators.scores import Scores
+from torchsa.simulation.laws import has_pathwise_derivative
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Drawn, Site
 
 
 class Hybrid(ScoreFunction):
@@ -25,5 +27,11 @@ class Hybrid(ScoreFunction):
         2.0
     """
 
-    def _draw_with(self, scores: Scores) -> Draw:
-        return scores.hybrid_draw
+    def _method(self, site: Site, noise: Noise) -> Drawn:
+        return pathwise_or_score(site, noise)
+
+
+def pathwise_or_score(site: Site, noise: Noise) -> Drawn:
+    may_move = site.moves or not site.is_stock
+    method = pathwise if may_move and has_pathwise_derivative(site.law) else score
+    return method.draw(site, noise)

@@ -1,6 +1,5 @@
 """Reusing past replications through likelihood ratios."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +9,20 @@ from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count
 from torchsa.core.costs import check_finite
-from torchsa.core.distributions import depends_on_parameters
+from torchsa.core.lines import definition_line
 from torchsa.core.modules import repeated_runs
 from torchsa.core.statistics import effective_sample_size
-from torchsa.estimators.sample import Sample
+from torchsa.core.tensors import with_trailing_dims
+from torchsa.estimators.call import Objective
+from torchsa.estimators.methods import score
+from torchsa.estimators.sample import Reading, Sample, TracedSample
 from torchsa.estimators.score_function import ScoreFunction
-from torchsa.estimators.scores import Scores, refuse_moving_support, reweighted
-from torchsa.estimators.simulation import Objective
+from torchsa.estimators.traced import TracedEstimator
+from torchsa.simulation import laws
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.sampling import independent_groups
+from torchsa.simulation.supports import is_discrete
+from torchsa.simulation.trace import Drawn, Site, Trace
 
 # A larger ratio could overflow, and means that the window is far too long in any case.
 _MAX_LOG_RATIO = 30.0
@@ -57,22 +63,18 @@ class ImportanceReuse(ScoreFunction):
         self._stored: dict[str, Any] | None = None
 
     def simulate(self, objective: Objective) -> Sample:
-        call = self._call
-        baseline = self._baseline(call.replications)
-        fresh = _Recorder(call.batch)
-        sim = self._simulation(fresh.draw)
-        sim._on_once = fresh.once
-        costs = self._watched_run(objective, sim)
-        likelihood = fresh.scores.log_likelihood
-        self._require_graph(costs, likelihood)
-        if likelihood is None:  # Nothing was drawn, so nothing can be reused.
-            return Sample(costs)
-        if not fresh.ran_once and self.calls == 0 and self.window != 1:
-            warnings.warn(
+        call, fresh = self._call, _Recorder()
+        trace = self._run(objective, fresh.draw, self._noise(), once=fresh.once)
+        check_finite(trace.costs)
+        TracedEstimator._check_declared(self, trace)  # Their values could not be replayed.
+        self._require_graph(trace)
+        if (likelihood := _log_likelihood(trace)) is None:  # Nothing was drawn, to be reused.
+            return Sample(trace.costs)
+        if not trace.ran_once and self.calls == 0 and self.window != 1:
+            self._review.warn(
+                definition_line(objective),
                 "ImportanceReuse saves nothing without sim.once: the whole objective runs again "
                 "for each stored replication. Put its costly part in sim.once(fn, *draws).",
-                UserWarning,
-                stacklevel=2,
             )
 
         columns, sizes = [*fresh.columns, likelihood.detach()], [call.replications]
@@ -82,17 +84,30 @@ class ImportanceReuse(ScoreFunction):
             log_ratio, replays = torch.cat([log_ratio, old_log_ratio]), [old_costs]
             columns = [torch.cat(pair) for pair in zip(earlier["columns"], columns)]
             sizes = earlier["sizes"] + sizes
-            call.evaluations += 0 if fresh.ran_once else len(old_costs)
+            call.evaluations += 0 if trace.ran_once else len(old_costs)
         ratio = log_ratio.clamp(max=_MAX_LOG_RATIO).exp()
         call.stats["effective_sample_size"] = effective_sample_size(ratio) / (call.batch or 1)
         layout = [call.horizon, call.batch]
         call.attributes["_stored"] = {"columns": columns, "sizes": sizes, "layout": layout}
+        baseline = self._baseline(torch.cat([trace.costs, *replays]).detach()[None])
 
-        def surrogate(*parts: Tensor) -> Tensor:
+        def surrogate(reading: Reading, *parts: Tensor) -> Tensor:
+            # The ratios' mean is 1 at any θ, so the baseline adds no bias.
             values = torch.cat(parts)
-            return reweighted(values, ratio, baseline(values.detach()))
+            usual = baseline(values.detach()[None], reading)
+            excess = with_trailing_dims(ratio.to(values.device), values.ndim) - 1
+            return values + excess * (values if usual is None else values - usual[0])
 
-        return Sample(costs, surrogate, replays=replays)
+        return TracedSample(trace.costs, surrogate, replays=replays)
+
+    def _groups(self) -> Tensor | None:
+        *earlier, newest = self._call.attributes["_stored"]["sizes"]
+        groups: list[Tensor] = []
+        for size in (newest, *earlier):
+            if (own := independent_groups(self.sampling, size, self._blocks())) is None:
+                return None
+            groups.append(own + (groups[-1][-1] + 1 if groups else 0))
+        return torch.cat(groups)
 
     def _earlier(self, fresh: list[Tensor]) -> dict[str, Any] | None:
         """The stored calls that are still in the window."""
@@ -112,47 +127,56 @@ class ImportanceReuse(ScoreFunction):
     def _replay(self, objective: Objective, columns: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The stored replications' costs and log-ratios under today's parameters."""
         *pending, old_likelihood = columns
-        scores = Scores(self._call.batch)
+        call = self._call
 
         def next_column(*_: Any) -> Tensor:
             if not pending:
                 raise _changing_draws()
             return pending.pop(0).clone()
 
-        def draw(dist: Distribution, shape: torch.Size) -> Tensor:
-            value = next_column()
-            if value.shape != shape + dist.batch_shape + dist.event_shape:
+        def draw(site: Site, noise: Noise) -> Drawn:
+            value, law = next_column(), site.law
+            if value.shape != site.shape + law.batch_shape + law.event_shape:
                 raise _changing_draws()
-            scores.add(dist, value)
-            return value
+            return Drawn(value.clone(), score.log_likelihood(site, *_scored(site, value)))
 
-        sim = self._simulation(draw, stream=1, rows=len(old_likelihood))
-        sim._on_once = next_column
+        rows = torch.arange(len(old_likelihood), device="cpu") % call.replications
         with repeated_runs([]) as buffers:
-            costs = self._evaluate(objective, sim)
+            trace = call.run(
+                objective, draw, Noise(call.stream_key(1)), rows=rows, once=next_column
+            )
             buffers.restore()
-        check_finite(costs, " in a replay")
-        if pending or scores.log_likelihood is None:
+        check_finite(trace.costs, " in a replay")
+        if pending or (likelihood := _log_likelihood(trace)) is None:
             raise _changing_draws()
-        return costs, scores.log_likelihood - old_likelihood
+        return trace.costs, likelihood - old_likelihood
 
 
 class _Recorder:
     """Keeps a run's draws and `sim.once` results, in the order in which it asks for them."""
 
-    def __init__(self, batch: int | None) -> None:
-        self.scores = Scores(batch)
+    def __init__(self) -> None:
         self.columns: list[Tensor] = []
-        self.ran_once = False
 
-    def draw(self, dist: Distribution, shape: torch.Size) -> Tensor:
-        if depends_on_parameters(dist):
-            refuse_moving_support(dist)
-        value = dist.sample(shape)
-        # Every draw counts: its law may change through the state or the data, with no gradient.
-        self.scores.add(dist, value)
-        self.columns.append(value.clone())
-        return value
+    def draw(self, site: Site, noise: Noise) -> Drawn:
+        law = site.law
+        if site.baseline is not None:
+            raise site.refusal(
+                "ImportanceReuse cannot honour baseline= in sim.sample, since it keeps one "
+                "likelihood for a whole replication. Use ScoreFunction."
+            )
+        value = noise.sample(law, site.shape)
+        drawn = score.scored(site, *_scored(site, value), moves=site.moves)
+        if drawn.log_prob is None:
+            # Every draw counts: its law may change through the state or the data, with no gradient.
+            drawn = Drawn(value, score.log_likelihood(site, *_scored(site, value)))
+        if drawn.log_prob is None:
+            raise site.refusal(
+                f"ImportanceReuse needs the log_prob of every draw, and {laws.name_of(law)} has "
+                "none. Write one, or use ScoreFunction."
+            )
+        self.columns.append(value)
+        return drawn._replace(value=value.clone())
 
     def once(self, compute: Callable[[], Tensor]) -> Tensor:
         result = compute()
@@ -162,8 +186,31 @@ class _Recorder:
                 "Let its function use the draws alone, and add the parameter's part outside it."
             )
         self.columns.append(result.clone())
-        self.ran_once = True
         return result
+
+
+def _scored(site: Site, value: Tensor) -> tuple[Distribution, Tensor]:
+    """The law and the draw that give a stored value's likelihood. A count has no density."""
+    law = site.law
+    if not is_discrete(law):
+        return law, value
+    is_rounded = False
+    while (base := laws.base_of(law)) is not None:
+        transforms = getattr(law, "transforms", [])
+        if laws.survey(transforms)[0]:
+            raise site.refusal(
+                "ImportanceReuse cannot reuse a discrete draw whose support moves with a "
+                f"parameter. Draw from {laws.name_of(law)} itself, and transform the draw."
+            )
+        for transform in reversed(transforms):
+            value, is_rounded = transform.inv(value), True
+        law = base
+    return law, value.round() if is_rounded else value
+
+
+def _log_likelihood(trace: Trace) -> Tensor | None:
+    found = [step.drawn.log_prob for step in trace.steps if step.drawn.log_prob is not None]
+    return sum(found[1:], found[0]) if found else None
 
 
 def _changing_draws() -> ValueError:

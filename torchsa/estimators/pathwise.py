@@ -1,18 +1,12 @@
 """Infinitesimal perturbation analysis."""
 
-from functools import partial
-
-import torch
-from torch import Tensor
-from torch.distributions import Distribution
-
-from torchsa.core.distributions import depends_on_parameters, has_pathwise_derivative
-from torchsa.estimators.autograd import AutogradEstimator
-from torchsa.estimators.sample import Sample
-from torchsa.estimators.simulation import Objective
+from torchsa.estimators.methods import pathwise
+from torchsa.estimators.traced import TracedEstimator
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Drawn, Site
 
 
-class Pathwise(AutogradEstimator):
+class Pathwise(TracedEstimator):
     """Differentiate each replication with its random numbers held fixed.
 
         ∇E[Y] = E[∇Y(θ, ω)]
@@ -21,12 +15,7 @@ class Pathwise(AutogradEstimator):
     parameters; its second derivative is biased wherever the cost has a kink.
     See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic gradients".
 
-    Args:
-        check: Whether the first call warns of comparisons, rounding and `.item()` on tensors
-            that need gradients, where a jump may hide.
-        replications: The replications in each call, or a schedule of them.
-        horizon: What `sim.horizon` holds, or a schedule of it.
-        seed: The root of every stream. `None` draws it from torch's CPU generator.
+    The arguments are those of `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor(1.0, requires_grad=True)
@@ -37,19 +26,5 @@ class Pathwise(AutogradEstimator):
         2.0
     """
 
-    def simulate(self, objective: Objective) -> Sample:
-        costs = self._watched_run(objective, self._simulation(partial(pathwise_draw, "Pathwise")))
-        self._require_graph(costs)
-        return Sample(costs)
-
-
-def pathwise_draw(estimator: str, dist: Distribution, shape: torch.Size) -> Tensor:
-    """A draw that autograd can differentiate, unless it has no need to."""
-    if has_pathwise_derivative(dist):
-        return dist.rsample(shape)
-    if depends_on_parameters(dist):
-        name = type(getattr(dist, "base_dist", dist)).__name__
-        raise ValueError(
-            f"{estimator} cannot differentiate a draw from {name}. Use Hybrid or ScoreFunction."
-        )
-    return dist.sample(shape)
+    def _method(self, site: Site, noise: Noise) -> Drawn:
+        return pathwise.draw(site, noise)

@@ -2,11 +2,29 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsa.estimators.orders import up_to_order
+
 Transform = Callable[[Tensor], Tensor]
+
+
+class Reading(NamedTuple):
+    """How a sample's costs are being read.
+
+    Attributes:
+        transform: The function of the costs whose mean is wanted, if any.
+        shape: The shape of a row of the costs, before it.
+        is_tracked: Whether a wrapper reads every call this way, so that a running baseline should
+            follow the transformed costs.
+    """
+
+    transform: Transform | None
+    shape: torch.Size
+    is_tracked: bool
 
 
 class Sample:
@@ -40,6 +58,9 @@ class Sample:
         self._runs = [costs, *replays]
         self._surrogate = surrogate
         self._pooled_dims: tuple[int, ...] = (0,)
+        self._is_tracked = False
+        # The highest derivatives that are right, each with what to do when asked for the next.
+        self._limits: list[tuple[int, Callable[[], None]]] = []
         # From a perturbing estimator: its parameters, and how far each replay moved them.
         self._perturbed: set[Tensor] = set()
         self._moves: Callable[[], Iterable[dict[Tensor, Tensor]]] = tuple
@@ -50,8 +71,13 @@ class Sample:
         runs = self._runs
         if transform is not None:
             runs = [self._transformed(costs, transform) for costs in runs]
-        terms = runs[0] if self._surrogate is None else self._surrogate(*runs)
+        terms = self._terms(runs, transform)
+        for order, objection in self._limits:
+            terms = up_to_order(terms, order, objection)
         return terms.mean(self._pooled_dims)
+
+    def _terms(self, runs: list[Tensor], transform: Transform | None) -> Tensor:
+        return runs[0] if self._surrogate is None else self._surrogate(*runs)
 
     def _detrended(self, slopes: dict[Tensor, Tensor]) -> "Sample":
         """Each perturbed run less slopes · its move. Slopes have a row for each cost column."""
@@ -76,3 +102,22 @@ class Sample:
                 f"{tuple(values.shape)}. It must keep one row for each replication."
             )
         return values.to(costs.dtype)
+
+
+class TracedSample(Sample):
+    """A sample whose surrogate takes the `Reading` first, since a draw's credit depends on it."""
+
+    def _terms(self, runs: list[Tensor], transform: Transform | None) -> Tensor:
+        assert self._surrogate is not None
+        return self._surrogate(Reading(transform, self.costs.shape[1:], self._is_tracked), *runs)
+
+
+def tracked(sample: Sample) -> Sample:
+    """`sample`, for a wrapper that transforms the costs of every call alike."""
+    sample._is_tracked = True
+    return sample
+
+
+def limit_orders(sample: Sample, limits: list[tuple[int, Callable[[], None]]]) -> None:
+    """For each `(order, objection)`, object if autograd is asked for a derivative past it."""
+    sample._limits = limits

@@ -1,21 +1,20 @@
 """The likelihood-ratio method."""
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from torchsa.core.checks import check_choice
-from torchsa.core.simulation import Draw
-from torchsa.estimators.autograd import AutogradEstimator
-from torchsa.estimators.sample import Sample
-from torchsa.estimators.scores import Scores, leave_one_out
-from torchsa.estimators.simulation import CountSchedule, Objective
+from torchsa.core.saved_state import Fields, migration
+from torchsa.estimators.baselines import Baseline, RunningMean, leave_one_out, no_baseline
+from torchsa.estimators.methods import score
+from torchsa.estimators.traced import TracedEstimator
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.sampling import independent_groups
+from torchsa.simulation.trace import Drawn, Site, Trace
 
-_RUNNING_RATE = 0.1
 
-
-class ScoreFunction(AutogradEstimator):
+class ScoreFunction(TracedEstimator):
     """Weigh each cost by the score of the draws that led to it.
 
         ∇E[Y] = E[(Y - b) ∇log p(ω; θ) + ∇Y]
@@ -28,11 +27,9 @@ class ScoreFunction(AutogradEstimator):
     Args:
         baseline: The b above. `"leave_one_out"` is the mean of the other replications,
             `"running"` a moving mean of earlier calls, and `None` is zero. `"auto"` is the first
-            when there are several replications, else the second.
-        check: Whether the first call warns of jumps in the direct term ∇Y.
-        replications: The replications in each call, or a schedule of them.
-        horizon: What `sim.horizon` holds, or a schedule of it.
-        seed: The root of every stream. `None` draws it from torch's CPU generator.
+            when there are several independent replications, else the second.
+        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
+            `SimulationEstimator`.
 
     Examples:
         >>> rate = torch.tensor(3.0, requires_grad=True)
@@ -43,58 +40,55 @@ class ScoreFunction(AutogradEstimator):
         1.0
     """
 
-    checkpointed: tuple[str, ...] = ("_running_mean",)
+    checkpointed: tuple[str, ...] = ("_running_mean", "_running_later")
 
-    def __init__(
-        self,
-        baseline: str | None = "auto",
-        *,
-        check: bool = True,
-        replications: CountSchedule = 1,
-        horizon: CountSchedule | None = None,
-        seed: int | None = None,
-    ) -> None:
+    def __init__(self, baseline: str | None = "auto", **options: Any) -> None:
         check_choice("baseline", baseline, ("auto", "leave_one_out", "running", None))
-        super().__init__(check=check, replications=replications, horizon=horizon, seed=seed)
+        super().__init__(**options)
         self.baseline = baseline
+        # Moving means of the whole cost, and of what remains after each `sim.cost`.
         self._running_mean: Tensor | None = None
+        self._running_later: Tensor | None = None
         self._baseline_for(self._sizes(step=1)[0])
 
-    def simulate(self, objective: Objective) -> Sample:
-        baseline = self._baseline(self._call.replications)
-        scores = Scores(self._call.batch)
-        costs = self._watched_run(objective, self._simulation(self._draw_with(scores)))
-        self._require_graph(costs, scores.log_likelihood)
-        return Sample(costs, lambda values: scores.surrogate(values, baseline))
+    @migration(from_format=1)
+    def _add_later_stages(self, fields: Fields) -> None:
+        fields["_running_later"] = None
 
-    def _baseline(self, replications: int) -> Callable[[Tensor], Tensor | None]:
-        """This call's function from detached costs to what is subtracted from them."""
-        kind = self._baseline_for(replications)
+    def _method(self, site: Site, noise: Noise) -> Drawn:
+        return score.draw(site, noise)
+
+    def _noise(self) -> Noise:
+        return self._call.noise(blocks=self._blocks())
+
+    def _check_declared(self, trace: Trace) -> None:
+        """Declared draws are scored like the others."""
+
+    def _baseline(self, ahead: Tensor) -> Baseline:
+        call = self._call
+        kind = self._baseline_for(call.replications)
         if kind == "running":
-            return partial(self._advance_running, self._running_mean, self._call.batch is not None)
-        return leave_one_out if kind else lambda _: None
+            known = self._running_mean, self._running_later
+            running = RunningMean(*known, ahead, call.batch is not None, vars(self).update)
+            call.attributes |= running.attributes()
+            return running
+        return leave_one_out(self._groups()) if kind else no_baseline
 
-    def _draw_with(self, scores: Scores) -> Draw:
-        return scores.scored_draw
+    def _groups(self) -> Tensor | None:
+        """For each row of the costs, its group. Rows of different groups are independent."""
+        return independent_groups(self.sampling, self._call.replications, self._blocks())
+
+    def _blocks(self) -> int:
+        """Sobol rows are evenest in one block, but a block needs another to give its baseline."""
+        return 2 if self._baseline_for(self._call.replications) == "leave_one_out" else 1
 
     def _baseline_for(self, replications: int) -> str | None:
+        least = 4 if self.sampling == "antithetic" else 2
         if self.baseline == "auto":
-            return "leave_one_out" if replications > 1 else "running"
-        if self.baseline == "leave_one_out" and replications == 1:
+            return "leave_one_out" if replications >= least else "running"
+        if self.baseline == "leave_one_out" and replications < least:
             raise ValueError(
-                "Invalid baseline='leave_one_out' with replications=1. Use at least 2 "
-                "replications, or baseline='running'."
+                f"Invalid baseline='leave_one_out' with replications={replications}. Use at least "
+                f"{least} replications, or baseline='running'."
             )
         return self.baseline
-
-    def _advance_running(
-        self, earlier: Tensor | None, batched: bool, values: Tensor
-    ) -> Tensor | None:
-        """Fold this call into the running mean, and return the mean from before it."""
-        mean = values.mean(0)
-        if earlier is not None and earlier.shape != mean.shape:
-            only_batch_differs = batched and earlier.ndim and earlier.shape[1:] == mean.shape[1:]
-            earlier = earlier.mean(0).expand_as(mean) if only_batch_differs else None
-        earlier = None if earlier is None else earlier.to(mean)
-        self._running_mean = mean if earlier is None else earlier.lerp(mean, _RUNNING_RATE)
-        return earlier

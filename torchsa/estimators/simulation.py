@@ -1,43 +1,34 @@
-"""Seeding, shape checks and counting for every estimator that runs an objective."""
+"""Seeding, shape checks, guards and counting for every estimator that runs an objective."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsa.core.checks import check_count, required_arguments
-from torchsa.core.costs import SimulationError, as_costs, attempt_after, check_finite
+from torchsa.core.checks import check_choice, check_count, check_flag
+from torchsa.core.costs import SimulationError, attempt_after, check_finite
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
-from torchsa.core.simulation import Draw, Simulation
-from torchsa.core.state import copied_state
-from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
+from torchsa.core.streams import derive_seed, resolve_seed
+from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
-from torchsa.estimators.sample import Sample
+from torchsa.estimators.call import Call, Objective, Systems
+from torchsa.estimators.guards.review import Memory, Review, is_checked
+from torchsa.estimators.sample import Sample, limit_orders
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.sampling import SAMPLINGS
+from torchsa.simulation.simulation import Method, Once
+from torchsa.simulation.trace import Drawn, Site, Trace
+from torchsa.simulation.watch import Observer
 
-Objective = Callable[..., Any]
 CountSchedule = int | Callable[[int], int]
-
-
-@dataclass
-class Call:
-    """A call in progress. Nothing in it reaches the estimator unless the call succeeds."""
-
-    step: int
-    attempt: int
-    key: int
-    replications: int
-    horizon: int | None
-    batch: int | None
-    evaluations: int = 0
-    systems: dict[str, dict[Any, Any]] = field(default_factory=dict)
-    stats: dict[str, Any] = field(default_factory=dict)
-    attributes: dict[str, Any] = field(default_factory=dict)
+Draw = Callable[[Distribution, torch.Size], Tensor]
 
 
 class SimulationEstimator(GradientEstimator):
@@ -47,6 +38,10 @@ class SimulationEstimator(GradientEstimator):
         replications: The replications in each run, or a schedule of them.
         horizon: What `sim.horizon` holds, or a schedule of it.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
+        sampling: How the replications of a run share out their draws: `"independent"`,
+            `"antithetic"` (in mirrored pairs, so an even count) or `"sobol"` (evenly).
+        check: Whether calls 1, 2, 4, 8 and so on follow each operation, and warn where the
+            gradient may be lost: at a jump, at a draw outside `sim`, or where replications mix.
 
     Attributes:
         calls: The training calls made so far.
@@ -70,15 +65,20 @@ class SimulationEstimator(GradientEstimator):
         replications: CountSchedule = 1,
         horizon: CountSchedule | None = None,
         seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
     ) -> None:
         super().__init__()
+        self.sampling = check_choice("sampling", sampling, SAMPLINGS)
+        self.check = check_flag("check", check)
         self.replications = replications
         self.horizon = horizon
         self._sizes(step=1)
         self.seed = resolve_seed(seed)
         self.calls = 0
-        self._systems: dict[str, dict[Any, Any]] = {}
-        self._open_call: Call | None = None
+        self._systems: Systems = {}
+        self._open: tuple[Call, Review, int] | None = None
+        self._guards = Memory()
         self._failures = 0
         self._validations = 0
 
@@ -87,6 +87,7 @@ class SimulationEstimator(GradientEstimator):
         if "simulate" in vars(cls):
             cls.simulate = _as_whole_call(cls.simulate)  # type: ignore[method-assign]
 
+    @disable_dynamo  # Counters and seeds change at each call, and would recompile it.
     def forward(self, objective: Objective, *, batch: int | None = None) -> Tensor:
         """Run `objective` and return the surrogate for its mean.
 
@@ -120,46 +121,78 @@ class SimulationEstimator(GradientEstimator):
             arm: Runs of one arm share `sim.state` from call to call.
             stream: Runs of one stream share their random numbers within a call.
         """
-        return self._run(objective, self._simulation(draw, arm, stream), arm)
+        name = type(self).__name__
+        if draw is not None and self._call.sampling != "independent":
+            raise ValueError(
+                f"Invalid sampling={self.sampling!r} for {name}, which makes its own draws. Use "
+                "sampling='independent'."
+            )
 
-    def _run(self, objective: Objective, sim: Simulation, arm: str = "") -> Tensor:
-        costs = self._evaluate(objective, sim)
-        check_finite(costs)
-        self._record(sim, arm)
-        return costs
+        def method(site: Site, noise: Noise) -> Drawn:
+            if site.baseline is not None and torch.is_grad_enabled():
+                raise site.refusal(
+                    f"{name} cannot honour baseline= in sim.sample. Use ScoreFunction or Hybrid."
+                )
+            return Drawn(
+                draw(site.given, site.shape) if draw else noise.sample(site.law, site.shape)
+            )
 
-    def _simulation(
-        self, draw: Draw | None, arm: str = "", stream: int = 0, rows: int | None = None
-    ) -> Simulation:
-        """The handle for a run. A replay asks for more `rows`, and gets the state repeated."""
-        call = self._call
-        rows = rows or call.replications
-        return Simulation(
-            n=rows,
-            key=derive_seed(call.key, stream),
-            draw=draw or _plain_draw,
-            horizon=call.horizon,
-            batch=call.batch,
-            state=copied_state(self._systems.get(arm, {}), call.replications, rows),
-        )
+        trace = self._run(objective, method, self._call.noise(stream), arm=arm)
+        if any(part.log_prob.requires_grad for part in trace.declared):
+            raise ValueError(
+                f"{name} cannot honour sim.score, at {trace.declared[0].line}. Use ScoreFunction "
+                "or Hybrid."
+            )
+        check_finite(trace.costs)
+        return trace.costs
 
-    def _evaluate(self, objective: Objective, sim: Simulation) -> Tensor:
-        with seeded_torch(sim._key):
-            result = call_objective(objective, sim)
-        return as_costs(result, sim.n, self._call.batch)
+    def _run(
+        self,
+        objective: Objective,
+        method: Method,
+        noise: Noise,
+        *,
+        arm: str = "",
+        once: Once | None = None,
+        observers: Sequence[Observer] = (),
+    ) -> Trace:
+        """A run that counts, and that moves its arm's state on. The guards see a call's first."""
+        call, review = self._call, self._review
+        inspection = review.inspection()
+        observers = [*observers, inspection] if inspection else observers
+        trace = call.run(objective, method, noise, arm=arm, once=once, observers=observers)
+        call.record(trace, arm)
 
-    def _record(self, sim: Simulation, arm: str) -> None:
-        self._call.evaluations += sim.n
-        self._call.systems[arm] = copied_state(sim.state)
+        def rerun(method: Method, rows: Tensor | None) -> Trace:
+            call.evaluations += call.replications if rows is None else len(rows)
+            with repeated_runs([]) as buffers, torch.no_grad():
+                trace = call.run(objective, method, Noise(noise.key), arm=arm, rows=rows)
+                buffers.restore()
+            return trace
+
+        review.after_run(objective, trace, noise, inspection, rerun)
+        return trace
 
     @property
     def _call(self) -> Call:
-        if self._open_call is None:
+        if self._open is None:
             raise RuntimeError("run() belongs inside simulate(). Call the estimator instead.")
-        return self._open_call
+        return self._open[0]
+
+    @property
+    def _review(self) -> Review:
+        assert self._open is not None
+        return self._open[1]
 
     def _sizes(self, step: int) -> tuple[int, int | None]:
         replications = check_count("replications", value_at(self.replications, step))
+        if self.sampling == "antithetic" and replications % 2:
+            if not callable(self.replications):
+                raise ValueError(
+                    f"Invalid replications={replications} with sampling='antithetic', which draws "
+                    "in pairs. Use an even count."
+                )
+            replications += 1
         if self.horizon is None:
             return replications, None
         return replications, check_count("horizon", value_at(self.horizon, step))
@@ -172,9 +205,12 @@ class SimulationEstimator(GradientEstimator):
         attempt = attempt_after(self._failures) if training else -1 - self._validations
         key = derive_seed(self.seed, step, rank(), attempt)
         batch = None if batch is None else check_count("batch", batch)
-        call = Call(step, attempt, key, *self._sizes(step), batch)
+        checked = training and is_checked(step)
+        sizes = self._sizes(step)
+        call = Call(step, attempt, key, *sizes, batch, self.sampling, checked, self._systems)
+        review = Review(type(self).__name__, call, self._guards, self.check)
         try:
-            self._open_call = call
+            vars(self)["_open"] = call, review, threading.get_ident()
             if training:
                 sample = simulate(self, objective)
             else:
@@ -184,7 +220,7 @@ class SimulationEstimator(GradientEstimator):
             self._failures += training
             raise
         finally:
-            self._open_call = None
+            vars(self)["_open"] = None
         if not isinstance(sample, Sample):
             raise TypeError(
                 f"{type(self).__name__}.simulate returned {type(sample).__name__}. "
@@ -192,6 +228,8 @@ class SimulationEstimator(GradientEstimator):
             )
         sample._pooled_dims = (0,) if batch is None else (0, 1)
         if training:
+            call.attributes["_guards"] = review.after_call()
+            limit_orders(sample, call.limits)
             self._commit(call, sample.costs.mean(sample._pooled_dims).tolist())
         return sample
 
@@ -213,23 +251,19 @@ class SimulationEstimator(GradientEstimator):
             )
 
 
-def call_objective(objective: Objective, sim: Simulation) -> Any:
-    """A closure with no required parameter is called without `sim`."""
-    return objective(sim) if required_arguments("objective", objective) else objective()
-
-
 def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
-    @torch._disable_dynamo  # Counters and seeds change at each call, and would recompile it.
+    @disable_dynamo
     @functools.wraps(simulate)
     def whole_call(
         self: SimulationEstimator, objective: Objective, *, batch: int | None = None
     ) -> Sample:
-        if self._open_call is not None:  # Reached through super().
-            return simulate(self, objective)
-        return self._whole_call(simulate, objective, batch)
+        if self._open is None:
+            return self._whole_call(simulate, objective, batch)
+        if self._open[2] != threading.get_ident():
+            raise RuntimeError(
+                f"Another thread is calling this {type(self).__name__}. Give each thread an "
+                "estimator of its own."
+            )
+        return simulate(self, objective)  # Reached through super().
 
     return whole_call
-
-
-def _plain_draw(dist: Distribution, shape: torch.Size) -> Tensor:
-    return dist.sample(shape)

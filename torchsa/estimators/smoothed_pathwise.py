@@ -1,18 +1,21 @@
 """Smoothed perturbation analysis."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Gamma
 
-from torchsa.core.distributions import depends_on_parameters
-from torchsa.core.tensors import as_tensor
-from torchsa.estimators.pathwise import pathwise_draw
-from torchsa.estimators.replaying import Contrast, Edits, ReplayingEstimator
-from torchsa.estimators.sample import Sample
-from torchsa.estimators.simulation import Objective
-from torchsa.estimators.tape import Tape
+from torchsa.core.lines import Line
+from torchsa.estimators.call import Objective
+from torchsa.estimators.methods import pathwise, smoothed
+from torchsa.estimators.surrogate import ContrastTerms
+from torchsa.estimators.traced import ReplayingEstimator
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Drawn, Site, Trace
+
+# At a kink, the two replays' costs differ by no more than so many roundings.
+_ROUNDINGS = 100
 
 
 class SmoothedPathwise(ReplayingEstimator):
@@ -36,85 +39,44 @@ class SmoothedPathwise(ReplayingEstimator):
         tensor(0.5000)
     """
 
-    def simulate(self, objective: Objective) -> Sample:
-        tape = Tape(partial(pathwise_draw, "SmoothedPathwise"), pathwise=True)
-        contrasts: list[Contrast] = []
+    _replays_with_graph = True
 
-        def threshold(law: Distribution, level: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-            if level.requires_grad or depends_on_parameters(law):
-                _check_smoothable(law)
-                entries = draw.shape[len(sim._leading) :].numel()
-                chance = partial(_chance_below, law, level)
-                contrasts.append(Contrast(len(tape.entries) - 1, entries, chance, 1.0, 0.0))
-            return draw, _is_below(draw, level)
+    def _method(self, site: Site, noise: Noise) -> Drawn:
+        drawn = pathwise.draw(site, noise)
+        return drawn if site.level is None else smoothed.mark(site, drawn)
 
-        sim = self._simulation(tape.record)
-        sim._on_threshold = threshold
-        return self._sample(objective, sim, self._first_run(objective, sim), tape, contrasts)
+    def _replay_method(self, site: Site, noise: Noise) -> Drawn:
+        drawn = pathwise.draw(site, noise)
+        return drawn if site.level is None else smoothed.outcome(site, drawn)
 
-    def _replay(self, objective: Objective, tape: Tape, copies: int, edits: Edits) -> Tensor:
-        def threshold(law: Distribution, level: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-            below, index = _is_below(draw, level), sim._draws - 1
-            if index not in edits:
-                return draw, below
-            examples = torch.Size(sim._leading).numel() // copies
-            forced = torch.zeros(
-                copies,
-                examples,
-                draw.numel() // (copies * examples),
-                dtype=torch.bool,
-                device=draw.device,
-            )
-            for rows, entries, side in edits[index]:
-                forced[rows, :, entries] = True
-                below.view_as(forced)[rows, :, entries] = side
-            return _boundary(law, level).where(forced.view(draw.shape), draw), below
-
-        sim = self._repeating(tape, copies, lambda _, draw: draw)
-        sim._on_threshold = threshold
-        return self._evaluate(objective, sim)
+    def _replays(
+        self, objective: Objective, trace: Trace, noise: Any
+    ) -> tuple[Tensor, ContrastTerms] | None:
+        replayed = super()._replays(objective, trace, noise)
+        if replayed is not None:
+            lines = [step.site.line for step in trace.steps if step.drawn.contrasts]
+            self._call.limits.append((2, partial(lines[0].warn, _PAST_SECOND)))
+            if sum(contrast.weight.shape[1] for _, contrast in trace.contrasts()) > 1:
+                costs = trace.costs.detach(), replayed[0].detach()
+                self._call.limits.append(
+                    (1, partial(_warn_of_jumps, lines[0], *costs, replayed[1]))
+                )
+        return replayed
 
 
-def _is_below(draw: Tensor, level: Tensor) -> Tensor:
-    return (draw.detach() < level.detach()).to(torch.result_type(draw, 1.0)).contiguous()
+_PAST_SECOND = (
+    "SmoothedPathwise gives no right derivative past the second at a threshold. Use ScoreFunction "
+    "with the parameter inside a distribution, or take differences of the gradient."
+)
 
 
-def _check_smoothable(law: Distribution) -> None:
-    if type(law).cdf is Distribution.cdf or law.support is None or law.support.is_discrete:
-        raise ValueError(
-            f"SmoothedPathwise needs a continuous distribution with a cdf in sim.threshold, not "
-            f"{type(law).__name__}. Use MeasureValued or SPSA."
+def _warn_of_jumps(line: Line, costs: Tensor, replayed: Tensor, terms: ContrastTerms) -> None:
+    """Two thresholds that both jump have a joint term, which no single replay can give."""
+    plus, minus = terms.sides(costs, replayed)
+    size = plus.abs() + plus.abs().mean(0)
+    if ((plus - minus).abs() > _ROUNDINGS * torch.finfo(plus.dtype).eps * size).any():
+        line.warn(
+            "The second derivative from SmoothedPathwise is biased where the cost jumps at several "
+            "thresholds, since it lacks the terms of their pairs. Use ScoreFunction with the "
+            "parameter inside a distribution, or take differences of the gradient."
         )
-    if isinstance(law, Gamma) and law.concentration.requires_grad:
-        raise ValueError(
-            "SmoothedPathwise cannot differentiate Gamma's cdf by its concentration. Use SPSA."
-        )
-
-
-def _within_support(law: Distribution, level: Tensor) -> tuple[Tensor, Tensor]:
-    """Where `level` is strictly inside the support, and `level` with a safe value elsewhere."""
-    low, high = (
-        as_tensor(getattr(law.support, name, default)).detach().to(level)
-        for name, default in (("lower_bound", -torch.inf), ("upper_bound", torch.inf))
-    )
-    inside = (level.detach() > low) & (level.detach() < high)
-    safe = (low.maximum(high.clamp(max=0) - 2) + high.minimum(low.clamp(min=0) + 2)) / 2
-    return inside, level.where(inside, safe)
-
-
-def _chance_below(law: Distribution, level: Tensor) -> Tensor:
-    """The CDF, up to a constant outside the support, where only its zero slope matters."""
-    inside, safe = _within_support(law, level)
-    return law.cdf(safe) * inside
-
-
-def _boundary(law: Distribution, level: Tensor) -> Tensor:
-    """`law.icdf((p + p.detach()) / 2)` to first order, which needs no `icdf`.
-
-    Its value is the level. Its slope is halfway between the level's and the draw's own, because a
-    draw that crosses is, on average, halfway through the gap that the parameter opens.
-    """
-    inside, safe = _within_support(law, level)
-    chance, density = law.cdf(safe), law.log_prob(safe).exp().detach()
-    usable = inside & (density > torch.finfo(density.dtype).tiny ** 0.5)
-    return safe - (chance - chance.detach()) * (0.5 / density).where(usable, 0)

@@ -1,6 +1,7 @@
 """Simultaneous perturbation."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from torch import Tensor
 
@@ -11,12 +12,11 @@ from torchsa.core.parameters import Params
 from torchsa.core.ranks import shared_seed
 from torchsa.core.schedules import Schedule
 from torchsa.core.streams import derive_seed
-from torchsa.estimators.perturbing import (
+from torchsa.estimators.differences.base import (
     DEFAULT_PERTURBATION,
     Changes,
     PerturbingEstimator,
 )
-from torchsa.estimators.simulation import CountSchedule
 
 
 class SPSA(PerturbingEstimator):
@@ -39,9 +39,8 @@ class SPSA(PerturbingEstimator):
         scheme: `"central"`, or `"forward"`, whose directions share one unperturbed run.
         common_random_numbers: Whether all the runs of a call share their random numbers.
         constraint: A set that no run may leave.
-        replications: The replications in each run, or a schedule of them.
-        horizon: What `sim.horizon` holds, or a schedule of it.
-        seed: The root of every stream. `None` draws it from torch's CPU generator.
+        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
+            `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -62,9 +61,7 @@ class SPSA(PerturbingEstimator):
         scheme: str = "central",
         common_random_numbers: bool = True,
         constraint: Constraint | None = None,
-        replications: CountSchedule = 1,
-        horizon: CountSchedule | None = None,
-        seed: int | None = None,
+        **options: Any,
     ) -> None:
         self.directions = check_count("directions", directions)
         self.distribution = check_choice("distribution", distribution, DISTRIBUTIONS)
@@ -75,9 +72,7 @@ class SPSA(PerturbingEstimator):
             scheme=scheme,
             common_random_numbers=common_random_numbers,
             constraint=constraint,
-            replications=replications,
-            horizon=horizon,
-            seed=seed,
+            **options,
         )
 
     def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:

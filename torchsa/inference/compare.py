@@ -15,7 +15,7 @@ from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.statistics import student_quantile
 from torchsa.core.tensors import flatten
 from torchsa.estimators.base import GradientEstimator
-from torchsa.estimators.simulation import Objective
+from torchsa.estimators.call import Objective
 from torchsa.inference.comparison import Comparison, Row
 
 # Standard errors come from the means of so many stretches of calls, as calls may be correlated.

@@ -14,8 +14,9 @@ from torchsa.core.saved_state import Fields, migration, rename
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
-from torchsa.estimators.sample import Sample
-from torchsa.estimators.simulation import Objective, SimulationEstimator
+from torchsa.estimators.call import Objective
+from torchsa.estimators.sample import Sample, tracked
+from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.risk.tracker import QuantileTracker
 from torchsa.risk.window import order_statistic, tail_shares
 
@@ -55,7 +56,7 @@ class RiskEstimator(GradientEstimator):
         inner, before = self.estimator, dict(vars(self.estimator))
         options = {} if batch is None else {"batch": batch}
         try:
-            sample = self._adjusted(inner.simulate(objective, **options))
+            sample = self._adjusted(tracked(inner.simulate(objective, **options)))
             earlier = self._fitted(sample)
             if not torch.is_grad_enabled():
                 return self._value(sample, self._validation_thresholds(sample, earlier))

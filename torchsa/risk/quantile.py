@@ -13,9 +13,11 @@ from torchsa.core.ranks import mean_over_ranks
 from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, decay_factor, value_at
 from torchsa.core.tensors import as_real, flatten
-from torchsa.estimators.first_order import first_order_only
-from torchsa.estimators.sample import Sample
+from torchsa.estimators.orders import first_order_only
+from torchsa.estimators.sample import Sample, Transform
 from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.risk.atom_warnings import AtomWarnings
+from torchsa.risk.atoms import Atoms, as_rows, find_atoms
 from torchsa.risk.base import RiskEstimator, like, pooled
 from torchsa.risk.tracker import QuantileTracker, newton_share
 from torchsa.risk.window import tail_shares
@@ -31,6 +33,10 @@ class Quantile(RiskEstimator):
     D is an average over recent calls: the optimizer's gain must decay faster than γ, as it does
     with `power=1`. See Hu, Peng, Zhang and Zhang, "A stochastic approximation method for
     simulation-based quantile optimization".
+
+    Where the level falls on a tie of the ranked costs, the tied value is an atom. It is then the
+    quantile, and D follows the derivative of the tied costs. It warns if that is zero, or if the
+    atom moves and the runs are too short to find it.
 
     Args:
         estimator: Any simulation estimator that suits the objective.
@@ -76,17 +82,94 @@ class Quantile(RiskEstimator):
         self._gradient: Tensor | None = None
         # How far apart the perturbed runs have lately been, for each column.
         self._separation: Tensor | None = None
+        self._warnings = AtomWarnings(type(self).__name__)
 
     def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
-        return pooled(thresholds, sample)
+        return pooled(self._on_atoms(thresholds, self._atoms(sample)), sample)
+
+    def _atoms(self, sample: Sample) -> Atoms:
+        atoms = find_atoms(sample, self._fitted(sample), min(self.level, 1 - self.level))
+        if sample._perturbed and not atoms.per_run:
+            # Only a run's own quantile shows how far its perturbation has moved the atom.
+            atoms.unplaced |= set(atoms.rankings)
+            atoms.rankings.clear()
+        if atoms.unplaced and atoms.runs.shape[2] > 1:
+            # The kernel follows costs without noise, so equal ones are no cause for a warning.
+            equal = set(np.flatnonzero((np.ptp(atoms.runs, axis=2) == 0).all(0)).tolist())
+            atoms.undecided |= equal
+            atoms.unplaced -= equal
+            atoms.vanished -= equal
+        self._warnings.check_placed(atoms)
+        return atoms
+
+    def _on_atoms(
+        self, thresholds: np.ndarray, atoms: Atoms, run: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The thresholds, moved onto their atoms in `run`, or by default in the whole call."""
+        thresholds, levels = thresholds.copy(), self._tracker._levels
+        runs = atoms.runs if run is None else run[None]
+        for stream in atoms.rankings:
+            thresholds[stream] = np.mean([atoms.quantiles(stream, levels, each) for each in runs])
+        return thresholds
+
+    def _with_atoms(
+        self, sample: Sample, atoms: Atoms, quantiles: np.ndarray, terms: Transform, rates: Tensor
+    ) -> tuple[Transform, Tensor]:
+        """The kernel's terms and rates, with the atoms' own in the streams that have one."""
+        if not atoms.rankings:
+            return terms, rates
+        is_smooth = like(np.isin(range(len(quantiles)), list(atoms.rankings)), rates) == 0
+        is_smooth = is_smooth.view(rates.shape[1:])
+        # An atom needs no average over calls, but a batch's examples must all count alike.
+        count = is_smooth.expand_as(rates).sum(sample._pooled_dims)
+        gain = ((rates * is_smooth).sum(sample._pooled_dims) / count).where(count > 0, 1)
+
+        def mixed(costs: Tensor) -> Tensor:
+            on_atoms = gain * self._atom_terms(costs, atoms, quantiles)[0]
+            return terms(costs).where(is_smooth, on_atoms)
+
+        weights = self._atom_terms(sample.costs, atoms, quantiles)[1]
+        return mixed, rates.where(is_smooth, gain * weights)
+
+    def _atom_terms(
+        self, costs: Tensor, atoms: Atoms, quantiles: np.ndarray
+    ) -> tuple[Tensor, Tensor]:
+        """Terms whose mean changes as the atoms do, and the weight of each cost in them.
+
+        They are equal within a run, so that a change of the atoms' probability counts for nothing.
+        """
+        run = as_rows(costs)
+        own, weights = self._on_atoms(quantiles, atoms, run), np.zeros_like(run)
+        for stream in atoms.rankings:
+            below, through = atoms.shares(stream, own[stream], run)
+            if through > below:
+                weights[stream] = (run[stream] == own[stream]) / (through - below)
+        tied = like(weights.T, costs).view(costs.shape)
+        moved = like(own - quantiles, costs).view(costs.shape[1:])
+        return moved + tied * (costs - costs.detach()), tied
 
     def _adjusted(self, sample: Sample) -> Sample:
         """Take the known trend out of perturbed runs, or it would carry them past the kernel."""
+        if sample._perturbed:
+            self._warnings.check_slope(self._unmoved(sample))
         if self._gradient is None:
             return sample
         params = trainable(self._sources)
         parts = self._known(params).split([as_real(param).numel() for param in params], dim=1)
         return sample._detrended(dict(zip(params, parts)))
+
+    def _unmoved(self, sample: Sample) -> list[int]:
+        """The columns whose level lies on the same atom in all the perturbed runs."""
+        atoms = find_atoms(sample, self._fitted(sample), min(self.level, 1 - self.level))
+        if not atoms.per_run:
+            return []
+        runs, levels = [as_rows(run) for run in sample._runs[1:]], self._tracker._levels
+        unmoved = [
+            stream
+            for stream in atoms.rankings
+            if np.ptp([atoms.quantiles(stream, levels, run) for run in runs]) == 0
+        ]
+        return _whole_columns(unmoved, sample)
 
     def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
         params, costs = trainable(self._sources), sample.costs
@@ -98,16 +181,22 @@ class Quantile(RiskEstimator):
         def exceeding(values: Tensor) -> Tensor:
             return gain * (torch.special.ndtr((values - threshold) / width) - (1 - self.level))
 
-        pull = mean_over_ranks(self._jacobian(sample.mean(exceeding), params))
         kernel = (-0.5 * ((costs - threshold) / width) ** 2).exp() / (width * math.tau**0.5)
-        rate = mean_over_ranks((gain * kernel).mean(sample._pooled_dims)).view(-1, 1).to(pull)
+        atoms = self._atoms(sample)
+        quantiles = self._on_atoms(tracker._current, atoms)
+        terms, rates = self._with_atoms(sample, atoms, quantiles, exceeding, gain * kernel)
+        pull = mean_over_ranks(self._jacobian(sample.mean(terms), params))
+        rate = mean_over_ranks(rates.mean(sample._pooled_dims)).view(-1, 1).to(pull)
         known = torch.zeros_like(pull) if self._gradient is None else self._known(params)
         # Detrended runs have already answered for the density's term.
         is_owed = flatten(torch.full_like(as_real(p), p not in sample._perturbed) for p in params)
         error = pull - rate * known * is_owed
         gradient = known + error / (rate * max(sample._coordinates_per_direction, 1)).clamp(min=1)
+        if not sample._perturbed:
+            columns = _whole_columns(list(atoms.rankings), sample)
+            self._warnings.check_slope([c for c in columns if not gradient[c].any()])
         point = flatten(map(first_order_only, params))
-        value = self._value(sample, tracker._current)
+        value = pooled(quantiles, sample)
         change = (gradient @ (point - point.detach())).view(value.shape)
         changes = {"_gradient": gradient, "_separation": separation.lerp(apart, 0.2)}
         return value + change.to(value), changes
@@ -173,6 +262,13 @@ class Quantile(RiskEstimator):
 
 def _coordinates(params: list[Tensor]) -> int:
     return sum(as_real(param).numel() for param in params)
+
+
+def _whole_columns(streams: list[int], sample: Sample) -> list[int]:
+    """The columns of the costs that have every example among these streams."""
+    count = sample.costs.shape[len(sample._pooled_dims) :].numel()
+    is_among = np.isin(range(sample.costs.shape[1:].numel()), streams)
+    return np.flatnonzero(is_among.reshape(-1, count).all(0)).tolist()
 
 
 def _separation(sample: Sample) -> Tensor:

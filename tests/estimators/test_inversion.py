@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from torchsa.core.inversion import _poisson_quantiles
+from torchsa.simulation.inversion import _poisson_quantiles
 
 
 def test_poisson_quantiles_are_scipys():

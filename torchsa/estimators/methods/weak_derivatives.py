@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torchsa.core.torch_internals import categorical_of
+
 Term = tuple[Tensor, Any, Tensor | None, Tensor | None]
 Rule = Callable[[Any, Tensor], Iterable[Term]]
 
@@ -81,7 +83,7 @@ def _categorical(dist: td.Categorical, draw: Tensor) -> Iterator[Term]:
 
 
 def _one_hot(dist: td.OneHotCategorical, draw: Tensor) -> Iterator[Term]:
-    for probs, factor, other, _ in _categorical(dist._categorical, draw.argmax(-1)):
+    for probs, factor, other, _ in _categorical(categorical_of(dist), draw.argmax(-1)):
         assert other is not None
         yield probs, factor, torch.nn.functional.one_hot(other, draw.shape[-1]).to(draw), None
 

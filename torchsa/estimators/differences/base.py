@@ -10,19 +10,24 @@ from torch import Tensor
 from torchsa.core.checks import check_choice, check_flag, check_number
 from torchsa.core.constraints import Constraint, check_constraint
 from torchsa.core.costs import as_costs, check_finite
-from torchsa.core.inversion import coupled_sample
 from torchsa.core.modules import repeated_runs
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
-from torchsa.core.simulation import Simulation
 from torchsa.core.tensors import as_real, shaped_as, widened
+from torchsa.estimators.baselines import leave_one_out
 from torchsa.estimators.black_box import BlackBox
-from torchsa.estimators.first_order import first_order_only
-from torchsa.estimators.sample import Sample
-from torchsa.estimators.scores import Scores, leave_one_out
-from torchsa.estimators.simulation import CountSchedule, Objective, SimulationEstimator
+from torchsa.estimators.call import Objective
+from torchsa.estimators.differences.term import DifferenceTerm
+from torchsa.estimators.hybrid import pathwise_or_score
+from torchsa.estimators.orders import first_order_only
+from torchsa.estimators.sample import Reading, Sample, TracedSample
+from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.estimators.surrogate import Scores, with_scores
+from torchsa.simulation.inversion import BY_REJECTION
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.sampling import independent_groups
 
 # A direction, or a point, by the index of each parameter that it changes.
 Changes = dict[int, Tensor]
@@ -57,9 +62,7 @@ class PerturbingEstimator(SimulationEstimator):
         scheme: str = "central",
         common_random_numbers: bool = True,
         constraint: Constraint | None = None,
-        replications: CountSchedule = 1,
-        horizon: CountSchedule | None = None,
-        seed: int | None = None,
+        **options: Any,
     ) -> None:
         self.perturbation = perturbation
         self.scheme = check_choice("scheme", scheme, ("central", "forward"))
@@ -68,7 +71,7 @@ class PerturbingEstimator(SimulationEstimator):
         self._sources = as_sources(params)
         self._perturbation_at(step=1)
         self._trainable()
-        super().__init__(replications=replications, horizon=horizon, seed=seed)
+        super().__init__(**options)
 
     def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:
         """A function that yields this call's directions anew, and the weight of each."""
@@ -81,6 +84,7 @@ class PerturbingEstimator(SimulationEstimator):
                 "Invalid params on the meta device. Materialising a module replaces its "
                 "parameters: pass the module itself as params."
             )
+        self._call.perturbs = True
         size = self._call.stats["perturbation"] = self._perturbation_at(self._call.step)
         directions, weight = self._directions(params)
         constraint = self.constraint
@@ -101,15 +105,17 @@ class PerturbingEstimator(SimulationEstimator):
         valued = len(runs) if self.scheme == "central" else 1
         pooled_dims = (0,) if self._call.batch is None else (0, 1)
 
-        def surrogate(_: Tensor, *values: Tensor) -> Tensor:
+        baseline = leave_one_out(independent_groups(self.sampling, self._call.replications, 1))
+
+        def surrogate(reading: Reading, _: Tensor, *values: Tensor) -> Tensor:
             plain = [value.detach() for value in values]
             slopes = [(plain[p.upper] - plain[p.lower]).mean(pooled_dims) / p.span for p in pairs]
             pooled = mean_over_ranks(torch.stack(slopes)) * weight
             direct = [
-                run.scores.surrogate(value, leave_one_out)
+                with_scores(value, run.scores, baseline, reading)
                 for run, value in zip(runs[:valued], values)
             ]
-            return torch.cat(direct) + _DifferenceTerm.apply(
+            return torch.cat(direct) + DifferenceTerm.apply(
                 pooled, probes, *map(first_order_only, params)
             )
 
@@ -117,7 +123,7 @@ class PerturbingEstimator(SimulationEstimator):
             for _, changes in self._arms(probes(), centre, size, []):
                 yield {params[i]: widened(point) - centre[i] for i, point in changes.items()}
 
-        sample = Sample(torch.cat(costs[:valued]), surrogate, replays=costs)
+        sample = TracedSample(torch.cat(costs[:valued]), surrogate, replays=costs)
         sample._perturbed, sample._moves = set(params), moves
         sample._coordinates_per_direction = sum(map(Tensor.numel, centre)) / len(pairs)
         return sample
@@ -153,7 +159,7 @@ class PerturbingEstimator(SimulationEstimator):
     ) -> list[Run]:
         shared = self.common_random_numbers
         originals = [param.data for param in params]
-        started: list[tuple[Callable[[], Tensor], Scores]] = []
+        started: list[Callable[[], Run]] = []
         with repeated_runs(params) as buffers, ExitStack() as submitted:
             try:
                 for arm, changes in arms:
@@ -162,26 +168,34 @@ class PerturbingEstimator(SimulationEstimator):
                     # version alone, so a graph built earlier in the step stays valid.
                     for index, param in enumerate(params):
                         param.data = shaped_as(changes.get(index, centre[index]), param)
-                    scores = Scores(self._call.batch, coupled_sample if shared else None)
-                    sim = self._simulation(scores.hybrid_draw, arm, 0 if shared else len(started))
-                    started.append((self._start(objective, sim, submitted), scores))
-                    self._record(sim, arm)
+                    stream, inverted = (0, BY_REJECTION) if shared else (len(started), ())
+                    noise = self._call.noise(stream, inverted)
+                    started.append(self._start(objective, noise, arm, submitted))
             finally:
                 for param, original in zip(params, originals):
                     param.data = original
-            runs = [Run(finish(), scores) for finish, scores in started]
+            runs = [finish() for finish in started]
             self._check_runs([run.costs.to(params[0].device) for run in runs])
         return runs
 
     def _start(
-        self, objective: Objective, sim: Simulation, submitted: ExitStack
-    ) -> Callable[[], Tensor]:
+        self, objective: Objective, noise: Noise, arm: str, submitted: ExitStack
+    ) -> Callable[[], Run]:
         """Begin a run. A black box's runs all go out before the first is waited for."""
-        if isinstance(objective, BlackBox):
-            wait = submitted.enter_context(objective._submitted(sim))
-            return lambda: as_costs(wait(), sim.n, self._call.batch)
-        costs = self._evaluate(objective, sim)
-        return lambda: costs
+        call = self._call
+        if not isinstance(objective, BlackBox):
+            trace = self._run(objective, pathwise_or_score, noise, arm=arm)
+            run = Run(trace.costs, Scores.of(trace))
+            return lambda: run
+        if call.sampling != "independent":
+            raise ValueError(
+                f"Invalid sampling={call.sampling!r} for a BlackBox, which makes its own draws. "
+                "Use sampling='independent'."
+            )
+        sim, trace = call.open(pathwise_or_score, noise, arm)
+        wait = submitted.enter_context(objective._submitted(sim))
+        call.record(trace, arm)
+        return lambda: Run(as_costs(wait(), sim.n, call.batch), Scores.of(trace))
 
     def _check_runs(self, costs: list[Tensor]) -> None:
         if len({run.shape for run in costs}) > 1:
@@ -210,24 +224,3 @@ def _is_centred(probes: Probes, centre: Tensor) -> bool:
     """Whether the upper probe is a full step from the centre, as a forward difference needs."""
     ahead, behind = widened(probes.upper) - centre, centre - widened(probes.lower)
     return bool(((ahead - behind).abs() <= 0.01 * ahead.abs()).all())
-
-
-class _DifferenceTerm(torch.autograd.Function):
-    """Zero, with the gradient Σ slope · weights. The weights need not be stored."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, slopes: Tensor, probes: Callable[[], Iterator[dict[int, Probes]]], *params: Tensor
-    ) -> Tensor:
-        ctx.slopes, ctx.probes, ctx.params = slopes, probes, params
-        return slopes.new_zeros(slopes.shape[1:])
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        factors = (ctx.slopes * upstream).reshape(len(ctx.slopes), -1).sum(1)
-        totals: dict[int, Tensor] = {}
-        for factor, probe in zip(factors, ctx.probes()):
-            for index, ends in probe.items():
-                term = ends.weights * factor.to(ends.weights)
-                totals[index] = totals[index] + term if index in totals else term
-        return None, None, *(shaped_as(totals[i], param) for i, param in enumerate(ctx.params))

@@ -8,15 +8,15 @@ import numpy as np
 from torch import Tensor
 
 
-def copied_state(value: Any, replications: int = 0, rows: int = 0) -> Any:
+def copied_state(value: Any, replications: int = 0, rows: Tensor | None = None) -> Any:
     """A copy that shares neither memory nor graph, so a failed run cannot spoil the original.
 
-    For a replay, whatever has one row for each replication is repeated up to `rows`.
+    For a replay, whatever has one row for each replication gives the `rows` that it repeats.
     """
     if isinstance(value, Tensor | np.ndarray):
         value = value.detach() if isinstance(value, Tensor) else value
-        if rows != replications and value.shape[:1] == (replications,):
-            return value[np.arange(rows) % replications]
+        if rows is not None and value.shape[:1] == (replications,):
+            return value[rows.numpy()]
         return value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
     if type(value) is dict:
         return {key: copied_state(item, replications, rows) for key, item in value.items()}

@@ -1,0 +1,38 @@
+"""Questions about autograd's graph."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def nodes(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
+    """Each node behind `outputs` that is not yet in `seen`, to which it is added."""
+    pending = [output.grad_fn for output in outputs]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            pending.extend(parent for parent, _ in node.next_functions)
+
+
+def leaves(output: Tensor) -> list[Tensor]:
+    """The parameters that `output` was computed from."""
+    if output.is_leaf:
+        return [output]
+    return [node.variable for node in nodes([output], set()) if hasattr(node, "variable")]
+
+
+def slopes(
+    output: Tensor, inputs: Sequence[Tensor] | None = None, weights: Tensor | None = None
+) -> list[Tensor]:
+    """The gradient of a weighted sum of `output` by `inputs`, or else by its leaves.
+
+    The graph is kept, and no `.grad` changes.
+    """
+    weights = torch.ones_like(output) if weights is None else weights
+    found = torch.autograd.grad(
+        output, inputs or leaves(output), weights, retain_graph=True, allow_unused=True
+    )
+    return [slope.to_dense() for slope in found if slope is not None]

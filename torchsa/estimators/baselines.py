@@ -1,0 +1,99 @@
+"""What is subtracted from the costs that multiply a score. It must not depend on the draw.
+
+Each takes the costs still to come at each stage of a run, as `(stages, n, ...)`. A run has one
+stage, and one more for each `sim.cost`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.estimators.sample import Reading
+
+Baseline = Callable[[Tensor, Reading], Tensor | None]
+
+# The newest call's weight. The mean then follows about ten calls, and adds 5% to the variance.
+_RUNNING_RATE = 0.1
+
+
+def no_baseline(ahead: Tensor, reading: Reading) -> None:
+    return None
+
+
+def leave_one_out(groups: Tensor | None = None) -> Baseline:
+    """For each row, the mean of the rows that are independent of it: those of the other groups."""
+
+    def baseline(ahead: Tensor, reading: Reading) -> Tensor | None:
+        rows = ahead.shape[1]
+        total = ahead.sum(1, keepdim=True)
+        if groups is None:
+            return (total - ahead) / (rows - 1) if rows > 1 else None
+        index = groups.to(ahead.device)
+        sizes = index.bincount()
+        if len(sizes) == 1:
+            return None
+        sums = ahead.new_zeros(len(ahead), len(sizes), *ahead.shape[2:]).index_add(1, index, ahead)
+        others = (rows - sizes[index]).view(-1, *[1] * (ahead.ndim - 2))
+        return (total - sums[:, index]) / others
+
+    return baseline
+
+
+class RunningMean:
+    """A moving mean of earlier calls' costs.
+
+    Args:
+        first: The mean of the whole cost, if there is one yet.
+        later: The means of the later stages' costs, if any.
+        ahead: This call's costs.
+        is_batched: Whether their examples may differ in count from the earlier calls'.
+        remember: Sets the estimator's attributes, for a wrapper that transforms every call alike.
+    """
+
+    def __init__(
+        self,
+        first: Tensor | None,
+        later: Tensor | None,
+        ahead: Tensor,
+        is_batched: bool,
+        remember: Callable[[dict[str, Any]], None],
+    ) -> None:
+        self._remember, self._newest = remember, ahead.mean(1)
+        stages = [first, *([] if later is None else later)][: len(ahead)]
+        fitted = [_fitted(stage, self._newest[0], is_batched) for stage in stages]
+        self._known = [stage for stage in fitted if stage is not None]
+
+    def __call__(self, ahead: Tensor, reading: Reading) -> Tensor | None:
+        if reading.transform is not None and reading.is_tracked:
+            self._remember({"_running_mean": self._advanced(ahead.mean(1))[0]})
+        if not self._known:
+            return None
+        known = torch.stack(self._known[: len(ahead)])
+        if len(known) < len(ahead):
+            known = torch.cat([known, known.new_zeros(len(ahead) - len(known), *known.shape[1:])])
+        if reading.transform is None or reading.is_tracked:
+            return known[:, None]
+        # One reading of a sample must not spoil the next, so only the costs' own mean is kept.
+        typical = known[0].expand(ahead.shape[1], *known.shape[1:])
+        return reading.transform(typical).detach().to(ahead).nan_to_num(0, 0, 0)[None]
+
+    def attributes(self) -> dict[str, Any]:
+        """The estimator's attributes, with this call folded in."""
+        means = self._advanced(self._newest)
+        return {"_running_mean": means[0], "_running_later": means[1:] if len(means) > 1 else None}
+
+    def _advanced(self, newest: Tensor) -> Tensor:
+        count = min(len(self._known), len(newest))
+        if not count:
+            return newest
+        moved = torch.stack(self._known[:count]).lerp(newest[:count], _RUNNING_RATE)
+        return moved if count == len(newest) else torch.cat([moved, newest[count:]])
+
+
+def _fitted(earlier: Tensor | None, mean: Tensor, is_batched: bool) -> Tensor | None:
+    if earlier is not None and earlier.shape != mean.shape:
+        only_batch_differs = is_batched and earlier.ndim and earlier.shape[1:] == mean.shape[1:]
+        earlier = earlier.mean(0).expand_as(mean) if only_batch_differs else None
+    return None if earlier is None else earlier.to(mean)

@@ -1,0 +1,122 @@
+"""One call of an estimator, and the runs of the objective that it makes."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchsa.core.checks import required_arguments
+from torchsa.core.costs import total_costs
+from torchsa.core.streams import derive_seed, seeded_torch
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.simulation import Method, Once, Simulation
+from torchsa.simulation.state import copied_state
+from torchsa.simulation.trace import Trace
+from torchsa.simulation.watch import Observer, Watch
+
+Objective = Callable[..., Any]
+# Each arm's `sim.state`.
+Systems = dict[str, dict[Any, Any]]
+
+
+@dataclass
+class Call:
+    """A call in progress. Nothing in it reaches the estimator unless the call succeeds.
+
+    Attributes:
+        step: Its place among the training calls, from 1.
+        attempt: Which random numbers it takes, after failures or for validation.
+        key: The root of its streams.
+        is_checked: Whether it runs the slower guards.
+        earlier: The running systems, as the last call left them.
+        systems: The same, as this call leaves them.
+        perturbs: Whether its runs are at perturbed parameters, which then need no gradient.
+        limits: The highest derivatives that are right, each with what to do past it.
+        attributes: What else to set on the estimator.
+    """
+
+    step: int
+    attempt: int
+    key: int
+    replications: int
+    horizon: int | None
+    batch: int | None
+    sampling: str
+    is_checked: bool
+    earlier: Systems
+    perturbs: bool = False
+    evaluations: int = 0
+    systems: Systems = field(default_factory=dict)
+    stats: dict[str, Any] = field(default_factory=dict)
+    limits: list[tuple[int, Callable[[], None]]] = field(default_factory=list)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def cells(self, rows: int | None = None) -> tuple[int, ...]:
+        """The leading shape of a run's draws and costs."""
+        rows = rows or self.replications
+        return (rows,) if self.batch is None else (rows, self.batch)
+
+    def stream_key(self, stream: int) -> int:
+        return derive_seed(self.key, stream)
+
+    def noise(self, stream: int = 0, inverted: Collection[type] = (), blocks: int = 1) -> Noise:
+        """The noise for a run. Runs of one stream share their random numbers."""
+        return Noise(self.stream_key(stream), inverted, self.sampling, blocks)
+
+    def run(
+        self,
+        objective: Objective,
+        method: Method,
+        noise: Noise,
+        *,
+        arm: str = "",
+        rows: Tensor | None = None,
+        once: Once | None = None,
+        observers: Sequence[Observer] = (),
+    ) -> Trace:
+        """Run the objective once, from the arm's earlier state, and change nothing.
+
+        Args:
+            objective: What the estimator was called on.
+            method: Answers each draw.
+            noise: The run's random numbers.
+            arm: Whose running system to go on with.
+            rows: For a replay, the row of the first run that each of its rows repeats.
+            once: Stands in for `sim.once`.
+            observers: Are shown each operation and draw.
+        """
+        watch = Watch(observers) if observers else None
+        sim, trace = self.open(watch.showing(method) if watch else method, noise, arm, rows, once)
+        takes_sim = required_arguments("objective", objective)
+        with seeded_torch(noise.key), watch.watching() if watch else nullcontext():
+            noise.notice_other_draws()
+            result = objective(sim) if takes_sim else objective()
+            noise.notice_other_draws()
+            trace.costs = total_costs(result, trace.early_costs, self.cells(sim.n))
+        trace.state = sim.state  # The objective may have replaced it.
+        # A scalar is one replication.
+        has_rows = result is None or bool(getattr(result, "ndim", 0))
+        trace.is_stackable &= has_rows and noise.is_alone
+        return trace
+
+    def open(
+        self,
+        method: Method,
+        noise: Noise,
+        arm: str,
+        rows: Tensor | None = None,
+        once: Once | None = None,
+    ) -> tuple[Simulation, Trace]:
+        """The handle for a run, and the trace that it will fill."""
+        cells = self.cells(None if rows is None else len(rows))
+        state = copied_state(self.earlier.get(arm, {}), self.replications, rows)
+        trace = Trace(state=state)
+        sim = Simulation(cells, self.horizon, state, method, noise, trace, once, self.is_checked)
+        return sim, trace
+
+    def record(self, trace: Trace, arm: str) -> None:
+        """Count a run, and keep the state that it left for the arm's next call."""
+        self.evaluations += self.replications
+        self.systems[arm] = copied_state(trace.state)

@@ -1,0 +1,1 @@
+"""What `FiniteDifference`, `SPSA` and `BlackBox` share."""

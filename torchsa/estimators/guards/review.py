@@ -1,0 +1,159 @@
+"""Which guards run on a call, and what they tell the user."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from torchsa.core.lines import Line, definition_line
+from torchsa.estimators.call import Call, Objective
+from torchsa.estimators.guards import extremes, reruns, staleness
+from torchsa.simulation.inspection import Finding, Inspection
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Trace
+
+_MESSAGES = {
+    "jump": (
+        "{estimator} cannot see a jump at '{operation}' of a tensor that depends on a parameter. "
+        "If the cost jumps there, the gradient is biased: use SmoothedPathwise with "
+        "sim.threshold, SPSA, or ScoreFunction with the parameter inside a distribution. If it "
+        "does not, pass check=False."
+    ),
+    "exit": (
+        "{estimator} cannot see a jump or a slope past '{operation}', which takes the numbers of a "
+        "tensor that depends on a parameter out of autograd. If the cost uses them, the gradient "
+        "is biased: keep them in torch, or use SPSA. If they are only logged, take them under "
+        "torch.no_grad()."
+    ),
+    "draw": (
+        "{estimator} cannot see the draw that '{operation}' makes outside sim, from a law that "
+        "depends on a parameter, so the gradient is biased. Draw it with sim.sample, or declare "
+        "it with sim.score(log_prob)."
+    ),
+    "mix": (
+        "{estimator} credits each cost to its own draws, but at '{operation}' the costs come to "
+        "depend on the draws of other replications or examples, so the gradient is biased. Keep "
+        "them apart: return each quantity as a column, and combine the estimator's means. Or use "
+        "SPSA."
+    ),
+    "kink": (
+        "The second derivative from {estimator} misses the kink at '{operation}', and is biased if "
+        "noise crosses it. Use ScoreFunction with the parameter inside a distribution, mark the "
+        "kink with sim.threshold under SmoothedPathwise, or take differences of the gradient."
+    ),
+}
+_NO_GRAPH = "Give it log-probabilities with a graph, from a forward pass outside torch.no_grad()."
+
+
+class Memory(NamedTuple):
+    """What the guards carry from call to call. It changes no result, so it is not saved.
+
+    Attributes:
+        told: The warnings already given, each of which is given once.
+        kink: A kink that the last checked call met.
+        reuses_graph: Whether part of the graph has been seen to outlive a call.
+        has_compiled_code: Whether the objective uses `torch.compile`.
+    """
+
+    told: frozenset[tuple[Line, str]] = frozenset()
+    kink: Finding | None = None
+    reuses_graph: bool = False
+    has_compiled_code: bool = False
+
+
+def is_checked(step: int) -> bool:
+    """Calls 1, 2, 4, 8 and so on. A branch that opens late is found, at almost no cost."""
+    return step & (step - 1) == 0
+
+
+class Review:
+    """The guards of one training call. They look at its first run."""
+
+    def __init__(self, estimator: str, call: Call, memory: Memory, inspects: bool) -> None:
+        self._estimator, self._call, self._memory = estimator, call, memory
+        # Compiled code sits the first call out, and must not wait for the third to be compiled.
+        is_compiling = memory.has_compiled_code and call.step == 2
+        self._inspects = inspects and call.is_checked and not is_compiling
+        self._first: tuple[Objective, Trace] | None = None
+        self._warnings: dict[tuple[Line, str], None] = {}
+
+    def inspection(self) -> Inspection | None:
+        """The observer for the next run, if it is to have one."""
+        is_due = self._inspects and self._first is None and torch.is_grad_enabled()
+        return Inspection(self._call.cells()) if is_due else None
+
+    def warn(self, line: Line, message: str) -> None:
+        self._warnings[line, message] = None
+
+    def after_run(
+        self,
+        objective: Objective,
+        trace: Trace,
+        noise: Noise,
+        inspection: Inspection | None,
+        rerun: reruns.Rerun,
+    ) -> None:
+        """The guards that need the parameters as the run had them."""
+        if self._first is not None:
+            return
+        self._first = objective, trace
+        if self._call.is_checked and not noise.is_independent and not noise.levels.used:
+            self.warn(
+                definition_line(objective),
+                f"sampling={self._call.sampling!r} changes nothing here. It spreads only draws "
+                "made with sim.sample, from a family with a known inverse CDF. Draw them so, or "
+                "use sampling='independent'.",
+            )
+        if inspection is None:
+            return
+        inspection.finish(trace)
+        found: dict[str, list[Finding]] = {kind: [] for kind in _MESSAGES}
+        for finding in inspection.findings:
+            found[finding.kind].append(finding)
+        if found["mix"] and not reruns.mixes_cells(trace, inspection, found["mix"], rerun):
+            found["mix"] = []
+        lost = {f.line: f for f in (*found["exit"], *found["jump"], *found["draw"])}
+        for finding in (*lost.values(), *found["mix"][:1]):
+            self.warn(finding.line, self._message(finding))
+        for line in reruns.ambiguous_thresholds(self._call, inspection, rerun):
+            self.warn(
+                line,
+                f"sim.threshold took a first dimension of {self._call.replications} for the "
+                "replications, but it does not follow sim.n, so the model changes with their "
+                "count. Give the level a first dimension of sim.n, as in level.expand(sim.n, -1).",
+            )
+        is_random = inspection.has_random_operations or trace.has_outside_streams
+        for line, log_prob in trace.declared:
+            # Differences need no graph, as long as each perturbed run makes the draws anew.
+            if not log_prob.requires_grad and not (self._call.perturbs and is_random):
+                self.warn(
+                    line,
+                    f"{self._estimator} gets no gradient from the draws that sim.score declares. "
+                    + ("Make them inside the objective." if self._call.perturbs else _NO_GRAPH),
+                )
+        kinks = found["kink"] + extremes.kinked_likelihoods(trace)
+        self._memory = self._memory._replace(
+            kink=next(iter(kinks), None), has_compiled_code=inspection.has_compiled_code
+        )
+
+    def after_call(self) -> Memory:
+        """The other guards. It gives the new warnings, and returns the memory for the next call."""
+        memory, call = self._memory, self._call
+        if self._first is not None and (call.is_checked or memory.reuses_graph):
+            objective, trace = self._first
+            is_reused = staleness.check(trace, call.key, definition_line(objective))
+            memory = memory._replace(reuses_graph=is_reused)
+            for line, message in extremes.doubts(trace) if call.is_checked else ():
+                self.warn(line, message)
+        if memory.kink:
+            call.limits.append((1, partial(memory.kink.line.warn, self._message(memory.kink))))
+        if self._warnings:
+            for line, message in self._warnings:
+                if (line, message) not in memory.told:
+                    line.warn(message)
+            memory = memory._replace(told=memory.told.union(self._warnings))
+        return memory
+
+    def _message(self, finding: Finding) -> str:
+        template = _MESSAGES[finding.kind]
+        return template.format(estimator=self._estimator, operation=finding.operation)

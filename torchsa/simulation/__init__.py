@@ -1,0 +1,1 @@
+"""One run of an objective: its handle, its random numbers, its trace, and the watch over it."""

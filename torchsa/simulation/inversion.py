@@ -1,0 +1,137 @@
+"""Draws as functions of uniform levels, one level for each entry.
+
+Torch samples several families by rejection: a small change of one parameter then shifts the
+random numbers of every later entry. Inverting the CDF keeps runs that share their levels close.
+It also lets replays share levels between rows, and antithetic and Sobol rows choose theirs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from torchsa.core.tensors import as_tensor, wide_dtype
+from torchsa.simulation.laws import family, tensors
+
+# Levels in float64 on the CPU, of the size asked for.
+Levels = Callable[[torch.Size], Tensor]
+
+# Each set names the families that one kind of run inverts. A set fixes that kind's random streams,
+# which checkpoints depend on, so a new family goes into `ALL` alone.
+BY_REJECTION = frozenset(
+    {td.Poisson, td.Binomial, td.NegativeBinomial}
+    | {td.Gamma, td.Chi2, td.Beta, td.Dirichlet, td.StudentT}
+)
+_WITH_ICDF = frozenset({td.Normal, td.Exponential, td.Uniform, td.Cauchy, td.Laplace})
+_CHOICES = frozenset({td.Categorical, td.OneHotCategorical})
+REPLAYED = BY_REJECTION | _WITH_ICDF | _CHOICES | {td.Bernoulli, td.Geometric}
+_VECTOR_NORMALS = frozenset({td.MultivariateNormal, td.LowRankMultivariateNormal})
+_MORE_WITH_ICDF = frozenset({td.ContinuousBernoulli, getattr(td, "GeneralizedPareto", td.Normal)})
+ALL = REPLAYED | _VECTOR_NORMALS | _MORE_WITH_ICDF
+
+
+def uniform_levels(size: torch.Size) -> Tensor:
+    return _positive(torch.rand(size, dtype=torch.float64, device="cpu"))
+
+
+def is_differentiable(law: Any) -> bool:
+    """Whether `invert` keeps the gradient. SciPy's quantiles have none by a shape parameter."""
+    match law:
+        case td.Gamma():
+            return not law.concentration.requires_grad
+        case td.StudentT():
+            return not law.df.requires_grad
+    return family(law) not in BY_REJECTION
+
+
+def invert(law: Any, shape: torch.Size, levels: Levels) -> Tensor:
+    """A draw from a family in `ALL`, as a function of `levels(size)`."""
+    kind, size = family(law), shape + law.batch_shape
+    if kind in BY_REJECTION:
+        return _invert_with_scipy(law, levels(size + law.event_shape))
+    if kind in _VECTOR_NORMALS:
+        normals = torch.special.ndtri(levels(size + law.event_shape)).to(law.loc)
+        return law.loc + (law.scale_tril @ normals[..., None])[..., 0]
+    like = tensors(law)[0]
+    if kind is td.Bernoulli:
+        return (levels(size).to(like.device) < law.probs.detach()).to(law.probs.dtype)
+    if kind is td.Geometric:
+        return (levels(size).to(like.device).log() / (-law.probs.detach()).log1p()).floor().to(like)
+    if kind in _CHOICES:
+        totals = law.probs.detach().double().cumsum(-1)
+        choices = (levels(size).to(like.device)[..., None] * totals[..., -1:] > totals).sum(-1)
+        if kind is td.Categorical:
+            return choices
+        return torch.nn.functional.one_hot(choices, totals.shape[-1]).to(law.probs.dtype)
+    margin = torch.finfo(wide_dtype(like)).eps / 2
+    inside = levels(size).to(like.device, wide_dtype(like)).clamp(margin, 1 - margin)
+    return law.icdf(inside).to(like.dtype)
+
+
+def _invert_with_scipy(law: Any, levels: Tensor) -> Tensor:
+    def quantiles(name: str, *parameters: Tensor) -> Tensor:
+        """In float64 on the CPU."""
+        arrays = [_exact(parameter).numpy() for parameter in parameters]
+        if name == "poisson":
+            return as_tensor(_poisson_quantiles(levels.numpy(), *arrays))
+        from scipy import stats  # Slow to import, and most objectives never need it.
+
+        return as_tensor(getattr(stats, name).ppf(levels.numpy(), *arrays))
+
+    match law:
+        case td.Poisson():
+            return quantiles("poisson", law.rate).to(law.rate)
+        case td.Binomial():
+            counts = quantiles("binom", law.total_count, _chances(law)[0])
+            return counts.to(law.total_count).where(law.total_count > 0, 0)
+        case td.NegativeBinomial():
+            counts = quantiles("nbinom", law.total_count, _chances(law)[1])
+            return counts.to(law.total_count).where(law.total_count > 0, 0)
+        case td.Gamma():
+            return _positive(quantiles("gamma", law.concentration).to(law.rate) / law.rate)
+        case td.Beta():
+            value = quantiles("beta", law.concentration1, law.concentration0)
+            value = _positive(value.to(law.concentration0))
+            return value.clamp(max=1 - torch.finfo(value.dtype).eps)
+        case td.Dirichlet():
+            # In logarithms, since with small concentrations every Gamma draw may underflow.
+            gammas, power = quantiles("gamma", law.concentration), _exact(law.concentration)
+            near_zero = (levels.log() + (power + 1).lgamma()) / power
+            logs = gammas.log().where(gammas > torch.finfo(gammas.dtype).tiny, near_zero)
+            return _positive(logs.softmax(-1).to(law.concentration))
+    return law.loc + law.scale * quantiles("t", law.df).to(law.df)
+
+
+def _chances(law: Any) -> tuple[Tensor, Tensor]:
+    """A trial's chances of success and failure. In fp32, one less the other may round away."""
+    if "logits" in vars(law):
+        return _exact(law.logits).sigmoid(), _exact(-law.logits).sigmoid()
+    return _exact(law.probs), 1 - _exact(law.probs)
+
+
+def _poisson_quantiles(levels: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """A Cornish–Fisher guess, then single steps. SciPy's root search is far slower."""
+    from scipy.special import ndtri, pdtr
+
+    shape = levels.shape
+    levels, rate = levels.ravel(), np.broadcast_to(rate, shape).ravel()
+    normal = ndtri(levels)
+    counts = np.round(rate + np.sqrt(rate) * normal + (normal**2 - 1) / 6).clip(0, 2**52)
+    active = np.flatnonzero(rate < 2**50)
+    while len(active := active[pdtr(counts[active], rate[active]) < levels[active]]):
+        counts[active] += 1
+    active = np.flatnonzero(rate < 2**50)
+    while len(active := active[pdtr(counts[active] - 1, rate[active]) >= levels[active]]):
+        counts[active] -= 1
+    return counts.reshape(shape)
+
+
+def _exact(parameter: Tensor) -> Tensor:
+    return parameter.detach().cpu().double()
+
+
+def _positive(values: Tensor) -> Tensor:
+    return values.clamp(min=torch.finfo(values.dtype).tiny)

@@ -1,0 +1,207 @@
+"""Where a run's random numbers come from: its own streams, or an earlier run's."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import Distribution
+
+from torchsa.core.streams import derive_seed, seed_torch, torch_state
+from torchsa.simulation import inversion, laws
+from torchsa.simulation.sampling import RowLevels
+from torchsa.simulation.trace import Site
+
+# Torch's own sampler, ready to call.
+Native = Callable[[], Tensor]
+
+
+class CannotStack(Exception):
+    """Replays side by side would not share the first run's random numbers."""
+
+
+class Noise:
+    """The random numbers of one run. Runs with one key share them.
+
+    Args:
+        key: The root of its streams.
+        inverted: The families to draw by inversion, as in `inversion.REPLAYED`.
+        sampling: How the rows spread their levels. Any but `"independent"` inverts all it can.
+        blocks: The independent blocks of Sobol rows.
+
+    Attributes:
+        levels: The source of the inverted draws' levels.
+        order: The number of the draw in progress.
+    """
+
+    def __init__(
+        self,
+        key: int,
+        inverted: Collection[type] = (),
+        sampling: str = "independent",
+        blocks: int = 1,
+    ) -> None:
+        self.key = key
+        self.levels = RowLevels(sampling, key, blocks)
+        self.is_independent = sampling == "independent"
+        self.inverted = inverted if self.is_independent else inversion.ALL
+        self.order = 0
+
+    def begin(self, site: Site) -> None:
+        """Start the stream of a draw."""
+        self.order = site.order
+        seed_torch(derive_seed(self.key, "draw", self.order))
+
+    def end(self) -> None:
+        """A rejection sampler uses a varying count of numbers. This puts dropout back in step."""
+        seed_torch(derive_seed(self.key, "after", self.order))
+
+    def notice_other_draws(self) -> None:
+        """Called as the run starts and ends, for noise that must know if it is the only one."""
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether torch's generator is known to have served nothing but the draws."""
+        return False
+
+    def sample(self, law: Distribution, shape: Size) -> Tensor:
+        """Like `law.sample(shape)`."""
+        return self._draw(law, shape, pathwise=False).detach()
+
+    def rsample(self, law: Distribution, shape: Size) -> Tensor:
+        """Like `law.rsample(shape)`."""
+        return self._draw(law, shape, pathwise=True)
+
+    def _draw(self, law: Distribution, shape: Size, pathwise: bool) -> Tensor:
+        if not self.inverted:
+            return law.rsample(shape) if pathwise else law.sample(shape)
+        root = laws.root(law)
+        with torch.set_grad_enabled(pathwise and torch.is_grad_enabled()):
+            # A user's class may hide its parameters.
+            graph = torch.is_grad_enabled() and (laws.survey(law)[0] or not laws.survey(root)[1])
+            native = partial(root.rsample if pathwise else root.sample, shape)
+            return laws.from_root(law, self._draw_root(root, shape, graph, native), root)
+
+    def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
+        return inversion.invert(law, shape, self._levels) if self._inverts(law, graph) else native()
+
+    def _levels(self, size: Size) -> Tensor:
+        return self.levels(size)
+
+    def _inverts(self, law: Distribution, graph: bool) -> bool:
+        kind = laws.family(law)
+        if kind in inversion.BY_REJECTION and graph:
+            # Torch's sampler is faster, so only rows that must be spread pay for SciPy's.
+            return not self.is_independent and inversion.is_differentiable(law)
+        return kind in self.inverted
+
+
+class Entry(NamedTuple):
+    """One draw of a first run, before any transforms. A user's class has no known `law`."""
+
+    value: Tensor
+    law: list[Tensor] | None
+    levels: Tensor | None
+
+
+class RecordedNoise(Noise):
+    """Noise that is kept for replays, and is inverted so that one whose law changes stays close.
+
+    Attributes:
+        entries: Each draw, by its order.
+    """
+
+    def __init__(
+        self,
+        key: int,
+        inverted: Collection[type] = inversion.REPLAYED,
+        sampling: str = "independent",
+        blocks: int = 1,
+    ) -> None:
+        super().__init__(key, inverted, sampling, blocks)
+        self.entries: dict[int, Entry] = {}
+        self._is_alone = True
+        self._state: list[Tensor] = []
+        self._last_levels: Tensor | None = None
+
+    @property
+    def is_alone(self) -> bool:
+        return self._is_alone
+
+    def notice_other_draws(self) -> None:
+        state = torch_state()
+        self._is_alone &= all(map(torch.equal, self._state, state))
+        self._state = state
+
+    def begin(self, site: Site) -> None:
+        self.notice_other_draws()
+        super().begin(site)
+
+    def end(self) -> None:
+        super().end()
+        self._state = torch_state()
+
+    def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
+        defining, self._last_levels = _defining_tensors(law), None
+        value = super()._draw_root(law, shape, graph, native)
+        kept = None if defining is None else [tensor.clone() for tensor in defining]
+        self.entries[self.order] = Entry(value.detach().clone(), kept, self._last_levels)
+        return value
+
+    def _levels(self, size: Size) -> Tensor:
+        self._last_levels = super()._levels(size)
+        return self._last_levels
+
+
+class ReplayedNoise(Noise):
+    """The numbers of a recorded run again. Row i of the replay repeats its row `rows[i]`.
+
+    Args:
+        first: The first run's noise.
+        rows: The rows to repeat, or `None` for all of them, once and in order.
+    """
+
+    def __init__(self, first: RecordedNoise, rows: Tensor | None) -> None:
+        super().__init__(first.key, first.inverted)
+        self.is_independent = first.is_independent
+        self._entries, self._rows = first.entries, rows
+
+    def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
+        entry = self._entries.get(self.order)
+        size = shape + law.batch_shape + law.event_shape
+        if entry is not None and size[1:] != entry.value.shape[1:]:
+            if self._rows is not None:
+                raise CannotStack
+            entry = None
+        if entry is not None and not graph and self._is_same_law(entry, law):
+            return self._repeated(entry.value)
+        if self._rows is not None and not self._inverts(law, graph):
+            raise CannotStack
+        return super()._draw_root(law, shape, graph, native)
+
+    def _levels(self, size: Size) -> Tensor:
+        entry = self._entries.get(self.order)
+        if entry is not None and entry.levels is not None and entry.levels.shape[1:] == size[1:]:
+            return self._repeated(entry.levels)
+        return self.levels(size)  # The first run made no such draw, so there is nothing to share.
+
+    def _repeated(self, values: Tensor) -> Tensor:
+        return values.clone() if self._rows is None else values[self._rows]
+
+    def _is_same_law(self, entry: Entry, law: Distribution) -> bool:
+        defining = _defining_tensors(law)
+        if defining is None or entry.law is None or len(defining) != len(entry.law):
+            return False
+        rows = len(entry.value if self._rows is None else self._rows)
+        for new, old in zip(defining, entry.law):
+            # A first dimension as long as the rows may be a coincidence, if it has not grown.
+            has_rows = old.shape[:1] == entry.value.shape[:1] and new.shape[:1] == (rows,)
+            if not torch.equal(new, self._repeated(old) if has_rows else old):
+                return False
+        return True
+
+
+def _defining_tensors(law: Distribution) -> list[Tensor] | None:
+    """The tensors that fix the law, or `None` for a user's class, which may hide some."""
+    return [tensor.detach() for tensor in laws.tensors(law)] if laws.survey(law)[1] else None

@@ -1,0 +1,110 @@
+"""Seeing each torch operation of a run."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from types import FrameType
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsa.core.lines import Line, line_behind
+from torchsa.core.torch_internals import is_dynamo_loaded
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.simulation import Method, Simulation
+from torchsa.simulation.trace import Drawn, Site
+
+
+class Operation(NamedTuple):
+    """One call of a torch function. Its `name` has no underscores around it."""
+
+    name: str
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    kwargs: dict[str, Any]
+    frame: FrameType
+
+    @property
+    def line(self) -> Line | None:
+        """The user's line that made it, or `None` if it is a library's own work."""
+        return line_behind(self.frame, transparent=Simulation.threshold.__code__)
+
+    @property
+    def is_in_place(self) -> bool:
+        spelling = self.function.__name__
+        is_assignment = spelling == "__setitem__" or spelling[3:-2] in _AUGMENTED
+        is_method = spelling.endswith("_") and not spelling.endswith("__")
+        return is_assignment or is_method or bool(self.kwargs.get("inplace"))
+
+    def inputs(self) -> list[Tensor]:
+        return tensors_in([*self.args, *self.kwargs.values()])
+
+    def argument(self, place: int, name: str, default: Any = None) -> Any:
+        return self.args[place] if place < len(self.args) else self.kwargs.get(name, default)
+
+
+_AUGMENTED = frozenset({"add", "sub", "mul", "truediv", "floordiv", "mod", "and", "or", "xor"})
+
+
+class Observer(Protocol):
+    def operation(self, operation: Operation, result: Any) -> Any:
+        """See an operation and its result, and return the result to go on with."""
+
+    def draw(self, site: Site, drawn: Drawn) -> None:
+        """See a draw, whose own operations are not shown."""
+
+
+class Watch(TorchFunctionMode):
+    """Shows a run's operations and draws to its observers, in their order."""
+
+    def __init__(self, observers: Sequence[Observer]) -> None:
+        super().__init__()
+        self._observers = observers
+        self._is_paused = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if not self._is_paused:
+            name = getattr(func, "__name__", "")
+            name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
+            operation = Operation(name.strip("_"), func, args, kwargs, sys._getframe(1))
+            for observer in self._observers:
+                result = observer.operation(operation, result)
+        return result
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if is_dynamo_loaded():
+                # A compiled kernel would hide its operations, and recompile for the watch.
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(self)
+            yield
+
+    def showing(self, method: Method) -> Method:
+        """`method`, with its draws shown whole. The code of a user's own class stays in view."""
+
+        def shown(site: Site, noise: Noise) -> Drawn:
+            try:
+                self._is_paused = site.is_stock
+                drawn = method(site, noise)
+                self._is_paused = True
+                for observer in self._observers:
+                    observer.draw(site, drawn)
+            finally:
+                self._is_paused = False
+            return drawn
+
+        return shown
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """`value` if it is a tensor, or those in its lists and tuples."""
+    if isinstance(value, Tensor):
+        return [value]
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in tensors_in(item)]
+    return []

@@ -15,6 +15,7 @@ class EstimatorRow:
     refuses: frozenset = frozenset()  # Traits for which it raises.
     random_directions: bool = False
     memory: int = 1  # Calls so many apart are independent.
+    bias: float = 0.0  # The stated bias, as a share of the gradient. Differences need none here.
 
 
 def _autograd(cls, *args, refuses=(), memory=1):

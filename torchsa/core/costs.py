@@ -1,5 +1,6 @@
 """What an objective may return, or hand to `sim`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -115,12 +116,17 @@ def summed_by_cell(log_prob: Any, cells: tuple[int, ...], source: str = "sim.sco
         )
     entries = log_prob.shape[len(cells) :].numel()
     total = log_prob.reshape(*cells, entries).sum(-1, dtype=wide_dtype(log_prob))
-    if not total.isfinite().all():
+    if not _is_finite(total):
         raise SimulationError(
             f"A draw from {source} has a non-finite log-probability. Keep its parameters away "
             "from the edge of their range, mask any padding, or use float64."
         )
     return total
+
+
+def _is_finite(values: Tensor) -> bool:
+    # A finite sum settles it at a third of the cost. One that overflows does not.
+    return math.isfinite(values.detach().sum().item()) or bool(values.isfinite().all())
 
 
 def _as_floats(result: Any, subject: str) -> Tensor:
@@ -144,9 +150,8 @@ def _from_numbers(result: Any, subject: str) -> Tensor:
 
 def check_finite(costs: Tensor, where: str = "") -> None:
     """Refuse costs that hold a NaN or an infinity."""
-    finite = costs.isfinite()
-    if not finite.all():
-        bad = costs.detach()[~finite]
+    if not _is_finite(costs):
+        bad = costs.detach()[~costs.isfinite()]
         raise SimulationError(
             f"The objective returned a non-finite cost ({bad[0].item()}, in {len(bad)} of "
             f"{costs.numel()} entries){where}. Keep the parameters where it is defined with a "

@@ -3,6 +3,7 @@
 No generator is ever stored, so a checkpoint needs only a seed and a counter.
 """
 
+import functools
 import hashlib
 import os
 import threading
@@ -29,24 +30,20 @@ class _Turns:
     def reset(self) -> None:
         self._lock = threading.RLock()
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
+    def take(self) -> Any:
+        """Wait for a turn, and return the lock to release after it."""
         lock = self._lock
-        if not lock.acquire(timeout=_PATIENCE_SECONDS):
-            warnings.warn(
-                f"Another thread has been inside an objective for {_PATIENCE_SECONDS:g} s. This "
-                "one now runs beside it, and the two disturb each other's random numbers. Use "
-                "processes for estimators that must run at the same time.",
-                UserWarning,
-                stacklevel=2,
-            )
-            self.reset()  # The threads that follow need not wait for that holder too.
-            lock = self._lock
-            lock.acquire()
-        try:
-            yield
-        finally:
-            lock.release()
+        if lock.acquire(timeout=_PATIENCE_SECONDS):
+            return lock
+        warnings.warn(
+            f"Another thread has been inside an objective for {_PATIENCE_SECONDS:g} s. This one "
+            "now runs beside it, and the two disturb each other's random numbers. Use processes "
+            "for estimators that must run at the same time.",
+            UserWarning,
+            stacklevel=2,
+        )
+        self.reset()  # The threads that follow need not wait for that holder too.
+        return self.take()
 
 
 _TURNS = _Turns()
@@ -54,6 +51,7 @@ if hasattr(os, "register_at_fork"):  # A child inherits the lock, but not its ho
     os.register_at_fork(after_in_child=_TURNS.reset)
 
 
+@functools.lru_cache(maxsize=4096, typed=True)  # Runs that share numbers ask for the same seeds.
 def derive_seed(*path: int | str) -> int:
     """A 63-bit seed that is independent for each path and the same in every process."""
     digest = hashlib.blake2b(repr(path).encode(), digest_size=8).digest()
@@ -63,8 +61,11 @@ def derive_seed(*path: int | str) -> int:
 def resolve_seed(seed: int | None) -> int:
     """Check a user's seed, or draw one so that `torch.manual_seed` reproduces the run."""
     if seed is None:
-        with _TURNS.turn():
+        lock = _TURNS.take()
+        try:
             return int(torch.randint(2**62, (), device="cpu"))
+        finally:
+            lock.release()
     return check_count("seed", seed, at_least=0)
 
 
@@ -73,6 +74,11 @@ def _accelerator() -> Any:
     for module in (torch.cuda, torch.xpu):
         if module.is_initialized():
             return module
+    return _mps()
+
+
+@functools.cache
+def _mps() -> Any:
     return torch.mps if torch.backends.mps.is_available() else None
 
 
@@ -93,7 +99,8 @@ def torch_state() -> list[Tensor]:
 @contextmanager
 def seeded_torch(seed: int) -> Iterator[None]:
     """Seed torch's global generators for the block, and leave them as they were."""
-    with _TURNS.turn():
+    lock = _TURNS.take()
+    try:
         cpu_state, *others = torch_state()
         try:
             seed_torch(seed)
@@ -102,3 +109,5 @@ def seeded_torch(seed: int) -> Iterator[None]:
             torch.default_generator.set_state(cpu_state)
             for state in others:
                 _accelerator().set_rng_state(state)
+    finally:
+        lock.release()

@@ -17,6 +17,12 @@ def first_order_only(tensor: Tensor) -> Tensor:
     return up_to_order(tensor, 1, _refuse_second)
 
 
+def last_derivative(gradient: Tensor, tensor: Tensor) -> Tensor:
+    """For a `backward` of one's own: the `gradient` by `tensor`, with no further one."""
+    is_recorded = torch.is_grad_enabled()
+    return gradient + _Countdown.apply(tensor, 1, _refuse_second) if is_recorded else gradient
+
+
 def _refuse_second() -> None:
     raise RuntimeError(
         "This estimator gives first derivatives only here. Use ScoreFunction for higher ones."

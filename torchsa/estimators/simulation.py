@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 
 from torchsa.core.checks import check_choice, check_count, check_flag
 from torchsa.core.costs import SimulationError, attempt_after, check_finite
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
@@ -87,7 +86,6 @@ class SimulationEstimator(GradientEstimator):
         if "simulate" in vars(cls):
             cls.simulate = _as_whole_call(cls.simulate)  # type: ignore[method-assign]
 
-    @disable_dynamo  # Counters and seeds change at each call, and would recompile it.
     def forward(self, objective: Objective, *, batch: int | None = None) -> Tensor:
         """Run `objective` and return the surrogate for its mean.
 
@@ -238,21 +236,20 @@ class SimulationEstimator(GradientEstimator):
         if call.horizon is not None:
             stats["horizon"] = call.horizon
         systems = {arm: state for arm, state in (self._systems | call.systems).items() if state}
-        with uninterrupted():
-            # Not by assignment: `Module.__setattr__` is slow, and none of these is a module.
-            vars(self).update(
-                call.attributes,
-                calls=call.step,
-                evaluations=self.evaluations + call.evaluations,
-                stats=stats,
-                _systems=systems,
-                _failures=0,
-                _validations=0,
-            )
+        # One update, which Ctrl-C cannot split. And `Module.__setattr__` is slow.
+        vars(self).update(
+            call.attributes,
+            calls=call.step,
+            evaluations=self.evaluations + call.evaluations,
+            stats=stats,
+            _systems=systems,
+            _failures=0,
+            _validations=0,
+        )
 
 
 def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
-    @disable_dynamo
+    @disable_dynamo  # Counters and seeds change at each call, and would recompile it.
     @functools.wraps(simulate)
     def whole_call(
         self: SimulationEstimator, objective: Objective, *, batch: int | None = None

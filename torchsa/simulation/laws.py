@@ -11,6 +11,7 @@ from torchsa.core.torch_internals import forget_lazy_values
 from torchsa.simulation.formulas import MENDED
 
 _FAMILIES = {mended: family for family, mended in MENDED.items()}
+_PLAIN = frozenset({torch.Size, bool, int, float, type(None)})
 _HOLDERS = (Distribution, td.Transform, torch.nn.Module)
 
 
@@ -46,6 +47,8 @@ def parts(law: Any) -> list[Any]:
     seen = set()
     while pending:
         part = pending.pop()
+        if type(part) in _PLAIN:
+            continue
         if type(part) in (list, tuple):
             pending.extend(part)
         elif isinstance(part, Tensor):

@@ -35,6 +35,9 @@ class Noise:
         order: The number of the draw in progress.
     """
 
+    # Whether a draw that is not inverted can go straight to torch.
+    _is_plain = True
+
     def __init__(
         self,
         key: int,
@@ -74,9 +77,9 @@ class Noise:
         return self._draw(law, shape, pathwise=True)
 
     def _draw(self, law: Distribution, shape: Size, pathwise: bool) -> Tensor:
-        if not self.inverted:
-            return law.rsample(shape) if pathwise else law.sample(shape)
         root = laws.root(law)
+        if self._is_plain and laws.family(root) not in self.inverted:
+            return law.rsample(shape) if pathwise else law.sample(shape)
         with torch.set_grad_enabled(pathwise and torch.is_grad_enabled()):
             # A user's class may hide its parameters.
             graph = torch.is_grad_enabled() and (laws.survey(law)[0] or not laws.survey(root)[1])
@@ -111,6 +114,8 @@ class RecordedNoise(Noise):
     Attributes:
         entries: Each draw, by its order.
     """
+
+    _is_plain = False
 
     def __init__(
         self,
@@ -161,6 +166,8 @@ class ReplayedNoise(Noise):
         first: The first run's noise.
         rows: The rows to repeat, or `None` for all of them, once and in order.
     """
+
+    _is_plain = False
 
     def __init__(self, first: RecordedNoise, rows: Tensor | None) -> None:
         super().__init__(first.key, first.inverted)

@@ -191,7 +191,7 @@ class Simulation:
         self._noise.begin(site)
         drawn = self._method(site, self._noise)
         self._noise.end()
-        if drawn.has_terms or drawn.value.requires_grad:
+        if drawn.has_terms or (self._is_checked and drawn.value.requires_grad):
             self._trace.steps.append(Step(site, drawn, len(self._trace.early_costs)))
         return drawn
 

@@ -118,8 +118,8 @@ class Trace:
     """One run.
 
     Attributes:
-        steps: The draws that bear on the gradient. The others are not kept, so that a long run
-            without gradients needs no memory.
+        steps: The draws that add terms to the surrogate, and on a checked call the pathwise ones
+            too. The others are not kept, so that their memory is free at once.
         declared: The calls of `sim.score`.
         early_costs: The values given to `sim.cost`, in order.
         costs: The total, once the run has ended.

@@ -21,7 +21,6 @@ from torchsa.estimators.black_box import BlackBox
 from torchsa.estimators.call import Objective
 from torchsa.estimators.differences.term import DifferenceTerm
 from torchsa.estimators.hybrid import pathwise_or_score
-from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.sample import Reading, Sample, TracedSample
 from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.surrogate import Scores, with_scores
@@ -115,9 +114,7 @@ class PerturbingEstimator(SimulationEstimator):
                 with_scores(value, run.scores, baseline, reading)
                 for run, value in zip(runs[:valued], values)
             ]
-            return torch.cat(direct) + DifferenceTerm.apply(
-                pooled, probes, *map(first_order_only, params)
-            )
+            return torch.cat(direct) + DifferenceTerm.apply(pooled, probes, *params)
 
         def moves() -> Iterator[dict[Tensor, Tensor]]:
             for _, changes in self._arms(probes(), centre, size, []):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsa.core.probes import Probes
 from torchsa.core.tensors import shaped_as
+from torchsa.estimators.orders import last_derivative
 
 
 class DifferenceTerm(torch.autograd.Function):
@@ -28,4 +29,5 @@ class DifferenceTerm(torch.autograd.Function):
             for index, ends in probe.items():
                 term = ends.weights * factor.to(ends.weights)
                 totals[index] = totals[index] + term if index in totals else term
-        return None, None, *(shaped_as(totals[i], param) for i, param in enumerate(ctx.params))
+        gradients = (shaped_as(totals[i], param) for i, param in enumerate(ctx.params))
+        return None, None, *map(last_derivative, gradients, ctx.params)

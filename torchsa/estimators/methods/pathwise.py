@@ -11,6 +11,9 @@ from torchsa.simulation import laws
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.trace import Drawn, Site
 
+# The commonest laws, which need no search for a concentration.
+_EXPLICIT = (td.Normal, td.Exponential, td.Uniform)
+
 
 def draw(site: Site, noise: Noise) -> Drawn:
     """A draw that autograd can differentiate, unless it has no need to."""
@@ -18,7 +21,7 @@ def draw(site: Site, noise: Noise) -> Drawn:
     sample = noise.rsample if laws.has_pathwise_derivative(law) else noise.sample
     value = sample(law, site.shape)
     if value.requires_grad:
-        return Drawn(_limited(law, value))
+        return Drawn(value if type(law) in _EXPLICIT else _limited(law, value))
     if site.moves or (not site.is_stock and laws.hides_parameters(law, value)):
         raise site.refusal(
             f"Pathwise cannot differentiate a draw from {laws.name_of(law)}. Use Hybrid or "

@@ -25,7 +25,8 @@ def draw(site: Site, noise: Noise) -> Drawn:
     # A user's `sample` may be its `rsample`, whose graph tells whether it hides a parameter.
     is_probe = not site.is_stock and law.has_rsample and type(law).sample is td.Distribution.sample
     value = (noise.rsample if is_probe else noise.sample)(law, site.shape)
-    drawn = scored(site, law, value.detach(), moves=laws.survey(law)[0] or value.requires_grad)
+    moves = site.moves if law is site.law else laws.survey(law)[0]
+    drawn = scored(site, law, value.detach(), moves=moves or value.requires_grad)
     # A copy, since the likelihood's graph holds the draw, and the user may edit it in place.
     return drawn._replace(value=laws.from_root(site.law, drawn.value.clone(), law))
 

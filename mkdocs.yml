@@ -44,6 +44,7 @@ nav:
       - objectives.md
       - which-estimator.md
       - estimators.md
+      - guards.md
       - risk.md
       - reinforcement-learning.md
   - Training:

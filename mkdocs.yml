@@ -42,6 +42,8 @@ nav:
       - partition.md
   - Gradients:
       - objectives.md
+      - auto.md
+      - derivatives.md
       - which-estimator.md
       - estimators.md
       - guards.md

@@ -17,6 +17,8 @@ NAMES = [
     "policy_search",
     "hopper",
     "discrete_latents",
+    "jumps",
+    "sensitivities",
     "workers",
     "coverage",
     "simopt_gaps",

@@ -81,6 +81,8 @@ def main():
         "MeasureValued, 32, `max_stacked=2`": ours(
             sa.MeasureValued(replications=32, max_stacked=2)
         ),
+        "Auto": ours(sa.Auto()),
+        "Auto, 32": ours(sa.Auto(replications=32)),
         "Pyro, no baseline": pyro_backward(network, batch, False, 1),
         "Pyro, decaying baseline": pyro_backward(network, batch, True, 1),
         "Pyro, decaying baseline, 128 particles": pyro_backward(network, batch, True, 128),

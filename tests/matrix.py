@@ -45,6 +45,7 @@ ESTIMATORS = {
     "Hybrid": _autograd(sa.Hybrid, refuses=["jump"]),
     "MeasureValued": _autograd(sa.MeasureValued, 20, refuses=["gamma shape"]),
     "SmoothedPathwise": _autograd(sa.SmoothedPathwise, refuses=["discrete", "jump"]),
+    "Auto": EstimatorRow(lambda params, **options: sa.Auto(max_replays=20, **options), bias=0.02),
     "ImportanceReuse": _autograd(sa.ImportanceReuse, 3, refuses=["moving support"], memory=3),
     "FiniteDifference": _perturbing(sa.FiniteDifference),
     "FiniteDifference-forward": _perturbing(sa.FiniteDifference, 0.001, scheme="forward"),

@@ -6,6 +6,7 @@ import typing as _typing
 from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
 from torchsa.core.costs import SimulationError
 from torchsa.core.schedules import Decay, Growth, PowerLR
+from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.black_box import BlackBox
 from torchsa.estimators.finite_difference import FiniteDifference
@@ -35,6 +36,7 @@ from torchsa.simulation.simulation import Simulation
 
 if _typing.TYPE_CHECKING:
     from torchsa.solve.ask_tell import AskTell
+    from torchsa.solve.derivatives import derivatives
     from torchsa.solve.find_root import find_root
     from torchsa.solve.minimize import minimize
     from torchsa.solve.partition import partition
@@ -43,6 +45,7 @@ __all__ = [
     "SPSA",
     "AskTell",
     "AsynchronousSA",
+    "Auto",
     "Ball",
     "BlackBox",
     "Box",
@@ -75,6 +78,7 @@ __all__ = [
     "TwoTimescale",
     "ZerothOrder",
     "compare",
+    "derivatives",
     "find_root",
     "minimize",
     "partition",
@@ -82,7 +86,9 @@ __all__ = [
 ]
 
 # The solvers are a third of the package's modules, so they load when first used.
-_SOLVERS = {name: name for name in ("find_root", "minimize", "partition")} | {"AskTell": "ask_tell"}
+_SOLVERS = {name: name for name in ("derivatives", "find_root", "minimize", "partition")} | {
+    "AskTell": "ask_tell"
+}
 
 
 def __getattr__(name: str) -> _typing.Any:

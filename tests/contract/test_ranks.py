@@ -58,6 +58,23 @@ def pooled_run(method, rank):
     return {"answer": answer, "sent": len(sent), "draw": draws[0], "failures": failures}
 
 
+def jumping_run(rank):
+    """The ranks make different counts of replays and pilot runs, through a module with buffers."""
+    torch.manual_seed(0)
+    location = Location()
+    location.register_buffer("unused", torch.zeros(1))
+    model, estimator = DistributedDataParallel(location), sa.Auto(replications=4, seed=0)
+    optimizer = sa.RobbinsMonro(model.parameters(), lr=0.5)
+
+    def missed(sim):
+        return ((sim.sample(td.Normal(model(), 1.0), (sim.n,)) - rank).abs() > 1).sum(1)
+
+    for _ in range(400):
+        take_step(optimizer, lambda: estimator(missed))
+    with optimizer.averaged():
+        return location.theta.detach().clone()
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -69,6 +86,7 @@ def work(rank, folder):
         job = Job(name, seed=rank)
         report[name] = job.train(4, DistributedDataParallel(job.model), rank).outcome()
         report[f"thresholds {name}"] = getattr(job.model.estimator, "thresholds", None)
+    report["jumps"] = jumping_run(rank)
     tracker = sa.QuantileTracker([0.25, 0.75])
     tracker.update(rank + torch.linspace(0, 1, 100 + rank))
     report["quantiles"] = tracker.quantiles
@@ -105,6 +123,11 @@ def test_ranks_end_equal_at_the_pooled_optimum(reports, method):
 @pytest.mark.parametrize("name", ["Distortion", "Quantile", "Quantile-SPSA", "QuantileBoosted"])
 def test_ranks_hold_the_same_thresholds(reports, name):
     assert torch.equal(*(report[f"thresholds {name}"] for report in reports))
+
+
+def test_ranks_that_replay_different_jumps_stay_identical(reports):
+    assert torch.equal(reports[0]["jumps"], reports[1]["jumps"])
+    assert reports[0]["jumps"].tolist() == pytest.approx([0.5, 0.5], abs=0.25)
 
 
 def test_a_tracker_pools_the_ranks_values(reports):

@@ -79,6 +79,9 @@ JUMPS = {
     "detached": lambda x: x.detach() > 0,
     "no_grad": _without_grad_mode,
     "numpy": lambda x: torch.from_numpy(np.exp(x.detach().numpy())),
+    "nonzero": lambda x: torch.zeros(len(x)).index_fill(0, torch.where(x.relu())[0], 1),
+    "vmap": torch.vmap(lambda x: (x > 0).float()),
+    "list": lambda x: torch.tensor([float(value > 0) for value in x.detach().tolist()]),
     "copied": lambda x: torch.tensor(list(x)),
 }
 
@@ -180,6 +183,9 @@ MIXERS = {
     "neighbour": lambda x: x * x.roll(1),
     "pairs": lambda x: (x[:, None] - x).abs().mean(1),
     "batch norm": lambda x: F.batch_norm(x[:, None], None, None, training=True)[:, 0] ** 4,
+    "offset": lambda x: 1000 + x - x.mean(),
+    "flattened": lambda x: x - x.view(-1, 8).sum() / len(x),
+    "unrepeatable": lambda x: x - x.mean() + torch.from_numpy(np.random.randn(len(x))),
     "numpy": lambda x: x.numpy() + x.numpy().std(),
     "item": lambda x: x - x.mean().item(),
 }
@@ -201,6 +207,84 @@ def test_mixing_through_a_law_or_across_examples_is_found():
         sa.ScoreFunction(replications=2)(lambda s: normal(s, theta, [16]).softmax(1), batch=16)
 
 
+def test_mixing_of_discrete_and_of_declared_draws_is_found():
+    theta = leaf(0.5)
+
+    def declared(sim):
+        heads = td.Bernoulli(theta).sample((sim.n,))
+        sim.score(td.Bernoulli(theta).log_prob(heads))
+        return heads
+
+    for draw in (lambda sim: sim.sample(td.Bernoulli(theta), (sim.n,)), declared):
+        with warned_here("other replications"):
+            sa.Hybrid(replications=64, seed=0)(lambda s, draw=draw: (x := draw(s)) - x.mean())
+    with warned_here("'Poisson.sample' makes outside sim"):
+        sa.Hybrid(replications=4)(lambda sim: declared(sim) + td.Poisson(theta).sample((4,)))
+
+
+def test_a_draw_without_grad_mode_and_a_parameter_given_to_numpy_are_found():
+    theta = leaf(0.5)
+
+    def action(sim):
+        with torch.no_grad():
+            return sim.sample(td.Bernoulli(theta.sigmoid()), (sim.n,))
+
+    with warned_here("under torch.no_grad()"):
+        sa.Hybrid()(lambda sim: normal(sim, theta) + action(sim))
+    with warned_here("out of autograd"):
+        sa.Hybrid()(lambda sim: normal(sim, theta) + sim.rng.poisson(theta.detach().item()))
+
+
+class Rectifier(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.mask = x > 0
+        return x * ctx.mask
+
+    @staticmethod
+    def backward(ctx, upstream):
+        return upstream * ctx.mask
+
+
+def test_logging_a_lazy_layer_and_a_function_of_ones_own_raise_no_alarm():
+    theta, layer, logged = leaf(0.5), nn.LazyLinear(3), []
+
+    def objective(sim):
+        hidden = layer(normal(sim, theta, [2]))
+        logged.append(hidden.detach().cpu().numpy())
+        return Rectifier.apply(hidden).sum(1)
+
+    sa.Pathwise(replications=4)(objective).backward()
+    assert logged[0].shape == (4, 3)
+
+
+@pytest.mark.parametrize("name", ["Pathwise", "ScoreFunction", "SPSA"])
+def test_draws_that_underflow_are_warned_of_where_that_shows(name):
+    theta = leaf(0.0)
+
+    def draw(sim):
+        return sim.sample(td.Gamma(0.01 * theta.exp(), 1.0), (sim.n,))
+
+    ESTIMATORS[name].build([theta], replications=100, seed=0)(lambda s: (1 + draw(s)).log())
+    with warned_here("Use float64"):
+        ESTIMATORS[name].build([theta], replications=100, seed=0)(lambda s: draw(s).log())
+
+
+@pytest.mark.parametrize("name", ["Hybrid", "SPSA"])
+def test_a_subclass_that_writes_sample_alone_is_not_drawn_by_its_bases_rsample(name):
+    class Folded(td.Normal):
+        def sample(self, shape=()):
+            return super().sample(shape).abs()
+
+        def log_prob(self, value):
+            return super().log_prob(value).logaddexp(super().log_prob(-value))
+
+    theta = leaf(0.7)
+    estimator = ESTIMATORS[name].build([theta], replications=4000, seed=0)
+    slopes = gradients(estimator, lambda sim: sim.sample(Folded(theta, 1.0), (sim.n,)), theta, 20)
+    assert_estimates(slopes, 2 * stats.norm.cdf(0.7) - 1)
+
+
 def _masked(x):
     out = torch.zeros_like(x)
     out[x > 0] = x[x > 0].sqrt()
@@ -208,20 +292,21 @@ def _masked(x):
 
 
 @pytest.mark.parametrize(
-    "apart",
+    ("apart", "reruns"),
     [
-        _masked,
-        lambda x: torch.stack([x, x**2]).sum(0),
-        lambda x: torch.stack([row.exp() for row in x]),
-        lambda x: (x - x.max()).exp() * x.max().exp(),
-        lambda x: np.sin(x.numpy()),
+        (_masked, 0),
+        (lambda x: x.view(8, 8).exp().view(-1), 0),
+        (lambda x: torch.stack([x, x**2]).sum(0), 0),
+        (lambda x: torch.stack([row.exp() for row in x]), 0),
+        (lambda x: (x - x.max()).exp() * x.max().exp(), 2),
+        (lambda x: np.sin(x.numpy()), 1),
     ],
 )
-def test_code_that_only_looks_like_mixing_raises_no_alarm_and_its_run_is_counted(apart):
+def test_code_that_only_looks_like_mixing_raises_no_alarm_and_its_run_is_counted(apart, reruns):
     theta, rows = leaf(0.5), []
     estimator = sa.ScoreFunction(replications=64, seed=0)
     gradients(estimator, lambda sim: rows.append(sim.n) or apart(normal(sim, theta)), theta, 3)
-    assert estimator.evaluations == sum(rows) == 64 * 5
+    assert estimator.evaluations == sum(rows) == 64 * (3 + reruns)
 
 
 def test_mixing_is_no_fault_for_a_pathwise_gradient():
@@ -301,6 +386,9 @@ def test_a_users_law_whose_support_moves_is_refused_or_warned_of():
         call(own_uniform(theta))
     with warned_here("mean is not zero"):
         call(own_uniform(theta, lambda: constraints.positive))
+    law = own_uniform(theta, lambda: constraints.positive)
+    with warned_here("mean is not zero"):
+        gradients(sa.ScoreFunction(), lambda sim: sim.sample(law, (sim.n,)), theta, 2)
 
 
 @every_estimator

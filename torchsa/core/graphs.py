@@ -6,6 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# The nodes of tensors that share another's memory.
+_VIEWS = (
+    *("Alias", "AsStrided", "Diagonal", "Expand", "Permute", "ReshapeAlias", "Select", "Slice"),
+    *("Split", "Squeeze", "TBackward", "Transpose", "Unbind", "Unsqueeze", "View"),
+)
+
+
+def is_view(node: Any) -> bool:
+    return type(node).__name__.startswith(_VIEWS)
+
+
+def behind_views(node: Any) -> Any:
+    """The node of the tensor whose memory `node` shows."""
+    while node is not None and is_view(node):
+        node = node.next_functions[0][0]
+    return node
+
 
 def nodes(outputs: Iterable[Tensor], seen: set[Any]) -> Iterator[Any]:
     """Each node behind `outputs` that is not yet in `seen`, to which it is added."""

@@ -69,6 +69,11 @@ def is_compiled(frame: FrameType | None) -> bool:
     return False
 
 
+def is_in_custom_function() -> bool:
+    """Whether an `autograd.Function` is running, whose author has written its derivative."""
+    return any(frame.f_globals.get("__name__") == "torch.autograd.function" for frame in callers())
+
+
 def definition_line(function: Any) -> Line:
     """Where `function` is defined, or else the line that is calling us."""
     code = getattr(function, "__code__", None)

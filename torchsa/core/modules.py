@@ -62,10 +62,12 @@ def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
         if (
             isinstance(module, DistributedDataParallel)
             and module.require_backward_grad_sync
-            and not any(param.requires_grad for param in module.parameters())
+            and not (params and any(param.requires_grad for param in module.parameters()))
         ):
             # The ranks will hold equal gradients already, so DDP need not send them.
             module.require_backward_grad_sync = False
+            # With nothing perturbed these are replays, whose count differs between the ranks.
+            module.require_forward_param_sync &= bool(params)
             silenced.append(module)
 
     try:

@@ -104,3 +104,10 @@ def _lazy_names(kind: type) -> frozenset[str]:
 def is_dynamo_loaded() -> bool:
     """Whether anything can have been compiled yet."""
     return "torch._dynamo" in sys.modules
+
+
+def outside_vmap(tensor: Tensor) -> Tensor:
+    """The whole tensor, of which a function under `torch.vmap` sees one row and no graph."""
+    while torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor

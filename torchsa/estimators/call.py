@@ -1,6 +1,6 @@
 """One call of an estimator, and the runs of the objective that it makes."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +10,12 @@ from torch import Tensor
 from torchsa.core.checks import required_arguments
 from torchsa.core.costs import total_costs
 from torchsa.core.streams import derive_seed, seeded_torch
+from torchsa.simulation.inversion import BY_REJECTION
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.simulation import Method, Once, Simulation
 from torchsa.simulation.state import copied_state
 from torchsa.simulation.trace import Trace
-from torchsa.simulation.watch import Observer, Watch
+from torchsa.simulation.watch import Interceptor, Observer, Watch
 
 Objective = Callable[..., Any]
 # Each arm's `sim.state`.
@@ -34,7 +35,10 @@ class Call:
         systems: The same, as this call leaves them.
         perturbs: Whether its runs are at perturbed parameters, which then need no gradient.
         limits: The highest derivatives that are right, each with what to do past it.
+        is_paired: Whether it is compared with other calls, and so commits no state.
+        pooled: For such a call, the replications that will be averaged, if they are known.
         attributes: What else to set on the estimator.
+        notes: What to set on it even after a paired call.
     """
 
     step: int
@@ -47,11 +51,14 @@ class Call:
     is_checked: bool
     earlier: Systems
     perturbs: bool = False
+    is_paired: bool = False
+    pooled: int | None = None
     evaluations: int = 0
     systems: Systems = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
     limits: list[tuple[int, Callable[[], None]]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
 
     def cells(self, rows: int | None = None) -> tuple[int, ...]:
         """The leading shape of a run's draws and costs."""
@@ -63,6 +70,7 @@ class Call:
 
     def noise(self, stream: int = 0, inverted: Collection[type] = (), blocks: int = 1) -> Noise:
         """The noise for a run. Runs of one stream share their random numbers."""
+        inverted = BY_REJECTION if self.is_paired and not inverted else inverted
         return Noise(self.stream_key(stream), inverted, self.sampling, blocks)
 
     def run(
@@ -74,7 +82,8 @@ class Call:
         arm: str = "",
         rows: Tensor | None = None,
         once: Once | None = None,
-        observers: Sequence[Observer] = (),
+        interceptor: Interceptor | None = None,
+        observer: Observer | None = None,
     ) -> Trace:
         """Run the objective once, from the arm's earlier state, and change nothing.
 
@@ -85,9 +94,10 @@ class Call:
             arm: Whose running system to go on with.
             rows: For a replay, the row of the first run that each of its rows repeats.
             once: Stands in for `sim.once`.
-            observers: Are shown each operation and draw.
+            interceptor: Makes each operation.
+            observer: Is shown each operation and draw.
         """
-        watch = Watch(observers) if observers else None
+        watch = Watch(interceptor, observer) if interceptor or observer else None
         sim, trace = self.open(watch.showing(method) if watch else method, noise, arm, rows, once)
         takes_sim = required_arguments("objective", objective)
         with seeded_torch(noise.key), watch.watching() if watch else nullcontext():
@@ -113,7 +123,8 @@ class Call:
         cells = self.cells(None if rows is None else len(rows))
         state = copied_state(self.earlier.get(arm, {}), self.replications, rows)
         trace = Trace(state=state)
-        sim = Simulation(cells, self.horizon, state, method, noise, trace, once, self.is_checked)
+        checked = self.step if self.is_checked else 0
+        sim = Simulation(cells, self.horizon, state, method, noise, trace, once, checked)
         return sim, trace
 
     def record(self, trace: Trace, arm: str) -> None:

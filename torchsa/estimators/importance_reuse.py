@@ -64,6 +64,11 @@ class ImportanceReuse(ScoreFunction):
 
     def simulate(self, objective: Objective) -> Sample:
         call, fresh = self._call, _Recorder()
+        if call.is_paired:
+            raise ValueError(
+                "ImportanceReuse mixes each call with earlier ones, so its calls cannot be "
+                "compared or averaged here. Use Auto or ScoreFunction."
+            )
         trace = self._run(objective, fresh.draw, self._noise(), once=fresh.once)
         check_finite(trace.costs)
         TracedEstimator._check_declared(self, trace)  # Their values could not be replayed.

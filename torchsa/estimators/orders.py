@@ -14,18 +14,19 @@ def up_to_order(tensor: Tensor, order: int, objection: Callable[[], None]) -> Te
 
 def first_order_only(tensor: Tensor) -> Tensor:
     """A view of `tensor`, through which autograd takes one derivative and refuses a second."""
-    return up_to_order(tensor, 1, _refuse_second)
+    return up_to_order(tensor, 1, refuse_second)
 
 
 def last_derivative(gradient: Tensor, tensor: Tensor) -> Tensor:
     """For a `backward` of one's own: the `gradient` by `tensor`, with no further one."""
     is_recorded = torch.is_grad_enabled()
-    return gradient + _Countdown.apply(tensor, 1, _refuse_second) if is_recorded else gradient
+    return gradient + _Countdown.apply(tensor, 1, refuse_second) if is_recorded else gradient
 
 
-def _refuse_second() -> None:
+def refuse_second() -> None:
     raise RuntimeError(
-        "This estimator gives first derivatives only here. Use ScoreFunction for higher ones."
+        "This estimator gives first derivatives only here. Use derivatives(order=2) for a "
+        "Hessian, or ScoreFunction."
     )
 
 

@@ -1,5 +1,6 @@
 """Replays of a run with single entries changed, stacked side by side as the rows of few runs."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -29,7 +30,7 @@ class Edit(NamedTuple):
     """
 
     site: int
-    change: Change
+    change: Change | None
     slots: Tensor
     cells: Tensor
     entries: Tensor
@@ -45,7 +46,7 @@ class Term(NamedTuple):
 
 
 # The changes of one stacked run, by site.
-Changes = dict[int, list[tuple[Change, Places]]]
+Changes = dict[int, list[tuple[Change | None, Places]]]
 # Makes a stacked run, and returns its costs. The rows are as for `ReplayedNoise`.
 Replay = Callable[[Tensor | None, Changes], Tensor]
 
@@ -54,16 +55,16 @@ def chosen_terms(
     call: Call, contrasts: list[tuple[int, Contrast]], most: int | None, estimator: str
 ) -> list[Term]:
     """The terms of all the contrasts' entries, or of a random subset that is scaled up."""
-    sides = [(term.plus is not None) + (term.minus is not None) for _, term in contrasts]
     counts = [term.weight.shape[1] for _, term in contrasts]
-    total, needed = sum(counts), sum(count * each for count, each in zip(counts, sides))
+    total, needed = sum(counts), sum(term.replays for _, term in contrasts)
+    sides = max(term.replays // count for (_, term), count in zip(contrasts, counts))
     if most is None and needed > MAX_REPLAYS:
         raise ValueError(
             f"{estimator} needs {needed:,} replays here, and makes at most {MAX_REPLAYS:,} "
             "unasked. Pass max_replays=100 for a random subset, or batch= if the draws belong to "
             "independent examples."
         )
-    kept = total if most is None or needed <= most else most // max(sides)
+    kept = total if most is None or needed <= most else most // sides
     generator = torch.Generator().manual_seed(derive_seed(call.key, "replays"))
     picked = torch.randperm(total, generator=generator, device="cpu") < kept
     terms, used = [], 0
@@ -81,16 +82,23 @@ def chosen_terms(
     return terms
 
 
+def edits_of(terms: list[Term]) -> list[Edit]:
+    return [edit for term in terms for edit in (term.plus, term.minus) if edit]
+
+
 def replay_terms(
-    call: Call, trace: Trace, terms: list[Term], replay: Replay, copies: int
+    call: Call, trace: Trace, terms: list[Term], replay: Replay, size: int
 ) -> tuple[Tensor, ContrastTerms]:
-    """The costs of the replays that `terms` need, with at most so many copies in one run."""
-    edits = [edit for term in terms for edit in (term.plus, term.minus) if edit]
+    """The costs of the replays that `terms` need, with at most `size` rows in one run."""
+    if not (edits := edits_of(terms)):
+        weights, cells = (part.to(trace.costs.device) for part in terms[0][:2])
+        count = math.prod(call.cells())
+        return trace.costs.detach()[:0], ContrastTerms(count, weights, cells, cells, cells)
     with repeated_runs([]) as buffers:
 
-        def run_all(layout: _Layout, copies: int) -> tuple[_Layout, list[Tensor]]:
+        def run_all(layout: _Layout, size: int) -> tuple[_Layout, list[Tensor]]:
             results = []
-            for rows, changes in layout.stacks(copies * call.replications):
+            for rows, changes in layout.stacks(size):
                 try:
                     results.append(replay(rows, changes))
                 finally:
@@ -99,8 +107,8 @@ def replay_terms(
 
         outcome = None
         with suppress(CannotStack):
-            outcome = run_all(_Layout(call, edits, True), copies) if trace.is_stackable else None
-        layout, results = outcome or run_all(_Layout(call, edits, False), 1)
+            outcome = run_all(_Layout(call, edits, True), size) if trace.is_stackable else None
+        layout, results = outcome or run_all(_Layout(call, edits, False), call.replications)
     costs = torch.cat(results)
     check_finite(costs, " in a replay")
     call.evaluations += len(costs)
@@ -121,7 +129,7 @@ def changed(method: Method, changes: Changes) -> Method:
     def draw(site: Site, noise: Noise) -> Drawn:
         drawn = method(site, noise)
         for change, places in changes.get(noise.order, ()):
-            drawn = change(site, drawn, places)
+            drawn = change(site, drawn, places) if change else drawn
         return drawn
 
     return draw

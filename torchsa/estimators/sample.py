@@ -70,7 +70,7 @@ class Sample:
         """The surrogate for the mean of `transform(costs)`, which acts on each row alone."""
         runs = self._runs
         if transform is not None:
-            runs = [self._transformed(costs, transform) for costs in runs]
+            runs = [self._transformed(run, transform) if len(run) else run for run in runs]
         terms = self._terms(runs, transform)
         for order, objection in self._limits:
             terms = up_to_order(terms, order, objection)

@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 from torchsa.core.checks import check_choice, check_count, check_flag
 from torchsa.core.costs import SimulationError, attempt_after, check_finite
 from torchsa.core.modules import repeated_runs
+from torchsa.core.pairing import Pairing, current_pairing, paired
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
 from torchsa.core.streams import derive_seed, resolve_seed
@@ -24,7 +26,7 @@ from torchsa.simulation.noise import Noise
 from torchsa.simulation.sampling import SAMPLINGS
 from torchsa.simulation.simulation import Method, Once
 from torchsa.simulation.trace import Drawn, Site, Trace
-from torchsa.simulation.watch import Observer
+from torchsa.simulation.watch import Interceptor
 
 CountSchedule = int | Callable[[int], int]
 Draw = Callable[[Distribution, torch.Size], Tensor]
@@ -57,6 +59,8 @@ class SimulationEstimator(GradientEstimator):
     """
 
     checkpointed: tuple[str, ...] = ("seed", "calls", "_systems")
+    # Whether it accounts for jumps itself, and so refuses what it cannot follow.
+    _follows_jumps = False
 
     def __init__(
         self,
@@ -152,13 +156,20 @@ class SimulationEstimator(GradientEstimator):
         *,
         arm: str = "",
         once: Once | None = None,
-        observers: Sequence[Observer] = (),
+        interceptor: Interceptor | None = None,
     ) -> Trace:
         """A run that counts, and that moves its arm's state on. The guards see a call's first."""
         call, review = self._call, self._review
         inspection = review.inspection()
-        observers = [*observers, inspection] if inspection else observers
-        trace = call.run(objective, method, noise, arm=arm, once=once, observers=observers)
+        trace = call.run(
+            objective,
+            method,
+            noise,
+            arm=arm,
+            once=once,
+            interceptor=interceptor,
+            observer=inspection,
+        )
         call.record(trace, arm)
 
         def rerun(method: Method, rows: Tensor | None) -> Trace:
@@ -198,24 +209,20 @@ class SimulationEstimator(GradientEstimator):
     def _whole_call(
         self, simulate: Callable[..., Sample], objective: Objective, batch: int | None
     ) -> Sample:
-        training = torch.is_grad_enabled()
-        step = self.calls + 1
-        attempt = attempt_after(self._failures) if training else -1 - self._validations
-        key = derive_seed(self.seed, step, rank(), attempt)
-        batch = None if batch is None else check_count("batch", batch)
-        checked = training and is_checked(step)
-        sizes = self._sizes(step)
-        call = Call(step, attempt, key, *sizes, batch, self.sampling, checked, self._systems)
-        review = Review(type(self).__name__, call, self._guards, self.check)
+        training, pairing = torch.is_grad_enabled(), current_pairing()
+        call = self._new_call(training, pairing, batch)
+        review = Review(type(self).__name__, call, self._guards, self.check, self._follows_jumps)
         try:
             vars(self)["_open"] = call, review, threading.get_ident()
-            if training:
-                sample = simulate(self, objective)
-            else:
-                self._validations += 1
-                sample = Sample(self.run(objective, arm=next(iter(self._systems), "")))
+            # An estimator inside the objective is no party to the pairing.
+            with paired(None) if pairing else nullcontext():
+                if training:
+                    sample = simulate(self, objective)
+                else:
+                    self._validations += pairing is None
+                    sample = Sample(self.run(objective, arm=next(iter(self._systems), "")))
         except SimulationError:
-            self._failures += training
+            self._failures += training and pairing is None
             raise
         finally:
             vars(self)["_open"] = None
@@ -226,10 +233,44 @@ class SimulationEstimator(GradientEstimator):
             )
         sample._pooled_dims = (0,) if batch is None else (0, 1)
         if training:
-            call.attributes["_guards"] = review.after_call()
+            call.notes["_guards"] = review.after_call()
             limit_orders(sample, call.limits)
+        if pairing:
+            self._report(call, sample, pairing)
+        elif training:
             self._commit(call, sample.costs.mean(sample._pooled_dims).tolist())
         return sample
+
+    def _new_call(self, training: bool, pairing: Pairing | None, batch: int | None) -> Call:
+        step = self.calls + 1
+        batch = None if batch is None else check_count("batch", batch)
+        replications, horizon = self._sizes(step)
+        if pairing is None:
+            attempt = attempt_after(self._failures) if training else -1 - self._validations
+            key, checks = derive_seed(self.seed, step, rank(), attempt), is_checked(step)
+        else:
+            # Each estimator that a closure calls gets numbers of its own.
+            attempt = derive_seed(pairing.key, len(pairing.costs))
+            key, checks = derive_seed(attempt, rank()), pairing.is_checked
+            replications = pairing.replications or replications
+        sizes = replications, horizon, batch
+        call = Call(step, attempt, key, *sizes, self.sampling, training and checks, self._systems)
+        if pairing:
+            call.is_paired, call.pooled = True, pairing.pooled
+        return call
+
+    def _report(self, call: Call, sample: Sample, pairing: Pairing) -> None:
+        if any(call.systems.values()):
+            raise ValueError(
+                "The objective uses sim.state, but its calls here are compared on shared random "
+                "numbers, each from a fresh start. Simulate a whole horizon in one run, or use a "
+                "loop with RobbinsMonro."
+            )
+        pairing.costs.append(sample.costs)
+        pairing.evaluations += call.evaluations
+        objective = sample.costs.mean(sample._pooled_dims).tolist()
+        stats = {"objective": objective, "replications": call.replications, **call.stats}
+        vars(self).update(call.notes, evaluations=self.evaluations + call.evaluations, stats=stats)
 
     def _commit(self, call: Call, objective: float | list[float]) -> None:
         stats = {"objective": objective, "replications": call.replications, **call.stats}
@@ -238,7 +279,7 @@ class SimulationEstimator(GradientEstimator):
         systems = {arm: state for arm, state in (self._systems | call.systems).items() if state}
         # One update, which Ctrl-C cannot split. And `Module.__setattr__` is slow.
         vars(self).update(
-            call.attributes,
+            call.attributes | call.notes,
             calls=call.step,
             evaluations=self.evaluations + call.evaluations,
             stats=stats,

@@ -42,7 +42,7 @@ class SmoothedPathwise(ReplayingEstimator):
     _replays_with_graph = True
 
     def _method(self, site: Site, noise: Noise) -> Drawn:
-        drawn = pathwise.draw(site, noise)
+        drawn = pathwise.draw(site, noise, type(self).__name__)
         return drawn if site.level is None else smoothed.mark(site, drawn)
 
     def _replay_method(self, site: Site, noise: Noise) -> Drawn:
@@ -66,7 +66,7 @@ class SmoothedPathwise(ReplayingEstimator):
 
 _PAST_SECOND = (
     "SmoothedPathwise gives no right derivative past the second at a threshold. Use ScoreFunction "
-    "with the parameter inside a distribution, or take differences of the gradient."
+    "with the parameter inside a distribution, or derivatives(order=2)."
 )
 
 
@@ -78,5 +78,5 @@ def _warn_of_jumps(line: Line, costs: Tensor, replayed: Tensor, terms: ContrastT
         line.warn(
             "The second derivative from SmoothedPathwise is biased where the cost jumps at several "
             "thresholds, since it lacks the terms of their pairs. Use ScoreFunction with the "
-            "parameter inside a distribution, or take differences of the gradient."
+            "parameter inside a distribution, or derivatives(order=2)."
         )

@@ -78,6 +78,7 @@ class SPSA(PerturbingEstimator):
     def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:
         count, call = self.directions, self._call
         seed = derive_seed(self.seed, "directions", (call.step - 1) // self.hold, call.attempt)
+        seed = call.attempt if call.is_paired else seed
         source = Directions(params, shared_seed(seed, params[0].device), count, self.distribution)
 
         def directions() -> Iterator[Changes]:

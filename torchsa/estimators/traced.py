@@ -27,9 +27,11 @@ class TracedEstimator(SimulationEstimator):
         check_finite(trace.costs)
         self._check_declared(trace)
         self._require_graph(trace)
+        return self._sample(trace, self._replays(objective, trace, noise))
+
+    def _sample(self, trace: Trace, replayed: tuple[Tensor, ContrastTerms] | None) -> Sample:
         scores = Scores.of(trace)
         baseline = self._baseline(scores.ahead(trace.costs).detach()) if scores.groups else None
-        replayed = self._replays(objective, trace, noise)
         surrogate = partial(_surrogate, scores, baseline or no_baseline, replayed and replayed[1])
         return TracedSample(trace.costs, surrogate, replays=replayed[:1] if replayed else ())
 
@@ -55,7 +57,7 @@ class TracedEstimator(SimulationEstimator):
         if trace.declared:
             raise ValueError(
                 f"{type(self).__name__} cannot differentiate the draws that sim.score declares at "
-                f"{trace.declared[0].line}. Use ScoreFunction or Hybrid."
+                f"{trace.declared[0].line}. Use Auto, ScoreFunction or Hybrid."
             )
 
     def _require_graph(self, trace: Trace) -> None:
@@ -63,8 +65,8 @@ class TracedEstimator(SimulationEstimator):
             raise ValueError(
                 f"{type(self).__name__} found no path from a parameter to the cost: the cost has "
                 "no graph. Give the parameter requires_grad=True and draw through sim.sample. For "
-                "a cost that is a count or an indicator use ScoreFunction, and for code outside "
-                "torch, SPSA."
+                "a cost that is a count or an indicator use Auto or ScoreFunction, and for code "
+                "outside torch, SPSA."
             )
 
 
@@ -98,14 +100,14 @@ class ReplayingEstimator(TracedEstimator):
             return None
         call, name = self._call, type(self).__name__
         terms = replays.chosen_terms(call, trace.contrasts(), self.max_replays, name)
-        copies = replays.capacity(trace, noise, self.max_stacked)
+        size = replays.capacity(trace, noise, self.max_stacked) * call.replications
 
         @torch.set_grad_enabled(self._replays_with_graph)
         def replay(rows: Tensor | None, changes: replays.Changes) -> Tensor:
             method = replays.changed(self._replay_method, changes)
             return call.run(objective, method, ReplayedNoise(noise, rows), rows=rows).costs
 
-        return replays.replay_terms(call, trace, terms, replay, copies)
+        return replays.replay_terms(call, trace, terms, replay, size)
 
 
 def _surrogate(

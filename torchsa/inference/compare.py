@@ -6,6 +6,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,12 +15,18 @@ from torchsa.core.checks import check_count
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.statistics import student_quantile
 from torchsa.core.tensors import flatten
+from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
+from torchsa.estimators.measure_valued import MeasureValued
+from torchsa.estimators.pathwise import Pathwise
+from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.spsa import SPSA
 from torchsa.inference.comparison import Comparison, Row
 
 # Standard errors come from the means of so many stretches of calls, as calls may be correlated.
 _STRETCHES = 20
+_REPLICATIONS = 64
 _FALSE_ALARMS = 0.01
 # A smaller difference, as a share of the gradient, is the bias that any perturbation has.
 _NEGLIGIBLE = 0.01
@@ -28,7 +35,7 @@ _NEGLIGIBLE = 0.01
 def compare(
     objective: Objective,
     params: Params,
-    estimators: Mapping[str, GradientEstimator] | Iterable[GradientEstimator],
+    estimators: Mapping[str, GradientEstimator] | Iterable[GradientEstimator] | None = None,
     *,
     calls: int = 200,
     batch: int | None = None,
@@ -45,7 +52,8 @@ def compare(
     Args:
         objective: An objective with one cost for each replication.
         params: The tensors to differentiate by, or a module.
-        estimators: Estimators, or a dict of them by name.
+        estimators: Estimators, or a dict of them by name. By default `Auto`, `Pathwise`,
+            `ScoreFunction`, `MeasureValued` and `SPSA`, with 64 replications each.
         calls: The calls of each, rounded down to a multiple of 20.
         batch: Passed on to each call.
 
@@ -63,6 +71,9 @@ def compare(
     length = check_count("calls", calls, at_least=_STRETCHES) // _STRETCHES
     tensors = trainable(as_sources(params))
     rows, refused = {}, {}
+    if estimators is None:
+        kinds = Auto, Pathwise, ScoreFunction, partial(MeasureValued, 64), partial(SPSA, tensors)
+        estimators = [kind(replications=_REPLICATIONS) for kind in kinds]
     for name, estimator in _named(estimators).items():
         # A call replaces its state, and never edits it in place.
         before = [(part, dict(vars(part))) for part in estimator.modules()]

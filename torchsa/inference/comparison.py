@@ -1,7 +1,5 @@
 """The result of `compare`, as a table and a plot."""
 
-import html
-import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.extras import require
+from torchsa.core.tables import Table, Tabular, as_text
 
 _SHOWN_COORDINATES = 3
 _HEADER = ("estimator", "gradient ± standard error", "variance", "evaluations", "ms", "efficiency")
@@ -45,7 +44,7 @@ class Row:
 
 
 @dataclass(repr=False)
-class Comparison:
+class Comparison(Tabular):
     """Print it, show it in a notebook, or `plot()` it.
 
     Attributes:
@@ -61,26 +60,8 @@ class Comparison:
         """The estimators that disagree with the rest."""
         return [name for name, row in self.rows.items() if row.flagged]
 
-    def __repr__(self) -> str:
-        table = [_HEADER, *self._cells()]
-        widths = [max(map(len, column)) for column in zip(*table)]
-        lines = [
-            "  ".join(
-                cell.ljust(width) if place < 2 else cell.rjust(width)
-                for place, (cell, width) in enumerate(zip(row, widths))
-            )
-            for row in table
-        ]
-        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes()]
-        return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:], *notes])
-
-    def _repr_html_(self) -> str:
-        def row(cells: tuple[str, ...], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        body = "".join(row(cells, "td") for cells in self._cells())
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<table><thead>{row(_HEADER, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+    def _table(self) -> Table:
+        return Table(_HEADER, self._cells(), self._notes(), left=2)
 
     def plot(self, coordinate: int = 0) -> Any:
         """A Matplotlib figure of one coordinate's means, and of the efficiencies."""
@@ -115,7 +96,7 @@ class Comparison:
         return figure
 
     def _label(self, name: str) -> str:
-        return _as_text(name) + (" (!)" if self.rows[name].flagged else "")
+        return as_text(name) + (" (!)" if self.rows[name].flagged else "")
 
     def _cells(self) -> list[tuple[str, ...]]:
         best = max((row.efficiency for row in self.rows.values() if not row.flagged), default=0)
@@ -144,9 +125,4 @@ class Comparison:
                 notes.append(f"(!) {name} disagrees with {', '.join(row.disagrees_with)}.")
             notes += [f"{name} warned: {warning}" for warning in row.warnings]
         notes += [f"{name} refused: {reason}" for name, reason in self.refused.items()]
-        return [_as_text(note) for note in notes]
-
-
-def _as_text(text: str) -> str:
-    """Without control characters, which a terminal would obey."""
-    return "".join(character if character.isprintable() else " " for character in text)
+        return notes

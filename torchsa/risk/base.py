@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsa.core.checks import check_number
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.pairing import current_pairing
 from torchsa.core.reporting import MAX_CURVES
 from torchsa.core.saved_state import Fields, migration, rename
 from torchsa.core.schedules import Schedule, value_at
@@ -53,6 +54,21 @@ class RiskEstimator(GradientEstimator):
     @disable_dynamo
     def forward(self, objective: Objective, *, batch: int | None = None) -> Tensor:
         """Run `objective` under the wrapped estimator, and return the surrogate for its risk."""
+        if current_pairing() is None:
+            return self._tracked_call(objective, batch)
+        # Calls that are compared go by their own costs alone. A tracked threshold would give the
+        # wrong curvature, and a running gradient would measure its own lag.
+        fresh = copy.copy(self)
+        vars(fresh).update(self._blank_state())
+        surrogate = fresh._tracked_call(objective, batch)
+        vars(self).update(evaluations=fresh.evaluations, stats=fresh.stats)
+        return surrogate
+
+    def _blank_state(self) -> dict[str, Any]:
+        """The attributes of an estimator that has seen no cost."""
+        return {"_tracker": QuantileTracker(self._tracker.levels)}
+
+    def _tracked_call(self, objective: Objective, batch: int | None) -> Tensor:
         inner, before = self.estimator, dict(vars(self.estimator))
         options = {} if batch is None else {"batch": batch}
         try:

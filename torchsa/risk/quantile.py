@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_number
+from torchsa.core.pairing import current_pairing
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.ranks import mean_over_ranks
 from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, decay_factor, value_at
+from torchsa.core.statistics import smoothing_share
 from torchsa.core.tensors import as_real, flatten
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.sample import Sample, Transform
@@ -83,6 +85,9 @@ class Quantile(RiskEstimator):
         # How far apart the perturbed runs have lately been, for each column.
         self._separation: Tensor | None = None
         self._warnings = AtomWarnings(type(self).__name__)
+
+    def _blank_state(self) -> dict[str, Any]:
+        return super()._blank_state() | {"_gradient": None, "_separation": None}
 
     def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
         return pooled(self._on_atoms(thresholds, self._atoms(sample)), sample)
@@ -192,6 +197,8 @@ class Quantile(RiskEstimator):
         is_owed = flatten(torch.full_like(as_real(p), p not in sample._perturbed) for p in params)
         error = pull - rate * known * is_owed
         gradient = known + error / (rate * max(sample._coordinates_per_direction, 1)).clamp(min=1)
+        if current_pairing():
+            gradient = self._own_gradient(sample, params) if sample._perturbed else pull / rate
         if not sample._perturbed:
             columns = _whole_columns(list(atoms.rankings), sample)
             self._warnings.check_slope([c for c in columns if not gradient[c].any()])
@@ -200,6 +207,15 @@ class Quantile(RiskEstimator):
         change = (gradient @ (point - point.detach())).view(value.shape)
         changes = {"_gradient": gradient, "_separation": separation.lerp(apart, 0.2)}
         return value + change.to(value), changes
+
+    def _own_gradient(self, sample: Sample, params: list[Tensor]) -> Tensor:
+        """The difference between the perturbed runs' own quantiles."""
+
+        def own_quantile(costs: Tensor) -> Tensor:
+            rank = min(math.ceil(self.level * len(costs)), len(costs))
+            return costs.kthvalue(rank, dim=0).values.expand_as(costs)
+
+        return mean_over_ranks(self._jacobian(sample.mean(own_quantile), params))
 
     def _gain_and_width(
         self, sample: Sample, tracker: QuantileTracker, separation: Tensor
@@ -212,6 +228,10 @@ class Quantile(RiskEstimator):
         share = 0.5 * newton_share(self.level, tracker.count, len(costs), power=0.55)
         share = min(float(share), 0.5 / sample._coordinates_per_direction)
         kernel_share = tail * decay_factor(10 * tail * tracker.count + 1, 0.2, 0)
+        if (pairing := current_pairing()) and pairing.pooled:
+            # Its bias must be small beside the error of all the calls, but it needs a few costs.
+            narrow = tail * smoothing_share(pairing.pooled, is_even=False)
+            kernel_share = min(kernel_share, max(narrow, 2 / len(costs)))
         gain, width = self._given(self._tracker._updates + 1)
         return gain or sparsity * share, width or sparsity * kernel_share
 

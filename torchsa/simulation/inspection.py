@@ -8,13 +8,14 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch import distributions as td
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchsa.core.lines import Line, callers, is_compiled, users_line
-from torchsa.core.torch_internals import view_base
+from torchsa.core.lines import Line, callers, is_compiled, is_in_custom_function, users_line
+from torchsa.core.torch_internals import has_storage, outside_vmap, view_base
 from torchsa.simulation import laws, operations
 from torchsa.simulation.rows import may_mix_cells
 from torchsa.simulation.simulation import Simulation
@@ -25,8 +26,9 @@ from torchsa.simulation.watch import Operation, tensors_in
 class Finding(NamedTuple):
     """An operation that may lose a gradient.
 
-    Its `kind` is "jump", "exit" (from torch, or from the graph), "draw" (outside `sim`), "kink"
-    (which loses the second derivative) or "mix" (of cells).
+    Its `kind` is "jump", "exit" (from torch, or from the graph), "draw" (outside `sim`), "hidden"
+    (a draw without grad mode), "underflow", "kink" (which loses the second derivative) or "mix" (of
+    cells).
     """
 
     kind: str
@@ -34,81 +36,106 @@ class Finding(NamedTuple):
     line: Line
 
 
-# The other marks: computed from a draw, from one whose gradient credits its own cell alone, and
-# from a tensor that needed a gradient before it was detached.
-_DRAWN, _CREDITED, _DETACHED = "drawn", "credited", "detached"
+# The other marks. A tensor was computed from: any noise; a draw of `sim`; a draw whose gradient
+# credits its own cell alone; a draw that underflowed; a tensor that was detached from its graph.
+_RANDOM, _DRAWN, _CREDITED = "random", "drawn", "credited"
+_UNDERFLOWED, _DETACHED = "underflowed", "detached"
 Marks = frozenset[Finding | str]
 _NONE: Marks = frozenset()
 # A run with no credited draw has no graph to hold its draws, so nor should its inspection.
 _KEPT_NUMBERS = 2**22
+# Clamping a smaller share of the draws moves a logarithm's mean by under 1%.
+_UNDERFLOWS = 0.005
 
 
 class Inspection:
-    """An observer of one run.
+    """The observer of one run.
+
+    Args:
+        cells: The leading shape of the run's draws and costs.
+        follows_jumps: Whether the estimator accounts for jumps, by replaying single rows.
 
     Attributes:
-        cells: The leading shape of the run's draws and costs.
         findings: What counts, in order.
-        draws: By order: each value, its law's tensors, and whether it is credited. `None` if a
-            long run made so many before its first credited one that they were not kept.
+        draws: By line, for each visit: the value, its law's tensors, and whether it is credited.
+            `None` if a long run made so many before its first credited one that they were
+            not kept.
         has_random_operations: Whether torch drew numbers outside `sim`.
         has_compiled_code: Whether it met code for `torch.compile`, which a watch runs uncompiled.
+        has_followed_jumps: Whether the estimator accounted for some jump.
         ambiguous_levels: The thresholds whose first dimension only matched the count of rows.
     """
 
-    def __init__(self, cells: tuple[int, ...]) -> None:
+    def __init__(self, cells: tuple[int, ...], follows_jumps: bool) -> None:
+        self.cells, self._follows_jumps = cells, follows_jumps
         self.findings: dict[Finding, None] = {}
-        self.draws: dict[int, tuple[Tensor, list[Tensor], bool]] | None = {}
-        self._room: float = _KEPT_NUMBERS
-        self.has_random_operations = self.has_compiled_code = False
+        self.draws: dict[Line, list[tuple[Tensor, list[Tensor], bool]]] | None = {}
+        self.has_random_operations = self.has_compiled_code = self.has_followed_jumps = False
         self.ambiguous_levels: set[Line] = set()
-        self.cells = cells
+        self._room: float = _KEPT_NUMBERS
         self._marks = WeakIdKeyDictionary()
         # For indices, the tensor that they order. Picking from that one is continuous.
         self._ordered = WeakIdKeyDictionary()
+        # Detached numbers that left torch. They were only logged, unless some come back.
+        self._departures: list[Finding] = []
+        # Jumps in the noise of `sim`, which no declared likelihood can account for.
+        self._in_draws: set[Finding] = set()
 
-    def operation(self, operation: Operation, result: Any) -> Any:
+    def operation(self, operation: Operation, result: Any) -> None:
         name, outputs = operation.name, tensors_in(result)
         self.has_random_operations |= name in operations.RANDOM
         self.has_compiled_code = self.has_compiled_code or is_compiled(operation.frame)
-        if name in operations.SHAPE_ONLY:
-            return result
-        inputs = self._inputs(operation)
+        if name in operations.SHAPE_ONLY and name not in operations.RANDOM:
+            return
+        inputs = [outside_vmap(tensor) for tensor in self._inputs(operation)]
         marks = self._marks_of(inputs)
+        if self._departures and _brings_numbers_in(operation, inputs):
+            self._count(self._departures)
         if not outputs and name in operations.EXITS:
             self._exit(operation, inputs, marks)
         elif outputs or name == "setitem":
             self._follow(operation, inputs, result, marks)
-        return result
 
     def draw(self, site: Site, drawn: Drawn) -> None:
-        inputs = laws.tensors(site.law) + tensors_in(site.level)
-        marks = self._marks_of(inputs)
+        marks = self._marks_of(laws.tensors(site.law) + tensors_in(site.level))
         self._count(marks)
+        if not torch.is_grad_enabled() and (site.moves or _DETACHED in marks):
+            self._count([Finding("hidden", laws.name_of(site.law), site.line)])
         if site.is_level_by_row and _DRAWN not in marks:
             self.ambiguous_levels.add(site.line)
-        marks |= {_DRAWN, _CREDITED} if drawn.has_terms else {_DRAWN}
+        # A flip replays its row alone, so there every draw must keep to its own cell.
+        is_credited = drawn.has_terms or self._follows_jumps
+        marks |= {_RANDOM, _DRAWN, _CREDITED} if is_credited else {_RANDOM, _DRAWN}
+        marks |= {_UNDERFLOWED} if _underflows(site.law, drawn.value) else _NONE
         self._add(tensors_in([drawn.value, drawn.below]), marks)
-        self._room = math.inf if drawn.has_terms else self._room - drawn.value.numel()
+        self._room = math.inf if is_credited else self._room - drawn.value.numel()
         if self._room < 0 or self.draws is None:
             self.draws = None
         else:
-            value, *law = (t.detach().clone() for t in (drawn.value, *laws.tensors(site.law)))
-            self.draws[site.order] = value, law, drawn.has_terms
+            law = [tensor.clone() for tensor in laws.defining_tensors(site.law)]
+            self.draws.setdefault(site.line, []).append(
+                (drawn.value.detach().clone(), law, is_credited)
+            )
 
     def finish(self, trace: Trace) -> None:
         """Count what reached the costs, and forgive what `sim.score` has declared."""
         self._count(self._marks_of([trace.costs, *tensors_in(list(trace.state.values()))]))
+        if trace.has_outside_streams:
+            self._count(self._departures)
         declared = self._marks_of(part.log_prob for part in trace.declared)
-        for finding in list(self.findings):
-            is_declared_draw = finding.kind == "draw" and bool(trace.declared)
-            if is_declared_draw or (finding.kind == "jump" and finding in declared):
-                del self.findings[finding]
-        self._count(mark for mark in declared if getattr(mark, "kind", "") == "kink")
+        draws = {finding for finding in self.findings if finding.kind == "draw"}
+        # Tokens that went through a string have lost their mark, so any draw may be the one.
+        forgiven: set[Finding | str] = set()
+        forgiven |= (draws & declared or draws) if trace.declared else set()
+        forgiven |= {mark for mark in declared if _is_a(mark, "jump")} - self._in_draws
+        self.findings = {finding: None for finding in self.findings if finding not in forgiven}
+        self._count(mark for mark in declared if _is_a(mark, "kink"))
 
     def _inputs(self, operation: Operation) -> list[Tensor]:
         """The tensors whose values the result can jump or move with."""
         inputs = operation.inputs()
+        if operation.name in operations.SHAPE_ONLY:
+            return []
         if operation.name in operations.FIRST_ONLY:
             return inputs[:1]
         if operation.name in ("new_full", "new_tensor"):
@@ -120,57 +147,78 @@ class Inspection:
     def _follow(
         self, operation: Operation, inputs: list[Tensor], result: Any, marks: Marks
     ) -> None:
-        outputs = tensors_in(operation.args[0] if operation.is_in_place else result)
+        name = operation.name
+        outputs = operation.inputs()[:1] if operation.is_in_place else tensors_in(result)
+        outputs = [outside_vmap(output) for output in outputs]
         needs_gradient = any(tensor.requires_grad for tensor in inputs)
-        is_tracked = needs_gradient and torch.is_grad_enabled()
-        if operation.name in operations.RANDOM and (
-            draw := _outside_draw(operation, inputs, marks)
-        ):
-            # The draw stands for whatever shaped its law, such as a top-k.
-            self._count([draw])
-            marks = frozenset(mark for mark in marks if isinstance(mark, str))
-        elif operation.name in operations.DETACHING or not torch.is_grad_enabled():
-            marks |= {_DETACHED} if needs_gradient else _NONE
-        line = operation.line if marks or needs_gradient else None
-        if line is not None:
+        if name in operations.RANDOM:
+            marks = self._random(operation, inputs, marks)
+        elif needs_gradient and (name in operations.DETACHING or not torch.is_grad_enabled()):
+            marks |= {_DETACHED}
+        if _UNDERFLOWED in marks and _is_singular(operation):
+            self._count([Finding("underflow", name, users_line())])
+        line = operation.line if inputs and (marks or needs_gradient) else None
+        if line is not None and name not in operations.RANDOM:
+            is_tracked = needs_gradient and torch.is_grad_enabled()
             if _CREDITED in marks and self._may_mix(operation, inputs, outputs):
-                marks |= {Finding("mix", operation.name, line)}
+                marks |= {Finding("mix", name, line)}
             if is_tracked and operations.is_kink(operation) and self._is_random(inputs, marks):
-                marks |= {Finding("kink", operation.name, line)}
+                marks |= {Finding("kink", name, line)}
             if is_tracked or (_DETACHED in marks and any(map(operations.is_real, inputs))):
-                self._find_loss(operation, inputs, result, line, is_tracked)
-        if operation.name in operations.VIEWS and inputs and inputs[0] in self._ordered:
+                self._find_loss(operation, inputs, result, marks, is_tracked)
+        if name in operations.VIEWS and inputs and inputs[0] in self._ordered:
             self._ordered[outputs[0]] = self._ordered[inputs[0]]
         self._add(outputs, marks)
         if operation.is_in_place:
             self._add(tensors_in([view_base(output) for output in outputs]), marks)
 
+    def _random(self, operation: Operation, inputs: list[Tensor], marks: Marks) -> Marks:
+        if (draw := _outside_draw(operation, inputs, marks)) is None:
+            return marks | {_RANDOM}
+        self._count([draw])
+        # The draw stands for whatever shaped its law, such as a top-k.
+        kept = frozenset(mark for mark in marks if isinstance(mark, str) or _is_a(mark, "draw"))
+        return kept | {draw, _RANDOM, _CREDITED}
+
     def _find_loss(
-        self, operation: Operation, inputs: list[Tensor], result: Any, line: Line, is_tracked: bool
+        self,
+        operation: Operation,
+        inputs: list[Tensor],
+        result: Any,
+        marks: Marks,
+        is_tracked: bool,
     ) -> None:
-        name = operation.name
-        if jumping := operations.jumping_results(operation, result):
+        name, line = operation.name, operation.line
+        assert line is not None
+        if is_tracked and name in _COPIES and not result.requires_grad:
+            self._add([result], frozenset([Finding("exit", name, line)]))
+        self.has_followed_jumps |= operation.is_followed
+        # With no noise in it, a jump has no density, and so a slope of 0 that is right.
+        if operation.is_followed or (self._follows_jumps and not self._is_random(inputs, marks)):
+            return
+        jumping = operations.jumping_results(operation, result)
+        if jumping and (is_tracked or not is_in_custom_function()):
             jump = Finding("jump", name, line)
-            self._add(jumping, frozenset([jump]))
+            self._add(map(outside_vmap, jumping), frozenset([jump]))
+            self._in_draws |= {jump} if _DRAWN in marks else set()
             if name in operations.INDICES or "max_pool" in name:
                 self._ordered[jumping[0]] = inputs[0]
             elif is_tracked:  # It may reach the cost unseen, as the length of a masked tensor.
                 self._count([jump])
-        elif is_tracked and name in _COPIES and not result.requires_grad:
-            self._add([result], frozenset([Finding("exit", name, line)]))
 
     def _exit(self, operation: Operation, inputs: list[Tensor], marks: Marks) -> None:
         if (line := operation.line) is None:
             return
-        name, is_array = operation.name, operation.name in operations.ARRAY_EXITS
+        name = operation.name
         if torch.is_grad_enabled():
-            is_detached = _DETACHED in marks and is_array and name != "tolist"
-            if (is_detached and _DRAWN in marks) or any(t.requires_grad for t in inputs):
+            if any(tensor.requires_grad for tensor in inputs):
                 self._count([Finding("exit", name, line)])
-            if _DETACHED not in marks:
-                self._count(mark for mark in marks if getattr(mark, "kind", "") == "jump")
+            elif _DETACHED not in marks:
+                self._count(mark for mark in marks if _is_a(mark, "jump"))
+            elif any(map(operations.is_real, inputs)) and not any(_is_a(m, "draw") for m in marks):
+                self._departures.append(Finding("exit", name, line))
         # Truths and whole numbers steer loops and sizes, which is no mixing in itself.
-        if _CREDITED in marks and name not in ("bool", "int", "index"):
+        if _CREDITED in marks and (self._follows_jumps or name not in ("bool", "int", "index")):
             self._count([Finding("mix", name, line)])
 
     def _may_mix(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
@@ -178,9 +226,8 @@ class Inspection:
         return may_mix_cells(operation, credited, outputs, self.cells)
 
     def _is_random(self, inputs: list[Tensor], marks: Marks) -> bool:
-        """A kink matters only if noise crosses it. NumPy's noise shows only by its rows."""
-        rows = self.cells[0]
-        return _DRAWN in marks or any(tensor.numel() % rows == 0 for tensor in inputs)
+        """A kink or a jump matters if noise crosses it. NumPy's noise shows only by its rows."""
+        return _RANDOM in marks or any(self.cells[0] in (1, *tensor.shape) for tensor in inputs)
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> Marks:
         marks = _NONE
@@ -201,9 +248,44 @@ class Inspection:
         self.findings.update(dict.fromkeys(found))
 
 
+def _is_a(mark: Finding | str, kind: str) -> bool:
+    return isinstance(mark, Finding) and mark.kind == kind
+
+
 # They copy the numbers out of a tensor, and leave its graph behind.
 _COPIES = frozenset({"tensor", "new_tensor", "as_tensor", "full", "new_full", "arange", "linspace"})
 _DRAWING = ("sample", "rsample", "threshold")
+
+
+def _brings_numbers_in(operation: Operation, inputs: list[Tensor]) -> bool:
+    if operation.name in _COPIES or operation.name == "asarray":
+        return any(isinstance(argument, list | np.ndarray) for argument in operation.args)
+    # `from_numpy` is not shown, but its result borrows its memory.
+    borrowed = (t for t in inputs if not t.requires_grad and t.layout is torch.strided)
+    return any(has_storage(t) and not t.untyped_storage().resizable() for t in borrowed)
+
+
+def _underflows(law: td.Distribution, value: Tensor) -> bool:
+    if not isinstance(laws.root(law), td.Gamma | td.Beta | td.Dirichlet) or not value.numel():
+        return False
+    kind = torch.finfo(value.dtype)
+    # A Gamma draw is clamped before it is divided by its rate.
+    is_clamped = value <= kind.tiny / kind.eps
+    is_clamped |= isinstance(laws.root(law), td.Beta) & (1 - value <= kind.eps)
+    return bool(is_clamped.float().mean() > _UNDERFLOWS)
+
+
+def _is_singular(operation: Operation) -> bool:
+    """Whether it magnifies the difference between numbers near 0, and is given such numbers."""
+    if operation.name not in operations.SINGULAR:
+        return False
+    power = operation.argument(1, "exponent") if "pow" in operation.name else 0
+    if isinstance(power, int | float) and power >= 0.25:  # Its root of the floor is still tiny.
+        return False
+    value = operation.inputs()[-1 if operation.name == "xlogy" else 0].detach()
+    value = value + 1 if operation.name == "log1p" else value
+    is_tiny = value.is_floating_point() and value.abs() <= 2 * torch.finfo(value.dtype).eps
+    return isinstance(is_tiny, Tensor) and bool(is_tiny.float().mean() > _UNDERFLOWS)
 
 
 def _outside_draw(operation: Operation, inputs: list[Tensor], marks: Marks) -> Finding | None:
@@ -212,7 +294,7 @@ def _outside_draw(operation: Operation, inputs: list[Tensor], marks: Marks) -> F
     holders = [frame.f_locals.get("self") for frame in frames]
     if any(isinstance(holder, Simulation) for holder in holders):
         return None
-    if found := [law for law in holders if isinstance(law, Distribution)]:
+    if found := [law for law in holders if isinstance(law, td.Distribution)]:
         is_kept = torch.is_grad_enabled() and laws.has_pathwise_derivative(found[-1])
         is_lost = not is_kept and (laws.survey(found[-1])[0] or _DETACHED in marks)
         name = f"{type(found[-1]).__name__}.sample"

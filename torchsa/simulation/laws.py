@@ -66,6 +66,11 @@ def tensors(law: Distribution) -> list[Tensor]:
     return [part for part in parts(law) if isinstance(part, Tensor)]
 
 
+def defining_tensors(law: Distribution) -> list[Tensor]:
+    """Its tensors, without those that it has only cached."""
+    return [tensor.detach() for tensor in tensors(prepared(law))]
+
+
 def survey(law: Any) -> tuple[bool, bool]:
     """Whether `law` holds a tensor that needs a gradient, and whether it is all torch's own."""
     moves, is_stock = False, True
@@ -87,7 +92,14 @@ def hides_parameters(law: Distribution, value: Tensor) -> bool:
 
 def has_pathwise_derivative(law: Distribution) -> bool:
     """Whether `rsample` exists and is unbiased. The straight-through one is not."""
-    return law.has_rsample and not isinstance(root(law), td.OneHotCategoricalStraightThrough)
+    is_biased = isinstance(root(law), td.OneHotCategoricalStraightThrough)
+    return law.has_rsample and not is_biased and _rsample_is_its_own(root(law))
+
+
+def _rsample_is_its_own(law: Distribution) -> bool:
+    """A subclass that writes `sample` alone inherits the `rsample` of another law."""
+    owners = (vars(cls) for cls in type(law).__mro__)
+    return "rsample" in next(names for names in owners if "sample" in names or "rsample" in names)
 
 
 def base_of(law: Any) -> Distribution | None:
@@ -98,6 +110,13 @@ def base_of(law: Any) -> Distribution | None:
         and kind.rsample is td.TransformedDistribution.rsample
     )
     return law.base_dist if transforms or kind is td.Independent else None
+
+
+def ungrouped(law: Any) -> Any:
+    """`law` without the `Independent` that only groups its entries."""
+    while type(law) is td.Independent:
+        law = law.base_dist
+    return law
 
 
 def root(law: Distribution) -> Distribution:

@@ -1,6 +1,8 @@
 """Where a run's random numbers come from: its own streams, or an earlier run's."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +10,9 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
+from torchsa.core.lines import Line
 from torchsa.core.streams import derive_seed, seed_torch, torch_state
+from torchsa.core.tensors import with_trailing_dims
 from torchsa.simulation import inversion, laws
 from torchsa.simulation.sampling import RowLevels
 from torchsa.simulation.trace import Site
@@ -113,6 +117,7 @@ class RecordedNoise(Noise):
 
     Attributes:
         entries: Each draw, by its order.
+        visits: The orders of the draws at each of the user's lines.
     """
 
     _is_plain = False
@@ -126,6 +131,7 @@ class RecordedNoise(Noise):
     ) -> None:
         super().__init__(key, inverted, sampling, blocks)
         self.entries: dict[int, Entry] = {}
+        self.visits: dict[Line, list[int]] = {}
         self._is_alone = True
         self._state: list[Tensor] = []
         self._last_levels: Tensor | None = None
@@ -141,6 +147,7 @@ class RecordedNoise(Noise):
 
     def begin(self, site: Site) -> None:
         self.notice_other_draws()
+        self.visits.setdefault(site.line, []).append(site.order)
         super().begin(site)
 
     def end(self) -> None:
@@ -194,21 +201,69 @@ class ReplayedNoise(Noise):
         return self.levels(size)  # The first run made no such draw, so there is nothing to share.
 
     def _repeated(self, values: Tensor) -> Tensor:
-        return values.clone() if self._rows is None else values[self._rows]
+        return (
+            values.clone()
+            if self._rows is None
+            else values.index_select(0, self._rows.to(values.device))
+        )
 
     def _is_same_law(self, entry: Entry, law: Distribution) -> bool:
+        pairs = self._law_pairs(entry, law)
+        return pairs is not None and all(torch.equal(new, old) for new, old in pairs)
+
+    def _law_pairs(self, entry: Entry, law: Distribution) -> list[tuple[Tensor, Tensor]] | None:
+        """Each tensor of `law`, beside what it was in the first run, if that can be known."""
         defining = _defining_tensors(law)
         if defining is None or entry.law is None or len(defining) != len(entry.law):
-            return False
+            return None
         rows = len(entry.value if self._rows is None else self._rows)
-        for new, old in zip(defining, entry.law):
-            # A first dimension as long as the rows may be a coincidence, if it has not grown.
-            has_rows = old.shape[:1] == entry.value.shape[:1] and new.shape[:1] == (rows,)
-            if not torch.equal(new, self._repeated(old) if has_rows else old):
-                return False
-        return True
+        # A first dimension as long as the rows may be a coincidence, if it has not grown.
+        return [
+            (new, self._repeated(old))
+            if old.shape[:1] == entry.value.shape[:1] and new.shape[:1] == (rows,)
+            else (new, old)
+            for new, old in zip(defining, entry.law)
+        ]
+
+
+class RowwiseNoise(ReplayedNoise):
+    """For a replay whose rows are changed at different sites, so that none may disturb another.
+
+    A draw is known by its line and its count there, since a change may lengthen a loop. And a law
+    that has changed in some cells, and cannot be inverted, is drawn anew in those cells alone.
+    """
+
+    def __init__(self, first: RecordedNoise, rows: Tensor | None) -> None:
+        super().__init__(first, rows)
+        self._visits, self._counts = first.visits, Counter[Line]()
+        self._cells: tuple[int, ...] = ()
+
+    def begin(self, site: Site) -> None:
+        orders, count = self._visits.get(site.line, []), self._counts[site.line]
+        self._counts[site.line] += 1
+        self._cells = site.cells
+        order = orders[count] if count < len(orders) else len(self._entries) + site.order
+        super().begin(replace(site, order=order))
+
+    def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
+        entry = self._entries.get(self.order)
+        if entry is None:
+            return Noise._draw_root(self, law, shape, graph, native)
+        pairs = self._law_pairs(entry, law) if entry.levels is None else None
+        size = shape + law.batch_shape + law.event_shape
+        if pairs is None or size[1:] != entry.value.shape[1:]:
+            return super()._draw_root(law, shape, graph, native)
+        value = self._repeated(entry.value)
+        is_same = torch.ones(self._cells, dtype=torch.bool, device=value.device)
+        for new, old in pairs:
+            has_cells = new.shape == old.shape and new.shape[: len(self._cells)] == self._cells
+            is_equal = (new == old).reshape(*self._cells, -1).all(-1) if has_cells else None
+            is_same &= torch.equal(new, old) if is_equal is None else is_equal
+        if is_same.all():
+            return value
+        return value.where(with_trailing_dims(is_same, value.ndim), native())
 
 
 def _defining_tensors(law: Distribution) -> list[Tensor] | None:
     """The tensors that fix the law, or `None` for a user's class, which may hide some."""
-    return [tensor.detach() for tensor in laws.tensors(law)] if laws.survey(law)[1] else None
+    return laws.defining_tensors(law) if laws.survey(law)[1] else None

@@ -42,17 +42,19 @@ WITH_INDICES = _names(
 INDICES = WITH_INDICES | _names("argmax argmin argsort")
 PICKS = _names("gather take_along_dim take getitem index_select")
 KINKS = WITH_INDICES | _names(
-    "relu relu6 leaky_relu prelu rrelu threshold hardtanh hardsigmoid hardswish softshrink abs"
+    "relu relu6 selu leaky_relu prelu rrelu threshold hardtanh hardsigmoid hardswish softshrink abs"
     " absolute clamp clamp_min clamp_max clip maximum minimum fmax fmin amax amin aminmax msort"
     " quantile nanquantile l1_loss hinge_embedding_loss margin_ranking_loss multi_margin_loss"
     " triplet_margin_loss scatter_reduce index_reduce"
 )
+# They tell apart numbers that are very close to 0.
+SINGULAR = _names("log log2 log10 log1p xlogy logit pow ipow reciprocal rsqrt rtruediv rdiv")
 _FLOAT_JUMPS = _names(
     "sign sgn heaviside angle atan2 arctan2 hardshrink round special_round floor ceil trunc fix"
     " frac floor_divide floordiv rfloordiv ifloordiv remainder fmod mod rmod imod histc histogram"
     " fake_quantize_per_tensor_affine fake_quantize_per_channel_affine"
 )
-_COMPARISONS = _names("lt le gt ge eq ne less less_equal greater greater_equal not_equal")
+COMPARISONS = _names("lt le gt ge eq ne less less_equal greater greater_equal not_equal")
 # A cost with a density is finite, so these never change.
 _HEALTH_CHECKS = _names("isfinite isnan isinf isposinf isneginf isreal")
 
@@ -60,7 +62,9 @@ _HEALTH_CHECKS = _names("isfinite isnan isinf isposinf isneginf isreal")
 def is_kink(operation: Operation) -> bool:
     """Whether its slope jumps."""
     name = operation.name
-    order = operation.argument(1, "p", operation.kwargs.get("ord")) if "norm" in name else None
+    order = None
+    if "norm" in name or "dist" in name:
+        order = operation.argument(1 if "norm" in name else 2, "p", operation.kwargs.get("ord"))
     is_norm = isinstance(order, int | float) and order in (1, torch.inf)
     return name in KINKS or is_norm or "max_pool" in name
 
@@ -69,8 +73,8 @@ def jumping_results(operation: Operation, result: Any) -> list[Tensor]:
     """Those of its results that jump as its arguments move."""
     name, outputs = operation.name, tensors_in(result)
     if name in ("setitem", "copy"):
-        return [] if is_real(operation.args[0]) else [operation.args[0]]
-    if name in WITH_INDICES or "max_pool" in name:
+        return [target for target in operation.inputs()[:1] if not is_real(target)]
+    if name in WITH_INDICES or "max_pool" in name or name in ("nonzero", "where"):
         return [output for output in outputs if not is_real(output)]
     if name in ("div", "divide"):
         jumps = operation.kwargs.get("rounding_mode") is not None
@@ -78,7 +82,7 @@ def jumping_results(operation: Operation, result: Any) -> list[Tensor]:
         jumps = operation.argument(1, "threshold") != operation.argument(2, "value")
     elif name == "copysign":
         jumps = getattr(operation.argument(1, "other"), "requires_grad", False)
-    elif name in _FLOAT_JUMPS or name in _COMPARISONS:
+    elif name in _FLOAT_JUMPS or name in COMPARISONS:
         jumps = not (name == "sgn" and outputs[0].is_complex())
     else:  # Whatever turns real numbers into whole ones or truths has no other way.
         jumps = isinstance(result, Tensor) and not is_real(result) and name not in _HEALTH_CHECKS

@@ -49,12 +49,12 @@ class Simulation:
         noise: Noise,
         trace: Trace,
         once: Once | None = None,
-        is_checked: bool = False,
+        checked_call: int = 0,
     ) -> None:
         self.n = cells[0]
         self.horizon = horizon
         self.state = state
-        self._cells, self._is_checked = cells, is_checked
+        self._cells, self._checked_call = cells, checked_call
         self._method, self._noise, self._trace, self._once = method, noise, trace, once
         self._draws = 0
         self._streams: dict[str, np.random.Generator] = {}
@@ -184,14 +184,14 @@ class Simulation:
                 f"shape + dist.batch_shape is {wanted}."
             )
         place = self._draws + 1, users_line(), self._cells
-        return Site(*place, dist, law, size, *laws.survey(law), self._is_checked)
+        return Site(*place, dist, law, size, *laws.survey(law), self._checked_call)
 
     def _draw(self, site: Site) -> Drawn:
         self._draws = site.order
         self._noise.begin(site)
         drawn = self._method(site, self._noise)
         self._noise.end()
-        if drawn.has_terms or (self._is_checked and drawn.value.requires_grad):
+        if drawn.has_terms or (self._checked_call and drawn.value.requires_grad):
             self._trace.steps.append(Step(site, drawn, len(self._trace.early_costs)))
         return drawn
 

@@ -25,7 +25,7 @@ class Site:
         shape: The sample shape, as for `law.sample`.
         moves: Whether the law holds a tensor that needs a gradient.
         is_stock: Whether the law is all torch's own. A user's class may hide its parameters.
-        is_checked: Whether this call can afford the slower checks.
+        checked_call: The call's number if it can afford the slower checks, and else 0.
         name: The user's name for it.
         baseline: The user's baseline for its score.
         level: From `sim.threshold`: what the draw is compared with.
@@ -40,7 +40,7 @@ class Site:
     shape: torch.Size
     moves: bool
     is_stock: bool
-    is_checked: bool = False
+    checked_call: int = 0
     name: str | None = None
     baseline: Tensor | None = None
     level: Tensor | None = None
@@ -73,6 +73,11 @@ class Contrast(NamedTuple):
     weight: Tensor
     plus: Change | None
     minus: Change | None
+
+    @property
+    def replays(self) -> int:
+        """How many replays it needs of each cell."""
+        return self.weight.shape[1] * ((self.plus is not None) + (self.minus is not None))
 
 
 class Drawn(NamedTuple):

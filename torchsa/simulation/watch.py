@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from types import FrameType
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -18,13 +17,17 @@ from torchsa.simulation.trace import Drawn, Site
 
 
 class Operation(NamedTuple):
-    """One call of a torch function. Its `name` has no underscores around it."""
+    """One call of a torch function.
+
+    Its `name` has no underscores around it. It `is_followed` if the estimator sees to its jump.
+    """
 
     name: str
     function: Callable[..., Any]
     args: Sequence[Any]
     kwargs: dict[str, Any]
-    frame: FrameType
+    frame: Any
+    is_followed: bool = False
 
     @property
     def line(self) -> Line | None:
@@ -49,30 +52,39 @@ _AUGMENTED = frozenset({"add", "sub", "mul", "truediv", "floordiv", "mod", "and"
 
 
 class Observer(Protocol):
-    def operation(self, operation: Operation, result: Any) -> Any:
-        """See an operation and its result, and return the result to go on with."""
+    def operation(self, operation: Operation, result: Any) -> None:
+        """See an operation and its result."""
 
     def draw(self, site: Site, drawn: Drawn) -> None:
         """See a draw, whose own operations are not shown."""
 
 
-class Watch(TorchFunctionMode):
-    """Shows a run's operations and draws to its observers, in their order."""
+class Interceptor(Protocol):
+    def call(self, operation: Operation) -> tuple[Any, bool]:
+        """Run an operation. Return its result, and whether a jump in it is accounted for."""
 
-    def __init__(self, observers: Sequence[Observer]) -> None:
+
+class Watch(TorchFunctionMode):
+    """Has a run's operations made by an interceptor, and shown to an observer, if it has them."""
+
+    def __init__(self, interceptor: Interceptor | None, observer: Observer | None) -> None:
         super().__init__()
-        self._observers = observers
+        self._interceptor, self._observer = interceptor, observer
         self._is_paused = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        result = func(*args, **kwargs)
-        if not self._is_paused:
-            name = getattr(func, "__name__", "")
-            name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
-            operation = Operation(name.strip("_"), func, args, kwargs, sys._getframe(1))
-            for observer in self._observers:
-                result = observer.operation(operation, result)
+        if self._is_paused:
+            return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
+        operation = Operation(name.strip("_"), func, args, kwargs, sys._getframe(1))
+        if self._interceptor:
+            result, is_followed = self._interceptor.call(operation)
+        else:
+            result, is_followed = func(*args, **kwargs), False
+        if self._observer:
+            self._observer.operation(operation._replace(is_followed=is_followed), result)
         return result
 
     @contextmanager
@@ -92,8 +104,8 @@ class Watch(TorchFunctionMode):
                 self._is_paused = site.is_stock
                 drawn = method(site, noise)
                 self._is_paused = True
-                for observer in self._observers:
-                    observer.draw(site, drawn)
+                if self._observer:
+                    self._observer.draw(site, drawn)
             finally:
                 self._is_paused = False
             return drawn

@@ -36,7 +36,7 @@ def doubts(trace: Trace) -> Iterator[tuple[Line, str]]:
             site.line,
             f"A draw from {laws.name_of(site.law)} has a chance or a rate at the edge of its "
             "range. The outcomes that a change would bring are never drawn, so the gradient is "
-            "biased. Keep the parameter inside, with a constraint, or use MeasureValued.",
+            "biased. Keep the parameter inside, with a constraint, or use MeasureValued or Auto.",
         )
 
 

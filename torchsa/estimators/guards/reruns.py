@@ -14,40 +14,52 @@ from torchsa.simulation import laws
 from torchsa.simulation.inspection import Finding, Inspection
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.operations import EXITS
+from torchsa.simulation.rows import REDUCTIONS
 from torchsa.simulation.simulation import Method
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 # Runs the objective again, with that method and those rows of the state, and leaves no trace.
 Rerun = Callable[[Method, Tensor | None], Trace]
 
-# A sum that is shifted by its largest term, for safety, changes by some roundings with the others.
-_ROUNDINGS = 100
+# A sum that is shifted by its largest term, for safety, changes by some roundings of its spread
+# with the other terms. A large constant beside it is rounded only once or twice.
+_ROUNDINGS_OF_SPREAD, _ROUNDINGS_OF_SIZE = 100, 4
 
 
-def mixes_cells(trace: Trace, seen: Inspection, suspects: list[Finding], rerun: Rerun) -> bool:
-    """Whether new draws in most of the cells change the costs, or the laws, of the rest."""
-    is_outside = all(suspect.operation in EXITS for suspect in suspects)
-    # Outside code that draws row by row shifts the later rows' numbers, which is no mixing.
-    if seen.draws is None or (is_outside and (trace.has_outside_streams or trace.ran_once)):
-        return False
+def mixing(
+    call: Call, trace: Trace, seen: Inspection, suspects: list[Finding], rerun: Rerun
+) -> list[Finding]:
+    """The suspects that stand, if new draws in most cells change the costs or laws of the rest."""
+    inside = [suspect for suspect in suspects if suspect.operation not in EXITS]
+    if trace.declared:  # Such draws cannot be made anew here, so only a plain case counts.
+        return [suspect for suspect in inside if suspect.operation in REDUCTIONS]
+    # Most code outside torch is innocent, and may be dear, so it is tried once. If it draws row by
+    # row, a change shifts the later rows' numbers, which is no mixing.
+    is_tried = call.step == 1 and not (trace.has_outside_streams or trace.ran_once)
+    if seen.draws is None or not (inside or (suspects and is_tried)):
+        return []
     cells = torch.Size(seen.cells)
-    order = torch.randperm(cells.numel(), generator=torch.Generator().manual_seed(0), device="cpu")
+    generator = torch.Generator().manual_seed(derive_seed(call.key, "redrawn"))
+    order = torch.randperm(cells.numel(), generator=generator, device="cpu")
     redrawn = (order < 3 * cells.numel() // 4).view(cells)
-    # An objective that does not repeat itself, or that fails on such draws, leaves it open.
-    with suppress(Exception):
-        return _differs(trace, seen, redrawn, rerun) and not _differs(
-            trace, seen, torch.zeros_like(redrawn), rerun
-        )
-    return False
+    with suppress(Exception):  # An objective that fails on such draws leaves it open.
+        if _differs(trace, seen, redrawn, rerun):
+            # Code that does not even repeat itself cannot clear an operation across its rows, but
+            # is no evidence against the rest.
+            nothing = torch.zeros_like(redrawn)
+            return inside or ([] if _differs(trace, seen, nothing, rerun) else suspects)
+    return []
 
 
 def _differs(trace: Trace, seen: Inspection, redrawn: Tensor, rerun: Rerun) -> bool:
     pairs: list[tuple[Tensor, Tensor]] = []
+    visits = {line: iter(draws) for line, draws in (seen.draws or {}).items()}
 
     def draw(site: Site, noise: Noise) -> Drawn:
-        assert seen.draws is not None
-        value, law, is_credited = seen.draws[site.order]
-        pairs.extend(zip(law, laws.tensors(site.law)))
+        if (visit := next(visits.get(site.line, iter(())), None)) is None:  # A loop runs longer.
+            return Drawn(site.law.sample(site.shape))
+        value, law, is_credited = visit
+        pairs.extend(zip(law, laws.defining_tensors(site.law)))
         if is_credited:
             seed_torch(derive_seed(noise.key, "redrawn", site.order))
             where = with_trailing_dims(redrawn.to(value.device), value.ndim)
@@ -59,9 +71,10 @@ def _differs(trace: Trace, seen: Inspection, redrawn: Tensor, rerun: Rerun) -> b
         if old.shape[: redrawn.ndim] == redrawn.shape:
             old, new = old[~redrawn], new[~redrawn]
         if old.is_floating_point() and old.numel():
-            rounding = _ROUNDINGS * torch.finfo(old.dtype).eps
-            size = float(old.nan_to_num(0, 0, 0).abs().mean())
-            if not torch.allclose(old, new, rtol=rounding, atol=rounding * size, equal_nan=True):
+            finite, rounding = old.nan_to_num(0, 0, 0), torch.finfo(old.dtype).eps
+            spread = float((finite - finite.mean()).abs().max()) or float(finite.abs().max())
+            limits = _ROUNDINGS_OF_SIZE * rounding, _ROUNDINGS_OF_SPREAD * rounding * spread
+            if not torch.allclose(old, new, *limits, equal_nan=True):
                 return True
     return False
 

@@ -15,20 +15,29 @@ from torchsa.simulation.trace import Trace
 _MESSAGES = {
     "jump": (
         "{estimator} cannot see a jump at '{operation}' of a tensor that depends on a parameter. "
-        "If the cost jumps there, the gradient is biased: use SmoothedPathwise with "
+        "If the cost jumps there, the gradient is biased: use Auto, SmoothedPathwise with "
         "sim.threshold, SPSA, or ScoreFunction with the parameter inside a distribution. If it "
         "does not, pass check=False."
     ),
     "exit": (
         "{estimator} cannot see a jump or a slope past '{operation}', which takes the numbers of a "
         "tensor that depends on a parameter out of autograd. If the cost uses them, the gradient "
-        "is biased: keep them in torch, or use SPSA. If they are only logged, take them under "
-        "torch.no_grad()."
+        "is biased: keep them in torch, or use SPSA. If they are only logged, "
+        "detach them first."
     ),
     "draw": (
         "{estimator} cannot see the draw that '{operation}' makes outside sim, from a law that "
         "depends on a parameter, so the gradient is biased. Draw it with sim.sample, or declare "
         "it with sim.score(log_prob)."
+    ),
+    "hidden": (
+        "{estimator} cannot differentiate the draw from {operation} that sim.sample makes under "
+        "torch.no_grad(), so the gradient is biased. Build its law and draw it outside that block."
+    ),
+    "underflow": (
+        "'{operation}' is applied to draws that are too close to the end of their range for their "
+        "dtype, and were clamped, so the value and the gradient are biased. Use float64, or a "
+        "larger concentration."
     ),
     "mix": (
         "{estimator} credits each cost to its own draws, but at '{operation}' the costs come to "
@@ -39,9 +48,14 @@ _MESSAGES = {
     "kink": (
         "The second derivative from {estimator} misses the kink at '{operation}', and is biased if "
         "noise crosses it. Use ScoreFunction with the parameter inside a distribution, mark the "
-        "kink with sim.threshold under SmoothedPathwise, or take differences of the gradient."
+        "kink with sim.threshold under SmoothedPathwise, or use derivatives(order=2)."
     ),
 }
+_UNFOLLOWED = (
+    "{estimator} cannot follow the jump at '{operation}'. It follows comparisons, argmax, sort and "
+    "rounding of tensors that keep their graph and a dimension of sim.n. In place of a Python `if` "
+    "or a masked tensor use torch.where, and in place of `x == x.max()` use argmax. Or use SPSA."
+)
 _NO_GRAPH = "Give it log-probabilities with a graph, from a forward pass outside torch.no_grad()."
 
 
@@ -69,7 +83,10 @@ def is_checked(step: int) -> bool:
 class Review:
     """The guards of one training call. They look at its first run."""
 
-    def __init__(self, estimator: str, call: Call, memory: Memory, inspects: bool) -> None:
+    def __init__(
+        self, estimator: str, call: Call, memory: Memory, inspects: bool, follows_jumps: bool
+    ) -> None:
+        self._follows_jumps = follows_jumps
         self._estimator, self._call, self._memory = estimator, call, memory
         # Compiled code sits the first call out, and must not wait for the third to be compiled.
         is_compiling = memory.has_compiled_code and call.step == 2
@@ -80,7 +97,7 @@ class Review:
     def inspection(self) -> Inspection | None:
         """The observer for the next run, if it is to have one."""
         is_due = self._inspects and self._first is None and torch.is_grad_enabled()
-        return Inspection(self._call.cells()) if is_due else None
+        return Inspection(self._call.cells(), self._follows_jumps) if is_due else None
 
     def warn(self, line: Line, message: str) -> None:
         self._warnings[line, message] = None
@@ -110,10 +127,23 @@ class Review:
         found: dict[str, list[Finding]] = {kind: [] for kind in _MESSAGES}
         for finding in inspection.findings:
             found[finding.kind].append(finding)
-        if found["mix"] and not reruns.mixes_cells(trace, inspection, found["mix"], rerun):
-            found["mix"] = []
-        lost = {f.line: f for f in (*found["exit"], *found["jump"], *found["draw"])}
+        has_terms = inspection.has_followed_jumps or any(s.drawn.has_terms for s in trace.steps)
+        suspects = found["mix"] if has_terms or trace.declared else []
+        found["mix"] = reruns.mixing(self._call, trace, inspection, suspects, rerun)
+        lost = {
+            f.line: f
+            for f in (
+                *found["exit"],
+                *found["jump"],
+                *found["draw"],
+                *found["hidden"],
+                *found["underflow"][:1],
+            )
+        }
         for finding in (*lost.values(), *found["mix"][:1]):
+            if self._follows_jumps:
+                reason = _UNFOLLOWED if finding.kind == "jump" else _MESSAGES[finding.kind]
+                raise ValueError(f"At {finding.line}: {self._message(finding, reason)}")
             self.warn(finding.line, self._message(finding))
         for line in reruns.ambiguous_thresholds(self._call, inspection, rerun):
             self.warn(
@@ -154,6 +184,6 @@ class Review:
             memory = memory._replace(told=memory.told.union(self._warnings))
         return memory
 
-    def _message(self, finding: Finding) -> str:
-        template = _MESSAGES[finding.kind]
+    def _message(self, finding: Finding, template: str | None = None) -> str:
+        template = template or _MESSAGES[finding.kind]
         return template.format(estimator=self._estimator, operation=finding.operation)

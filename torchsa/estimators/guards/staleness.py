@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.graphs import nodes
+from torchsa.core.graphs import behind_views, is_view, nodes
 from torchsa.core.lines import Line
 from torchsa.simulation import laws
 from torchsa.simulation.trace import Trace
@@ -13,11 +13,6 @@ from torchsa.simulation.trace import Trace
 _KEY = "torchsa.parameters"
 # So many entries of a parameter stand for all of it.
 _SAMPLED = 256
-# These share their parameter's memory, so they move with it.
-_VIEWS = (
-    *("Alias", "AsStrided", "Diagonal", "Expand", "Permute", "ReshapeAlias", "Select", "Slice"),
-    *("Split", "Squeeze", "TBackward", "Transpose", "Unbind", "Unsqueeze", "View"),
-)
 
 
 def check(trace: Trace, call: int, objective: Line) -> bool:
@@ -34,7 +29,7 @@ def check(trace: Trace, call: int, objective: Line) -> bool:
     is_reused = False
     for line, outputs in [*roots, (objective, [trace.costs])]:
         for node in nodes(outputs, seen):
-            sources = [] if _is_view(node) else [_source(p) for p, _ in node.next_functions]
+            sources = [] if is_view(node) else [_source(p) for p, _ in node.next_functions]
             for source in filter(None, sources):
                 if source not in samples:
                     samples[source] = _sampled(source.variable)
@@ -51,14 +46,9 @@ def check(trace: Trace, call: int, objective: Line) -> bool:
     return is_reused
 
 
-def _is_view(node: Any) -> bool:
-    return type(node).__name__.startswith(_VIEWS)
-
-
 def _source(node: Any) -> Any:
     """The node of the parameter whose memory `node` shows, or `None`."""
-    while node is not None and _is_view(node):
-        node = node.next_functions[0][0]
+    node = behind_views(node)
     return node if hasattr(node, "variable") else None
 
 

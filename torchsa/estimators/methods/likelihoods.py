@@ -16,7 +16,7 @@ from torchsa.simulation.trace import Site
 _COARSE = 0.01
 # A score's mean is tested on so many blocks of at least so many rows. With 15 degrees of freedom,
 # chance gives 8 standard errors once in a million.
-_BLOCKS, _BLOCK_ROWS, _STANDARD_ERRORS = 16, 16, 8.0
+_BLOCKS, _BLOCK_ROWS, _STANDARD_ERRORS = 16, 4, 8.0
 
 
 def doubt_of(site: Site, law: Distribution, value: Tensor) -> str | None:
@@ -39,7 +39,7 @@ def doubt_of(site: Site, law: Distribution, value: Tensor) -> str | None:
             f"{subject} is biased, as {value.dtype} is too coarse for its draws: they round to the "
             "edge of their range, or to a few values. Use float64, milder parameters, or Pathwise."
         )
-    if not site.is_stock and _has_mean(law, value):
+    if not site.is_stock and _has_mean(site, law, value):
         return (
             f"{subject} is biased, as its mean is not zero. Its support moves with a parameter, or "
             "its log_prob is not the normalised density of its draws. Mend that, or use SPSA."
@@ -62,11 +62,18 @@ def _is_coarse(law: Distribution, value: Tensor) -> bool:
     return False
 
 
-def _has_mean(law: Distribution, value: Tensor) -> bool:
+def _has_mean(site: Site, law: Distribution, value: Tensor) -> bool:
     """A right likelihood integrates to 1 whatever its parameters, so its score has mean zero."""
-    if len(value) < _BLOCKS * _BLOCK_ROWS:
+    rows = _BLOCKS * _BLOCK_ROWS
+    if len(value) >= rows:
+        log_prob = law.log_prob(value)
+    elif site.checked_call == 1:  # A single call does not pay for a sample of the test's own.
         return False
-    log_prob = law.log_prob(value)
+    else:
+        try:
+            log_prob = law.log_prob(law.sample(torch.Size([rows, *site.shape])).detach())
+        except (RuntimeError, ValueError, IndexError):  # It takes only the shapes that it needs.
+            return False
     # One figure for each parameter, so that many coordinates give no more chances of an alarm.
     means = torch.stack(
         [

@@ -15,7 +15,7 @@ from torchsa.simulation.trace import Drawn, Site
 _EXPLICIT = (td.Normal, td.Exponential, td.Uniform)
 
 
-def draw(site: Site, noise: Noise) -> Drawn:
+def draw(site: Site, noise: Noise, estimator: str = "Pathwise") -> Drawn:
     """A draw that autograd can differentiate, unless it has no need to."""
     law = site.law
     sample = noise.rsample if laws.has_pathwise_derivative(law) else noise.sample
@@ -24,8 +24,8 @@ def draw(site: Site, noise: Noise) -> Drawn:
         return Drawn(value if type(law) in _EXPLICIT else _limited(law, value))
     if site.moves or (not site.is_stock and laws.hides_parameters(law, value)):
         raise site.refusal(
-            f"Pathwise cannot differentiate a draw from {laws.name_of(law)}. Use Hybrid or "
-            "ScoreFunction."
+            f"{estimator} cannot differentiate a draw from {laws.name_of(law)}. Use Hybrid, "
+            "ScoreFunction or Auto."
         )
     return Drawn(value)
 

@@ -36,11 +36,13 @@ def scored(site: Site, law: td.Distribution, value: Tensor, *, moves: bool) -> D
     if support_moves(law):
         raise site.refusal(
             f"The score function is biased for a draw from {laws.name_of(law)} whose support "
-            "moves with a parameter. Use Pathwise, Hybrid, MeasureValued or SPSA."
+            "moves with a parameter. Use Pathwise, Auto, MeasureValued or SPSA."
         )
     log_prob = log_likelihood(site, law, value) if moves or not site.is_stock else None
     if log_prob is not None and log_prob.requires_grad:
-        return Drawn(value, log_prob, doubt=doubt_of(site, law, value) if site.is_checked else None)
+        return Drawn(
+            value, log_prob, doubt=doubt_of(site, law, value) if site.checked_call else None
+        )
     if moves:
         raise site.refusal(
             f"The score function cannot differentiate a draw from {laws.name_of(law)}, which has "

@@ -83,12 +83,12 @@ def _check_smoothable(site: Site) -> None:
     for part in laws.parts(site.law):
         if isinstance(part, td.Gamma) and part.concentration.requires_grad:
             raise site.refusal(
-                "SmoothedPathwise cannot differentiate Gamma's cdf by its concentration. Use SPSA."
+                "SmoothedPathwise cannot differentiate Gamma's cdf by its concentration. Use Auto."
             )
 
 
 def _no_cdf(site: Site) -> ValueError:
     return site.refusal(
         "SmoothedPathwise needs a continuous distribution with a cdf in sim.threshold, not "
-        f"{laws.name_of(site.law)}. Use MeasureValued or SPSA."
+        f"{type(site.given).__name__}. Use Auto, MeasureValued or SPSA."
     )

@@ -38,8 +38,7 @@ def _exponential(dist: td.Exponential, draw: Tensor) -> Iterator[Term]:
 def _gamma(dist: td.Gamma, draw: Tensor) -> Iterator[Term]:
     if dist.concentration.requires_grad:
         raise ValueError(
-            "MeasureValued cannot differentiate Gamma by its concentration. Use Pathwise or "
-            "ScoreFunction."
+            "MeasureValued cannot differentiate Gamma by its concentration. Use Auto or Pathwise."
         )
     longer = draw + _exponential_like(draw) / dist.rate
     yield dist.rate, dist.concentration / dist.rate, None, longer

@@ -1,0 +1,131 @@
+import math
+
+import pytest
+import torch
+from scipy import stats
+from torch import distributions as td
+
+import torchsa as sa
+from tests.jumping_models import normal
+from tests.problems import QUEUE, leaf, queue, running_queue
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def derivatives(objective, params, budget, **options):
+    return sa.derivatives(objective, params, budget=budget, progress=False, **{"seed": 0} | options)
+
+
+def assert_near(estimate, error, truth, precision=0.1):
+    """Within 4 standard errors, which a wrong sign or factor would not be."""
+    truth = torch.as_tensor(truth, dtype=torch.float64)
+    assert ((estimate - truth).abs() <= 4 * error + 1e-5).all(), (estimate, error, truth)
+    assert (error < precision * truth.abs().max()).all(), error
+
+
+def test_the_queues_value_gradient_and_hessian_across_its_kinks():
+    theta = leaf(0.5)
+    result = derivatives(queue(theta, 10), [theta], 200_000, order=2)
+    assert_near(result.value, result.value_stderr, QUEUE[10][0])
+    assert_near(result.gradient[0], result.gradient_stderr[0], QUEUE[10][1])
+    assert_near(result.hessian, result.hessian_stderr, QUEUE[10][2])
+    assert 180_000 < result.evaluations <= 200_000
+    assert (theta.item(), theta.grad) == (0.5, None)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
+@pytest.mark.parametrize("at", [0.0, 0.7])
+def test_a_hessian_across_a_jump_in_any_units(unit, at):
+    theta = leaf(at * unit)
+    result = derivatives(lambda s: normal(s, 1.5 * unit, unit) < theta, theta, 1_500_000, order=2)
+    density = stats.norm.pdf(1.5 - at)
+    assert_near(result.gradient[0] * unit, result.gradient_stderr[0] * unit, density)
+    hessian, error = result.hessian * unit**2, result.hessian_stderr * unit**2
+    assert_near(hessian, error, (1.5 - at) * density, precision=0.2)
+
+
+@pytest.mark.parametrize("inner", [None, "ScoreFunction", "FiniteDifference"])
+def test_several_parameters_and_outputs_keep_their_shapes_and_order(inner):
+    rates, shift = leaf([2.0, 3.0]), leaf(0.5)
+
+    def outputs(sim):
+        counts = sim.sample(td.Poisson(rates), (sim.n,))
+        return torch.stack([counts.prod(1) + shift**2 * rates[0], counts[:, 0] ** 2], dim=1)
+
+    build = {"FiniteDifference": lambda: sa.FiniteDifference([rates, shift], 0.2)}
+    estimator = inner and build.get(inner, getattr(sa, inner))()
+    before = inner and estimator.calls
+    result = derivatives(outputs, [rates, shift], 600_000, order=2, estimator=estimator)
+    assert_near(result.gradient[0], result.gradient_stderr[0], [[3.25, 2], [5, 0]])
+    assert_near(result.gradient[1], result.gradient_stderr[1], [2.0, 0])
+    truth = [[[0, 1, 1], [1, 0, 0], [1, 0, 4]], [[2, 0, 0], [0, 0, 0], [0, 0, 0]]]
+    assert_near(result.hessian, result.hessian_stderr, truth, precision=0.2)
+    low, high = result.gradient_interval[0]
+    assert ((high - low)[0] / result.gradient_stderr[0][0]).tolist() == pytest.approx(
+        [4.1] * 2, abs=0.1
+    )
+    assert not inner or (estimator.calls, estimator.evaluations) == (before, result.evaluations)
+
+
+@pytest.mark.parametrize("inner", ["Auto", "FiniteDifference"])
+def test_risk_measures(inner):
+    scale, z = leaf(2.0), stats.norm.ppf(0.9)
+
+    def build():
+        return sa.Auto() if inner == "Auto" else sa.FiniteDifference([scale])
+
+    wrappers = sa.Distortion(build(), sa.CVaR(0.9)), sa.Quantile(build(), [scale], 0.9)
+    for estimator, truth in zip(wrappers, (stats.norm.pdf(z) / 0.1, z)):
+        before = estimator.get_extra_state()
+        result = derivatives(lambda s: normal(s, 0.0, scale), scale, 100_000, estimator=estimator)
+        assert_near(result.gradient[0], result.gradient_stderr[0], truth)
+        assert_near(result.value, result.value_stderr, 2 * truth)
+        estimator.evaluations = 0
+        assert torch.equal(before, estimator.get_extra_state())
+
+
+def test_a_scalar_objective_with_a_python_if_runs_one_row_at_a_time():
+    theta = leaf(0.0)
+    result = derivatives(lambda sim: theta + (1 if normal(sim, theta) > 0 else 0), theta, 1500)
+    assert_near(result.gradient[0], result.gradient_stderr[0], 1 + stats.norm.pdf(0))
+
+
+def test_memory_is_bounded_and_a_seed_fixes_the_result():
+    theta, rows = leaf(1.0), []
+
+    def objective(sim):
+        rows.append(sim.n)
+        return normal(sim, theta) ** 2
+
+    first, second, other = (derivatives(objective, theta, 10**6, seed=s) for s in (0, 0, 1))
+    assert max(rows) == 8192
+    assert first.value == second.value != other.value
+    assert "gradient[0]" in str(first)
+    assert "95% interval" in first._repr_html_()
+
+
+def test_a_cost_without_noise_is_within_its_interval():
+    theta = leaf(20.0, torch.float64)
+    result = derivatives(lambda sim: theta.exp() + 100 * normal(sim), theta, 20_000, order=2)
+    low, high = result.hessian_interval
+    assert low < math.exp(20) < high < 1.02 * math.exp(20)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 20}, "budget=20.*at least"),
+        ({"order": 3}, "order=3"),
+        ({"level": 95}, "level=95"),
+        ({"estimator": sa.Auto}, "an instance"),
+        ({"estimator": sa.ImportanceReuse(2)}, "ImportanceReuse"),
+        ({"params": [leaf(1.0)]}, "never uses parameter 0"),
+        ({"params": [leaf([0.0] * 1001)], "order": 2}, "1,001 coordinates"),
+        ({"running": True, "estimator": sa.Auto(horizon=5)}, "sim.state"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    theta, options = leaf(0.5), dict(options)
+    objective = running_queue(theta) if options.pop("running", False) else queue(theta, 5)
+    with pytest.raises((ValueError, TypeError), match=message):
+        derivatives(objective, **{"params": theta, "budget": 2000} | options)

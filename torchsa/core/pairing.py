@@ -1,0 +1,47 @@
+"""Calls of an estimator that are compared with each other, and so must share their numbers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass
+class Pairing:
+    """What an estimator goes by in place of its own seed, schedule and counts.
+
+    Under it, an estimator commits nothing but its count of evaluations.
+
+    Attributes:
+        key: The root of the call's streams. Calls with one key share their random numbers.
+        is_checked: Whether to run the slower guards.
+        pooled: The replications that the caller will average, from which kernels take their width.
+        replications: The replications to make, or `None` for the estimator's own.
+        costs: Filled in by each estimator that is called: its costs, one row a replication.
+        evaluations: Filled in too: the replications that they ran, replays and guards included.
+    """
+
+    key: int
+    is_checked: bool
+    pooled: int | None = None
+    replications: int | None = None
+    costs: list[Tensor] = field(default_factory=list)
+    evaluations: int = 0
+
+
+_CURRENT: ContextVar[Pairing | None] = ContextVar("pairing", default=None)
+
+
+def current_pairing() -> Pairing | None:
+    return _CURRENT.get()
+
+
+@contextmanager
+def paired(pairing: Pairing | None) -> Iterator[None]:
+    token = _CURRENT.set(pairing)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)

@@ -1,0 +1,107 @@
+"""Which method each draw gets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import distributions as td
+
+from torchsa.core.checks import check_choice
+from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.methods import enumeration, measure_valued, pathwise, score
+from torchsa.estimators.methods.weak_derivatives import RULES
+from torchsa.simulation import laws
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.supports import is_discrete
+from torchsa.simulation.trace import Drawn, Site, Trace
+
+METHODS = {
+    "pathwise": pathwise.draw,
+    "score": score.draw,
+    "measure_valued": measure_valued.draw,
+    "enumerate": enumeration.draw,
+}
+
+
+def checked_methods(methods: Any) -> dict[str, str]:
+    if not isinstance(methods, Mapping | None) or not all(
+        isinstance(n, str) for n in methods or ()
+    ):
+        raise TypeError(
+            f"Invalid methods={methods!r}. Use a dict from the names given to sim.sample to "
+            "methods, such as {'demand': 'score'}."
+        )
+    return {
+        name: check_choice(f"methods[{name!r}]", method, tuple(METHODS))
+        for name, method in (methods or {}).items()
+    }
+
+
+class Choice:
+    """The method of one run.
+
+    A draw with a path is pathwise. Replays leave a discrete draw far less variance than its score
+    does, but only if all the run's discrete draws get them. So each is also scored, and `settle`
+    keeps the replays if they all fit the allowance, and else the scores.
+
+    Attributes:
+        rows: What was done at each draw.
+        names: The names of the draws.
+    """
+
+    def __init__(self, methods: dict[str, str], allowance: int) -> None:
+        self.rows: list[Row] = []
+        self.names: set[str] = set()
+        self._methods, self._allowance = methods, allowance
+        self._wanted = 0
+        self._undecided: set[int] = set()
+
+    def __call__(self, site: Site, noise: Noise) -> Drawn:
+        method, why = self._pick(site)
+        drawn = METHODS[method](site, noise)
+        if site.name is not None:
+            self.names.add(site.name)
+        if drawn.contrasts and site.name not in self._methods:
+            self._undecided.add(site.order)
+            law = laws.ungrouped(site.law)
+            drawn = drawn._replace(log_prob=score.log_likelihood(site, law, drawn.value.clone()))
+        if not (drawn.has_terms or drawn.value.requires_grad):
+            method, why = "none", "no parameter moves its law"
+        replays = sum(contrast.replays for contrast in drawn.contrasts)
+        self.rows.append(
+            Row(site.name or laws.name_of(site.law), site.line, method, why, 1, replays)
+        )
+        return drawn
+
+    def settle(self, trace: Trace) -> None:
+        """Leave each discrete draw with its replays or with its score."""
+        fits = self._wanted <= self._allowance
+        for place, step in enumerate(trace.steps):
+            if step.site.order in self._undecided:
+                drawn = step.drawn._replace(**{"log_prob": None} if fits else {"contrasts": ()})
+                trace.steps[place] = step._replace(drawn=drawn)
+                if not fits:
+                    row = self.rows[step.site.order - 1]
+                    self.rows[step.site.order - 1] = Row(row.site, row.line, *_TOO_MANY)
+
+    def _pick(self, site: Site) -> tuple[str, str]:
+        law = laws.ungrouped(site.law)
+        if site.name in self._methods:
+            return self._methods[site.name], "named in methods"
+        if laws.has_pathwise_derivative(law):
+            return "pathwise", "the draw moves smoothly"
+        if (site.is_stock and not site.moves) or not is_discrete(law):
+            return "score", "its law has no pathwise derivative"
+        is_choice = isinstance(law, td.Categorical | td.OneHotCategorical)
+        has_rule = laws.family(law) in RULES and not is_choice
+        values = 2 if has_rule else enumeration.count_values(law)
+        if values is None:
+            return "score", "its law has no weak derivative"
+        entries = torch.Size((site.shape + law.batch_shape)[len(site.cells) :]).numel()
+        self._wanted += entries * (values - 1)
+        if self._wanted > self._allowance:
+            return _TOO_MANY
+        return "measure_valued" if has_rule else "enumerate", "it is discrete, with few entries"
+
+
+_TOO_MANY = "score", "too many discrete entries to replay"

@@ -1,0 +1,232 @@
+"""The estimator that chooses for itself."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.costs import SimulationError, check_finite
+from torchsa.core.lines import definition_line
+from torchsa.core.modules import repeated_runs
+from torchsa.core.ranks import world_size
+from torchsa.core.statistics import smoothing_share
+from torchsa.core.streams import derive_seed
+from torchsa.estimators import replays
+from torchsa.estimators.auto import spreads
+from torchsa.estimators.auto.choice import Choice, checked_methods
+from torchsa.estimators.auto.explanation import Explanation, Row, merged
+from torchsa.estimators.auto.flipping import Flipping
+from torchsa.estimators.call import Objective
+from torchsa.estimators.methods import flips, kernels
+from torchsa.estimators.orders import refuse_second
+from torchsa.estimators.sample import Sample
+from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.surrogate import ContrastTerms
+from torchsa.estimators.traced import ReplayingEstimator
+from torchsa.simulation import inversion
+from torchsa.simulation.crossings import JumpRecorder, JumpSite
+from torchsa.simulation.noise import CannotStack, RecordedNoise, RowwiseNoise
+from torchsa.simulation.trace import Trace
+
+# For each replication. Past it, more replications serve about as well as more replays.
+_REPLAYS = 64
+# On a CPU a stacked run is fastest while a typical tensor stays in the cache. Its largest tensor is
+# bounded on any device.
+_CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**24
+# Rounding may send so small a share of the replays, or of a repeated run, down another branch.
+_STRAY = 0.02
+
+
+class Auto(ReplayingEstimator, ScoreFunction):
+    """Differentiate torch code as it is written, jumps and discrete draws included.
+
+        ∇E[Y] = E[∇Y + Σ discrete draws' terms + Σ jumps Kₕ(m) · ∇m · (Y⁺ - Y⁻)]
+
+    A draw is pathwise where its law allows. Discrete draws are replayed at other values if they
+    are few, and scored if not. For each comparison, `argmax` or rounding of a tensor that depends
+    on the parameters, the rows whose margin m is near zero are replayed on its other side. That
+    term's bias is O(h²), and the width h shrinks as replications accumulate. What it cannot
+    follow, it refuses. See Kreikemeyer and Andelfinger, "Smoothing methods for automatic
+    differentiation across conditional branches".
+
+    Args:
+        methods: For draws with a `name`: `"pathwise"`, `"score"`, `"measure_valued"` or
+            `"enumerate"`.
+        max_replays: About the most replays of each replication; `None` is 64. Past it, discrete
+            draws are scored, and a random subset of the jumps is scaled up.
+        **options: `max_stacked`, as for `MeasureValued`, and the options of `ScoreFunction`.
+
+    Examples:
+        >>> strike = torch.tensor(0.0, requires_grad=True)
+        >>> def digital(sim):
+        ...     return sim.sample(torch.distributions.Normal(0.0, 1.0), (sim.n,)) > strike
+        >>> estimator = sa.Auto(replications=100_000, seed=0)
+        >>> estimator(digital).backward()
+        >>> round(strike.grad.item(), 1), [row.method for row in estimator.explain().rows]
+        (-0.4, ['none', 'flips'])
+    """
+
+    checkpointed: tuple[str, ...] = ("_pooled", "_spreads")
+    _follows_jumps = True
+
+    def __init__(
+        self,
+        methods: Mapping[str, str] | None = None,
+        *,
+        max_replays: int | None = None,
+        **options: Any,
+    ) -> None:
+        self.methods = checked_methods(methods)
+        super().__init__(max_replays, **options)
+        # The replications so far, which narrow the kernels.
+        self._pooled = 0
+        self._spreads: spreads.Spreads = {}
+        self._explained: tuple[list[Row], Flipping | None, int, int] | None = None
+
+    def explain(self) -> Explanation:
+        """The last call as a table: each draw and jump, its line, its method, why, and its cost."""
+        if self._explained is None:
+            raise RuntimeError("Auto has nothing to explain yet. Call it on an objective first.")
+        rows, flipping, *counts = self._explained
+        return Explanation(merged([*rows, *(flipping.rows() if flipping else ())]), *counts)
+
+    def simulate(self, objective: Objective) -> Sample:
+        call, allowance = self._call, self.max_replays or _REPLAYS
+        choice = Choice(self.methods, allowance)
+        recorder = JumpRecorder(call.cells(), is_inspected=call.is_checked)
+        noise = RecordedNoise(call.stream_key(0), inversion.ALL, self.sampling, self._blocks())
+        trace = self._run(objective, choice, noise, interceptor=recorder)
+        check_finite(trace.costs)
+        self._check_names(choice.names)
+        choice.settle(trace)
+        if not recorder.sites:
+            self._require_graph(trace)
+        terms, flipping = [], None
+        if trace.has_contrasts:
+            terms = replays.chosen_terms(call, trace.contrasts(), self.max_replays, "Auto")
+        used = sum(len(edit.cells) for edit in replays.edits_of(terms)) // math.prod(call.cells())
+        pooled = self._pooled + call.replications * world_size()
+        if recorder.sites:
+            most = max(allowance - used, allowance // 4, 1)
+            flipping = self._flipping(objective, recorder.sites, call.pooled or pooled, most)
+            terms.append(flipping.term(first_slot=used))
+            call.limits.append((1, refuse_second))
+        replayed = None
+        if terms:
+            replayed = self._replayed(objective, trace, noise, terms, flipping, recorder)
+        rows = choice.rows + [Row("sim.score", d.line, "score", "declared") for d in trace.declared]
+        call.attributes["_pooled"] = pooled
+        call.notes["_explained"] = rows, flipping, call.replications, call.evaluations
+        return self._sample(trace, replayed)
+
+    def _check_names(self, names: set[str]) -> None:
+        if self._call.step == 1 and (unknown := sorted(self.methods.keys() - names)):
+            raise ValueError(
+                f"Invalid methods, with the name {unknown[0]!r}, which no draw of the first run "
+                f"has. Its names are {sorted(names)}. Give one with sim.sample(..., name=)."
+            )
+
+    def _flipping(
+        self, objective: Objective, sites: list[JumpSite], pooled: int, most: int
+    ) -> Flipping:
+        call = self._call
+        margins = flips.Margins(sites, call.replications)
+        if call.replications >= flips.LEAST_ROWS:
+            spread = kernels.spread_of(margins.values, margins.positions)
+        else:
+            spread, is_known = spreads.recalled(self._spreads, sites, margins.examples)
+            if call.is_checked or not is_known:
+                call.notes["_spreads"] = self._spreads | self._pilot(objective, sites)
+                spread, _ = spreads.recalled(call.notes["_spreads"], sites, margins.examples)
+        share = smoothing_share(pooled, is_even=self.sampling == "sobol")
+        rng = np.random.default_rng(derive_seed(call.key, "flips"))
+        return Flipping(sites, margins, spread, flips.choose(margins, spread, share, most, rng))
+
+    def _pilot(self, objective: Objective, sites: list[JumpSite]) -> spreads.Spreads:
+        """Measure the margins' spreads on more runs, at today's parameters."""
+        call, runs = self._call, [sites]
+        with repeated_runs([]) as buffers:
+            for stream in range(1, math.ceil(flips.LEAST_ROWS / call.replications)):
+                recorder = JumpRecorder(call.cells())
+                choice = Choice(self.methods, allowance=0)
+                call.run(objective, choice, call.noise(stream), interceptor=recorder)
+                call.evaluations += call.replications
+                buffers.restore()
+                runs.append([s._replace(margin=s.margin.detach()) for s in recorder.sites])
+        return spreads.measured(runs, call.replications)
+
+    def _replayed(
+        self,
+        objective: Objective,
+        trace: Trace,
+        noise: RecordedNoise,
+        terms: list[replays.Term],
+        flipping: Flipping | None,
+        recorder: JumpRecorder,
+    ) -> tuple[Tensor, ContrastTerms]:
+        call = self._call
+
+        @torch.no_grad()
+        def replay(rows: Tensor | None, changes: replays.Changes) -> Tensor:
+            cells = call.cells(None if rows is None else len(rows))
+            flipper = flipping.flipper(cells, changes) if flipping else None
+            method = replays.changed(self._replay_method, changes)
+            try:
+                costs = call.run(
+                    objective, method, RowwiseNoise(noise, rows), rows=rows, interceptor=flipper
+                ).costs
+            except Exception as error:
+                if rows is not None:  # Such as a Python `if`, which wants one row.
+                    raise CannotStack from error
+                raise _broken_replay(objective, f"it raised {error!r}") from error
+            if flipper and flipper.missed > _STRAY * len(costs):
+                if rows is not None:
+                    raise CannotStack
+                raise _unrepeatable(objective)
+            if not costs.isfinite().all():
+                raise _broken_replay(objective, "its cost was not finite", SimulationError)
+            return costs
+
+        if call.is_checked:
+            self._check_repeats(objective, trace, partial(replay, None, {}))
+        size = (self.max_stacked or 0) * call.replications or _stack_size(recorder, trace.costs)
+        return replays.replay_terms(call, trace, terms, replay, size)
+
+    def _check_repeats(self, objective: Objective, trace: Trace, repeat: Any) -> None:
+        with repeated_runs([]) as buffers:
+            costs = repeat()
+            buffers.restore()
+        self._call.evaluations += len(costs)
+        first = trace.costs.detach()
+        rounding = torch.finfo(first.dtype).eps ** 0.5 * first.abs().mean(0)
+        if costs.shape != first.shape or ((costs - first).abs() > rounding).float().mean() > _STRAY:
+            raise _unrepeatable(objective)
+
+
+def _stack_size(recorder: JumpRecorder, costs: Tensor) -> int:
+    """The rows of a stacked run."""
+    rows = _MOST_NUMBERS / max(recorder.widest, 1)
+    if costs.device.type == "cpu":
+        rows = min(rows, _CACHED_NUMBERS * recorder.operations / max(recorder.numbers, 1))
+    return max(int(rows * len(costs)), 1)
+
+
+def _unrepeatable(objective: Objective) -> ValueError:
+    return ValueError(
+        f"Auto replays the objective at {definition_line(objective)}, but it does not repeat "
+        "itself on the same random numbers. Take each minibatch before the call, not from an "
+        "iterator inside it. Draw through sim.sample or sim.rng, in shapes that no "
+        "comparison changes."
+    )
+
+
+def _broken_replay(objective: Objective, fault: str, kind: type = ValueError) -> Exception:
+    return kind(
+        f"Auto replayed the objective at {definition_line(objective)} with one jump or discrete "
+        f"draw changed, and {fault}. Keep both sides of each jump defined a little past it, as "
+        "with clamp, and take each minibatch before the call. Or use SPSA."
+    )

@@ -1,0 +1,68 @@
+"""A call's flips, as terms for the replays and as the crossings of each stacked run."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.methods.flips import Chosen, Margins
+from torchsa.estimators.methods.kernels import Spread
+from torchsa.estimators.orders import first_order_only
+from torchsa.estimators.replays import Changes, Edit, Term
+from torchsa.simulation.crossings import Flips, JumpFlipper, JumpSite
+
+# Draws are numbered from 1, so the changes of all the jumps go under this number.
+_JUMPS = 0
+
+
+class Flipping:
+    """The flips that were chosen among a run's jumps."""
+
+    def __init__(
+        self, sites: list[JumpSite], margins: Margins, spread: Spread, chosen: Chosen
+    ) -> None:
+        self._sites, self._margins, self._spread, self._chosen = sites, margins, spread, chosen
+        self._axes = {site.key: site.axis for site in sites}
+        on_step = spread.on_step.reshape(margins.examples, -1).any(0)
+        self._to_step = {sites[number].key for number in np.unique(margins.sites[on_step])}
+        self._tied = {sites[number].key[:2] for number in np.unique(margins.sites[chosen.tied])}
+
+    def term(self, first_slot: int) -> Term:
+        cells, entries, weights, _ = self._chosen
+        slots = np.arange(len(cells)) - cells.searchsorted(cells)
+        order = np.argsort(slots, kind="stable")
+        items = [torch.from_numpy(part[order]) for part in (slots + first_slot, cells, entries)]
+        edit = Edit(_JUMPS, None, *items) if len(order) else None
+        return Term(first_order_only(weights)[torch.from_numpy(order)], items[1], edit, None)
+
+    def flipper(self, cells: tuple[int, ...], changes: Changes) -> JumpFlipper:
+        """What crosses the jumps of one stacked run."""
+        flips = {}
+        for _, places in changes.get(_JUMPS, ()):
+            numbers = self._margins.sites[places.entries.numpy()]
+            order = torch.from_numpy(np.argsort(numbers, kind="stable"))
+            table = torch.from_numpy(self._margins.values).view(len(self._margins.graph), -1)
+            columns: list[Tensor] = [
+                places.cells,
+                places.entries - torch.from_numpy(self._margins.starts[numbers]),
+                table[places.sources, places.entries],
+            ]
+            found, counts = np.unique(numbers, return_counts=True)
+            parts = zip(*(column[order].split(counts.tolist()) for column in columns))
+            flips = {self._sites[number].key: Flips(*part) for number, part in zip(found, parts)}
+        return JumpFlipper(cells, self._axes, flips, self._to_step, self._tied)
+
+    def rows(self) -> list[Row]:
+        margins, count = self._margins, len(self._sites)
+        flips = np.bincount(margins.sites[self._chosen.entries], minlength=count)
+        scales = self._spread.scale.reshape(margins.examples, -1).max(0)
+        is_random = np.bincount(margins.sites, scales, minlength=count) > 0
+        return [
+            Row(
+                site.key.operation,
+                site.key.line,
+                *(("flips", "it jumps") if has_density else ("none", "its margin has no density")),
+                replays=flipped / len(margins.graph),
+            )
+            for site, flipped, has_density in zip(self._sites, flips.tolist(), is_random)
+        ]

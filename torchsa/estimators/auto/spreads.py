@@ -1,0 +1,63 @@
+"""The spread of each jump's margin, for calls with too few replications to show it."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from torchsa.estimators.methods.flips import Margins
+from torchsa.estimators.methods.kernels import Spread, spread_of
+from torchsa.simulation.crossings import JumpKey, JumpSite
+
+# By line and operation, for each visit: the fields of a `Spread`, stacked. It is checkpointed.
+Spreads = dict[str, list[np.ndarray]]
+# A loop's late visit that fewer rows reached says less than the visit before it.
+_LEAST_ROWS = 8
+
+
+def measured(runs: list[list[JumpSite]], rows: int) -> Spreads:
+    """From the jumps of several runs at the same parameters."""
+    visits: dict[JumpKey, list[Margins]] = defaultdict(list)
+    for sites in runs:
+        for site in sites:
+            margins, earlier = Margins([site], rows), visits[site.key]
+            if not earlier or earlier[0].values.shape == margins.values.shape:
+                earlier.append(margins)
+    # Visits that every run made are judged together, to find the tests of one quantity.
+    common = [key for key, parts in visits.items() if len(parts) == len(runs)]
+    spreads: dict[JumpKey, np.ndarray] = {}
+    for keys in filter(None, [common, *([key] for key in visits.keys() - set(common))]):
+        arrays = (
+            np.hstack([np.vstack([getattr(part, name) for part in visits[key]]) for key in keys])
+            for name in ("values", "positions")
+        )
+        ends = np.cumsum([visits[key][0].values.shape[1] for key in keys])
+        for key, part in zip(keys, np.split(np.array(spread_of(*arrays)), ends[:-1], axis=1)):
+            # The next call has other examples, so a typical one stands for them.
+            scale, widest, on_step = part.reshape(3, visits[key][0].examples, -1)
+            spreads[key] = np.array([np.median(scale, 0), widest.min(0), on_step.max(0)])
+    found: Spreads = {}
+    for key in sorted(spreads):
+        earlier_visits = found.setdefault(_label(key), [])
+        if not earlier_visits or len(visits[key]) * rows >= _LEAST_ROWS:
+            earlier_visits += [spreads[key]] * (key.occurrence - len(earlier_visits))
+    return found
+
+
+def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Spread, bool]:
+    """The spread of those sites, and whether all were known. The others get no term."""
+    parts: list[Any] = []
+    is_known = True
+    for site in sites:
+        visits = spreads.get(_label(site.key), [])
+        # A loop's last known visit stands for its later ones.
+        part = visits[min(site.key.occurrence, len(visits)) - 1] if visits else None
+        if part is None or part.shape[1] != site.margin.shape[1]:
+            part, is_known = np.zeros((3, site.margin.shape[1])), False
+        parts.append(part)
+    scale, widest, on_step = np.tile(np.hstack(parts), examples)
+    return Spread(scale, widest, on_step > 0), is_known
+
+
+def _label(key: JumpKey) -> str:
+    return f"{key.line} {key.operation}"

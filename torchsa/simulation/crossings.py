@@ -1,0 +1,226 @@
+"""Following a run's jumps: noting their margins in a first run, and crossing some in a replay."""
+
+from collections import Counter
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsa.core.lines import Line
+from torchsa.simulation import jumps
+from torchsa.simulation.jumps import Jump
+from torchsa.simulation.watch import Operation, tensors_in
+
+
+class JumpKey(NamedTuple):
+    """A jump by its line and its count there, which a loop elsewhere cannot shift."""
+
+    line: Line
+    operation: str
+    occurrence: int
+
+
+class JumpSite(NamedTuple):
+    """A jump of the first run. Its tensors have a row for each cell, and a column for each entry.
+
+    Attributes:
+        axis: The dimension at which the operation's own tensors have their cells.
+        rounding: About how far apart the margins' representable values are.
+    """
+
+    key: JumpKey
+    axis: int
+    margin: Tensor
+    position: Tensor
+    spacing: float
+    rounding: float
+    is_kinked: bool
+
+
+class _Interceptor:
+    def __init__(self, cells: tuple[int, ...]) -> None:
+        self.cells = cells
+        self._counts = Counter[tuple[Line, str]]()
+
+    def _key(self, operation: Operation) -> JumpKey | None:
+        """Count the operation, whether or not it needs a gradient, as a replay cannot tell."""
+        if operation.name not in jumps.KINDS or (line := operation.line) is None:
+            return None
+        self._counts[line, operation.name] += 1
+        return JumpKey(line, operation.name, self._counts[line, operation.name])
+
+    def _by_cell(self, tensor: Tensor, axis: int) -> Tensor:
+        """`tensor` with the cells' dimensions first. With one cell, it need have none."""
+        dims = tuple(range(len(self.cells)))
+        return tensor.movedim(tuple(axis + dim for dim in dims), dims) if axis > 0 else tensor
+
+
+class JumpRecorder(_Interceptor):
+    """Notes each jump of a tensor that needs a gradient.
+
+    Attributes:
+        sites: The jumps, in order.
+        operations: The count of operations that gave a tensor.
+        numbers: The entries of all those tensors.
+        widest: The entries of the largest.
+    """
+
+    def __init__(self, cells: tuple[int, ...], is_inspected: bool = False) -> None:
+        super().__init__(cells)
+        self._is_inspected = is_inspected
+        self.sites: list[JumpSite] = []
+        self.operations = self.numbers = self.widest = 0
+        # Indices that nothing has read yet, by their id, with the operation that made them.
+        self._unread: dict[int, tuple[Tensor, JumpKey, Operation]] = {}
+
+    def call(self, operation: Operation) -> tuple[Any, bool]:
+        if self._unread:
+            for tensor in operation.inputs():
+                if unread := self._unread.pop(id(tensor), None):
+                    self._record(*unread[1:])
+        key = self._key(operation)
+        is_tracked = bool(key) and _needs_gradient(operation)
+        is_deferred = operation.name in jumps.WITH_VALUES
+        is_followed = bool(key and is_tracked and not is_deferred and self._record(key, operation))
+        result = operation.function(*operation.args, **operation.kwargs)
+        if is_tracked and operation.name in jumps.WITHOUT_SLOPE:
+            result = result.detach_()
+        if isinstance(result, Tensor):
+            self.operations += 1
+            self.numbers += result.numel()
+            self.widest = max(self.widest, result.numel())
+        elif key and is_tracked and is_deferred:
+            self._unread[id(result[1])] = result[1], key, operation._replace(frame=None)
+            is_followed = self._is_across_entries(operation)
+        return result, is_followed
+
+    def _record(self, key: JumpKey, operation: Operation) -> bool:
+        with torch.enable_grad():  # Indices may be read without it.
+            jump = jumps.describe(operation)
+            if jump is None or not jump.margin.numel() or not jump.margin.requires_grad:
+                return jump is not None
+            if (axis := self._axis(jump.margin)) is None:
+                return False
+            count = torch.Size(self.cells).numel()
+            margin = self._by_cell(jump.margin, axis).reshape(count, -1)
+        position = self._by_cell(jump.position, axis).reshape(count, -1)
+        size = jump.size.reshape(-1)[:_SAMPLED].abs().nan_to_num(0, 0).float().median()
+        rounding = float(size) * torch.finfo(margin.dtype).eps
+        self.sites.append(
+            JumpSite(key, axis, margin, position, jump.spacing, rounding, jump.is_kinked)
+        )
+        return True
+
+    def _axis(self, tensor: Tensor) -> int | None:
+        width = len(self.cells)
+        starts = range(tensor.ndim - width + 1)
+        axis = next((at for at in starts if tensor.shape[at : at + width] == self.cells), None)
+        # A run of one replication may leave that dimension out.
+        leaves_out = self.cells[0] == 1 and tensor.shape[: width - 1] == self.cells[1:]
+        return 0 if axis is None and leaves_out else axis
+
+    def _is_across_entries(self, operation: Operation) -> bool:
+        """Whether it orders each cell's own entries, and not the cells. Only an inspection asks."""
+        with torch.no_grad():
+            jump = jumps.describe(operation) if self._is_inspected else None
+        return jump is not None and self._axis(jump.margin) is not None
+
+
+_SAMPLED = 256
+
+
+def _needs_gradient(operation: Operation) -> bool:
+    return torch.is_grad_enabled() and any(t.requires_grad for t in operation.inputs())
+
+
+class Flips(NamedTuple):
+    """One site's crossings in a replay: their cells and entries, and their margins so far."""
+
+    cells: Tensor
+    entries: Tensor
+    margins: Tensor
+
+
+class JumpFlipper(_Interceptor):
+    """Crosses one jump in each of some cells.
+
+    Args:
+        cells: The leading shape of the replay.
+        axes: Where each site of the first run has its cells.
+        flips: What to cross, by site.
+        to_step: The sites whose margins go to zero. The others go to their mirror image.
+        tied: The sites that test some margin again. Such tests must be crossed together.
+
+    Attributes:
+        missed: The flips whose site never came, or came with another margin.
+    """
+
+    def __init__(
+        self,
+        cells: tuple[int, ...],
+        axes: dict[JumpKey, int],
+        flips: dict[JumpKey, Flips],
+        to_step: Collection[JumpKey],
+        tied: Collection[tuple[Line, str]],
+    ) -> None:
+        super().__init__(cells)
+        self._axes, self._flips, self._to_step, self._tied = axes, flips, to_step, tied
+        self.missed = sum(len(part.cells) for part in flips.values())
+        # For each cell, the distance that it has crossed, and whether it stopped at the step.
+        self._crossed: dict[bool, Tensor] = {}
+
+    def call(self, operation: Operation) -> tuple[Any, bool]:
+        key = self._key(operation)
+        args = operation.args
+        is_due = key in self._flips or (key and self._crossed and key[:2] in self._tied)
+        if key and is_due and (jump := jumps.describe(operation)):
+            args = self._moved(key, jump) or args
+        result = operation.function(*args, **operation.kwargs)
+        if args is not operation.args and operation.is_in_place:
+            result = operation.args[0].copy_(tensors_in(result)[0])
+        return result, False
+
+    def _moved(self, key: JumpKey, jump: Jump) -> list[Any] | None:
+        # A loop may run longer than it did, and its line keeps its layout.
+        axis = self._axes.get(key, self._axes.get(key._replace(occurrence=1), 0))
+        count, margin = torch.Size(self.cells).numel(), jump.margin
+        flips, stops = self._flips.get(key), key in self._to_step
+        if count > 1 and margin.shape[axis : axis + 1] not in (self.cells[:1], self.cells[1:]):
+            self.missed -= len(flips.cells) if flips else 0  # It was never a matter of rows.
+            return None
+        arranged = self._by_cell(margin[None] if not margin.ndim else margin, axis)
+        table = arranged.reshape(count, -1)
+        cells = entries = torch.zeros(0, dtype=torch.long, device=table.device)
+        if flips is not None and flips.entries.max() < table.shape[1]:
+            cells, entries, before = (part.to(table.device) for part in flips)
+            found = table[cells, entries]
+            rounding = _ROUNDINGS * torch.finfo(table.dtype).eps * jump.size.reshape(-1)[:_SAMPLED]
+            allowed = _DRIFT * before.abs() + rounding.abs().nan_to_num(0, 0).max()
+            self.missed -= int(((found - before).abs() <= allowed).sum())
+            if self._tied:
+                blank = table.new_full((count,), torch.nan)
+                self._crossed.setdefault(stops, blank)[cells] = found.abs().to(blank)
+        if key[:2] in self._tied and stops in self._crossed:
+            cells, entries = (table.abs() == self._crossed[stops][:, None]).nonzero(as_tuple=True)
+        if not len(cells):
+            return None
+        index = _unravelled(cells * table.shape[1] + entries, arranged.shape)
+        if axis > 0:
+            width = len(self.cells)
+            index = (*index[width : width + axis], *index[:width], *index[width + axis :])
+        margins = table[cells, entries] * (0 if stops else -1)
+        return jump.moved(index, margins) if margin.ndim else jump.moved((), margins[0])
+
+
+# A replay's margin may differ from the first run's by this share, and by so many roundings, since
+# kernels for other sizes add in another order.
+_DRIFT, _ROUNDINGS = 0.05, 100
+
+
+def _unravelled(flat: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
+    index = []
+    for size in reversed(shape[1:]):
+        index.append(flat % size)
+        flat = flat // size
+    return flat, *reversed(index)

@@ -1,0 +1,198 @@
+"""Each operation that jumps, as a margin that is zero at the jump and a way to cross it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsa.core.graphs import behind_views
+from torchsa.simulation.operations import COMPARISONS, is_real
+from torchsa.simulation.watch import Operation
+
+Index = tuple[Tensor, ...]
+
+_SLOPED = frozenset({"frac", "remainder", "fmod", "mod", "imod", "rmod", "threshold", "hardshrink"})
+# Their slope is 0, but torch raises an error when asked for it.
+WITHOUT_SLOPE = frozenset({"floor_divide", "floordiv", "ifloordiv", "rfloordiv", "heaviside"})
+
+
+class Jump(NamedTuple):
+    """One operation's jumps.
+
+    Attributes:
+        margin: For each entry, the signed distance to its nearest jump, with a graph.
+        position: Where the entry is, in the margin's units. Its spread sets the kernel's width.
+        spacing: The least distance between two jumps.
+        size: The size of the numbers whose rounding the margin inherits.
+        is_kinked: Whether a crossing's effect has a kink where the margin is zero. It has at the
+            gap between two ranks, and where the result has a slope of its own.
+        moved: Given entries and new margins for them, the arguments at which they have those.
+    """
+
+    margin: Tensor
+    position: Tensor
+    spacing: float
+    size: Tensor
+    is_kinked: bool
+    moved: Callable[[Index, Tensor], list[Any]]
+
+
+def _stepping(
+    operation: Operation, place: int, step: Any, unit: Any = None, spacing: float = math.inf
+) -> Jump:
+    """The argument at `place` jumps at `step`. The margin is their difference, in `unit`s."""
+    value = operation.args[place]
+    margin = value - step if unit is None else (value - step) / unit
+    position = margin if spacing == math.inf else value / (1 if unit is None else unit)
+
+    def moved(index: Index, margins: Tensor) -> list[Any]:
+        value_, step_, unit_ = (
+            torch.as_tensor(part, dtype=margin.dtype, device=margin.device).expand(margin.shape)
+            for part in (value, step, 1 if unit is None else unit)
+        )
+        new = value_.clone()
+        new[index] = step_[index] + unit_[index] * margins
+        return [*operation.args[:place], new, *operation.args[place + 1 :]]
+
+    size = position if spacing < math.inf or not isinstance(value, Tensor) else value
+    return Jump(margin, position.detach(), spacing, size.detach(), operation.name in _SLOPED, moved)
+
+
+def _comparison(operation: Operation) -> Jump | None:
+    left, right = operation.args[0], operation.argument(1, "other")
+    # Against its own maximum, one entry cannot cross unless another does.
+    if _is_extreme_of(left, right) or _is_extreme_of(right, left):
+        return None
+    return _stepping(operation, 0, right)
+
+
+def _is_extreme_of(extreme: Any, tensor: Any) -> bool:
+    node = behind_views(getattr(extreme, "grad_fn", None))
+    if not type(node).__name__.startswith(("MaxB", "MinB", "AmaxB", "AminB")):
+        return False
+    source = behind_views(node.next_functions[0][0])
+    return source is behind_views(getattr(tensor, "grad_fn", None))
+
+
+def _at_zero(operation: Operation) -> Jump:
+    return _stepping(operation, int(operation.name == "copysign"), 0)
+
+
+def _threshold(operation: Operation) -> Jump | None:
+    level = operation.argument(1, "threshold")
+    return None if level == operation.argument(2, "value") else _stepping(operation, 0, level)
+
+
+def _shrink(operation: Operation) -> Jump:
+    side = torch.ones_like(operation.args[0]).copysign(operation.args[0].detach())
+    return _stepping(operation, 0, side * operation.argument(1, "lambd", 0.5), side)
+
+
+def _whole(operation: Operation, place: int = 0, unit: Any = 1, offset: float = 0.0) -> Jump:
+    """It jumps where the argument is `offset` past a whole number of units."""
+    with torch.no_grad():
+        nearest = (operation.args[place] / unit - offset).round() + offset
+    return _stepping(operation, place, nearest * unit, unit, spacing=1)
+
+
+def _round(operation: Operation) -> Jump:
+    return _whole(operation, unit=10.0 ** -operation.kwargs.get("decimals", 0), offset=0.5)
+
+
+def _division(operation: Operation) -> Jump | None:
+    if operation.name in ("div", "divide") and operation.kwargs.get("rounding_mode") is None:
+        return None
+    if operation.name in ("rfloordiv", "rmod"):
+        return _whole(operation, 1, operation.args[0])
+    return _whole(operation, 0, operation.argument(1, "other"))
+
+
+def _cast(operation: Operation) -> Jump | None:
+    value, *rest = operation.args
+    if not value.is_floating_point():
+        return None
+    # An empty tensor of its kind shows the new dtype, however that was spelled.
+    cast = operation.function(value.new_empty(0), *rest, **operation.kwargs)
+    if not isinstance(cast, Tensor) or is_real(cast):
+        return None
+    return _at_zero(operation) if cast.dtype is torch.bool else _whole(operation)
+
+
+def _bucket(operation: Operation) -> Jump | None:
+    place = int(operation.name == "searchsorted")
+    if len(operation.args) < 2 or "sorter" in operation.kwargs:
+        return None
+    value, edges = operation.args[place], operation.args[1 - place]
+    if not isinstance(value, Tensor) or not edges.numel():
+        return None
+    middles = ((edges[..., 1:] + edges[..., :-1]) / 2).detach()
+    nearest = torch.searchsorted(middles.contiguous(), value.detach().contiguous())
+    step = edges[nearest] if edges.ndim == 1 else edges.gather(-1, nearest)
+    gaps = edges.detach().diff()
+    least = float(gaps[gaps > 0].min()) if (gaps > 0).any() else math.inf
+    # Edges that differ by row can come arbitrarily close, so the typical gap must serve.
+    typical = float(gaps.median()) / 2 if edges.ndim > 1 and least < math.inf else least
+    return _stepping(operation, place, step, spacing=max(least, typical))
+
+
+def _order(operation: Operation) -> Jump | None:
+    """Indices change where two neighbours in the order swap."""
+    name, value = operation.name, operation.args[0]
+    is_extreme = name in ("argmax", "argmin", "max", "min")
+    dim = operation.argument(2 if name in ("topk", "kthvalue") else 1, "dim")
+    dim = operation.kwargs.get("axis", dim)
+    if isinstance(dim, Tensor) or (dim is None and name in ("max", "min", "median")):
+        return None  # These forms give no indices.
+    lined = value.reshape(-1) if dim is None and is_extreme else value
+    dim = -1 if dim is None else dim
+    count = lined.shape[dim] if lined.ndim else 1
+    places = 1 if is_extreme else operation.argument(1, "k") if name == "topk" else count
+    largest = operation.argument(3, "largest", True) if name == "topk" else "min" not in name
+    top, indices = lined.topk(min(places + 1, count), dim, largest)
+    gaps = top.diff(dim=dim) * (-1 if largest else 1) if lined.ndim else top[None][:0]
+
+    def moved(index: Index, _: Tensor) -> list[Any]:
+        def entries(shift: int) -> Index:
+            shifted = list(index)
+            shifted[dim] = index[dim] + shift
+            shifted[dim] = indices[tuple(shifted)]
+            return tuple(shifted)
+
+        new, one, other = lined.clone(), entries(0), entries(1)
+        new[one], new[other] = lined[other], lined[one]
+        return [new.view(value.shape), *operation.args[1:]]
+
+    return Jump(gaps, gaps.detach(), math.inf, top.detach(), True, moved)
+
+
+def _each(names: str, kind: Callable[[Operation], Jump | None]) -> dict[str, Any]:
+    return dict.fromkeys(names.split(), kind)
+
+
+# These return their values too, and jump only if the indices are used.
+WITH_VALUES = frozenset({"max", "min", "sort", "topk", "median", "kthvalue"})
+KINDS: dict[str, Callable[[Operation], Jump | None]] = {
+    **dict.fromkeys(COMPARISONS, _comparison),
+    **_each("sign sgn signbit heaviside copysign", _at_zero),
+    **_each("floor ceil trunc fix frac", _whole),
+    **_each("round special_round", _round),
+    **_each("div divide floor_divide floordiv ifloordiv rfloordiv", _division),
+    **_each("remainder fmod mod imod rmod", _division),
+    **_each("long int short char byte bool to type type_as", _cast),
+    **_each("bucketize searchsorted", _bucket),
+    **dict.fromkeys(WITH_VALUES | {"argmax", "argmin", "argsort"}, _order),
+    "threshold": _threshold,
+    "hardshrink": _shrink,
+}
+
+
+def describe(operation: Operation) -> Jump | None:
+    """The jumps of an operation whose name is in `KINDS`, or `None` if none can be followed."""
+    is_builtin = operation.function.__name__ in ("__int__", "__bool__")
+    if not operation.args or is_builtin or "out" in operation.kwargs:
+        return None
+    if any(tensor.is_complex() for tensor in operation.inputs()):
+        return None
+    return KINDS[operation.name](operation)

@@ -7,27 +7,17 @@ import sys
 import pytest
 import torch
 
+from tests.language_models import save_tiny_gpt2
 from tests.scripts import ROOT, load, run_recipe
 
 pytestmark = pytest.mark.slow
 
 
 def test_forward_only_fine_tuning_lowers_the_held_out_loss(tmp_path):
-    from tokenizers import Tokenizer, models, pre_tokenizers
-    from tokenizers.trainers import WordLevelTrainer
-    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+    from transformers import GPT2LMHeadModel
 
     manuals = load("recipes/finetune_forward_only.py")["MANUALS"]
-    tokenizer = Tokenizer(models.WordLevel(unk_token="?"))
-    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
-    texts = [*manuals[" Python"], *manuals[" SciPy"][:99], *[*manuals] * 999]
-    tokenizer.train_from_iterator(texts, WordLevelTrainer(vocab_size=256, special_tokens=["?"]))
-    PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
-    # Like a pretrained model, and unlike a fresh one, it starts with opinions to correct.
-    config = GPT2Config(
-        vocab_size=256, n_positions=48, n_embd=8, n_layer=1, n_head=1, initializer_range=0.5
-    )
-    GPT2LMHeadModel(config).save_pretrained(tmp_path)
+    save_tiny_gpt2(tmp_path, [*manuals[" Python"], *manuals[" SciPy"][:99], *[*manuals] * 999])
     before, after = run_recipe(
         "finetune_forward_only",
         *("--model", tmp_path, "--steps", 300, "--lr", 0.003),

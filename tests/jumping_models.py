@@ -195,6 +195,34 @@ def _spelled(jump, exact, at=1.2):
     return Model(lambda sim, loc: jump(normal(sim, loc, 0.4)), whole_part(exact), (at,))
 
 
+def masked_choice(sim, appeal):
+    rival = normal(sim).masked_fill(sim.sample(td.Bernoulli(0.4), (sim.n,)) > 0, -1e9)
+    return torch.stack([normal(sim) + appeal, rival], 1).argmax(1) == 0
+
+
+def two_classes(sim, limit):
+    is_short = sim.sample(td.Bernoulli(0.5), (sim.n,)) > 0
+    return torch.where(is_short, normal(sim, 1.0, 0.1), normal(sim, 10.0)) < limit
+
+
+def raw_and_clamped(sim, stock):
+    demand = exponential(sim, 1.0)
+    return (demand > stock) | ((stock - demand).relu() <= 0)
+
+
+def idle_servers(sim, mean):
+    work = (torch.stack([exponential(sim, mean), *exponential(sim, 1.0, [2]).T], 1) - 1).clamp(
+        min=0
+    )
+    _, chosen = work.min(1)
+    work += 1
+    return chosen == 0
+
+
+def idle_servers_mean(mean):  # Idle, it wins any tie. Busy, it must have the least work.
+    return 1 - math.exp(-1 / mean) + math.exp(-1 / mean - 2) / (1 + 2 * mean)
+
+
 _cdf = stats.norm.cdf
 MODELS = {
     "inventory": Model(inventory, inventory_mean, (15.0, 30.0)),
@@ -213,6 +241,16 @@ MODELS = {
         plain_noise, lambda s: sum(_cdf((k * s - 1) / k**0.5) for k in range(1, 6)), (0.2,)
     ),
     "gammas": Model(gammas, gammas_mean, (2.0,)),
+    "masked choice": Model(masked_choice, lambda a: 0.4 + 0.6 * _cdf(a / 2**0.5), (1.0,)),
+    "two classes": Model(two_classes, lambda limit: _cdf(limit, 1, 0.1) / 2, (1.1,)),
+    "skewed": Model(
+        lambda sim, x: normal(sim, scale=2.0).exp() > x, lambda x: _cdf(-math.log(x) / 2), (0.4,)
+    ),
+    "small tolerance": Model(
+        lambda sim, x: (x - exponential(sim, 1.0)).relu() > 1e-6, lambda x: -math.exp(-x), (1.0,)
+    ),
+    "raw and clamped": Model(raw_and_clamped, lambda stock: math.exp(-stock), (1.0,)),
+    "idle servers": Model(idle_servers, idle_servers_mean, (1.0,)),
     "rank": Model(rank, rank_mean, (1.5,)),
 }
 
@@ -229,6 +267,7 @@ SPELLINGS = {
     "floordiv": _spelled(lambda x: x // 0.5, lambda x: x // 0.5),
     "div": _spelled(lambda x: torch.div(x, 2, rounding_mode="floor"), lambda x: x // 2, 1.8),
     "mod": _spelled(lambda x: x % 2, lambda x: x % 2, 2.0),
+    "floor and frac": _spelled(lambda x: x.floor() + x.frac(), lambda x: x, 3.0),
     "sign": _spelled(torch.sign, np.sign, 0.2),
     "bool": _spelled(lambda x: x.relu().bool(), lambda x: x > 0, 0.2),
     "reflected": _spelled(lambda x: 1.0 < x, lambda x: x > 1),  # noqa: SIM300

@@ -45,11 +45,12 @@ class BufferSnapshot:
 
 
 @contextmanager
-def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
+def repeated_runs(params: Sequence[Tensor], is_synced: bool = False) -> Iterator[BufferSnapshot]:
     """Prepare for several runs of an objective in which `params` need no gradient.
 
     Yields the buffers of every module that gets called, to restore between runs. They are also
     restored if the block fails. Without `requires_grad`, autocast caches no stale cast either.
+    Unless `is_synced`, DDP sends nothing for these runs.
     """
     buffers = BufferSnapshot()
     silenced: list[DistributedDataParallel] = []
@@ -61,6 +62,7 @@ def repeated_runs(params: Sequence[Tensor]) -> Iterator[BufferSnapshot]:
         buffers.add(module)
         if (
             isinstance(module, DistributedDataParallel)
+            and not is_synced
             and module.require_backward_grad_sync
             and not (params and any(param.requires_grad for param in module.parameters()))
         ):

@@ -21,6 +21,7 @@ class Pairing:
         replications: The replications to make, or `None` for the estimator's own.
         costs: Filled in by each estimator that is called: its costs, one row a replication.
         evaluations: Filled in too: the replications that they ran, replays and guards included.
+        rows: And the replications behind the last one's result, each example counted.
     """
 
     key: int
@@ -29,6 +30,12 @@ class Pairing:
     replications: int | None = None
     costs: list[Tensor] = field(default_factory=list)
     evaluations: int = 0
+    rows: int = 0
+
+
+def is_checked(step: int) -> bool:
+    """Calls 1, 2, 4, 8 and so on. A branch that opens late is found, at almost no cost."""
+    return step & (step - 1) == 0
 
 
 _CURRENT: ContextVar[Pairing | None] = ContextVar("pairing", default=None)

@@ -13,14 +13,14 @@ from torch.distributions import Distribution
 from torchsa.core.checks import check_choice, check_count, check_flag
 from torchsa.core.costs import SimulationError, attempt_after, check_finite
 from torchsa.core.modules import repeated_runs
-from torchsa.core.pairing import Pairing, current_pairing, paired
+from torchsa.core.pairing import Pairing, current_pairing, is_checked, paired
 from torchsa.core.ranks import rank
 from torchsa.core.schedules import value_at
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Call, Objective, Systems
-from torchsa.estimators.guards.review import Memory, Review, is_checked
+from torchsa.estimators.guards.review import Memory, Review
 from torchsa.estimators.sample import Sample, limit_orders
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.sampling import SAMPLINGS
@@ -267,6 +267,7 @@ class SimulationEstimator(GradientEstimator):
                 "loop with RobbinsMonro."
             )
         pairing.costs.append(sample.costs)
+        pairing.rows = call.replications * (call.batch or 1)
         pairing.evaluations += call.evaluations
         objective = sample.costs.mean(sample._pooled_dims).tolist()
         stats = {"objective": objective, "replications": call.replications, **call.stats}

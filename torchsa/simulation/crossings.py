@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.lines import Line
+from torchsa.core.torch_internals import storage_id
 from torchsa.simulation import jumps
 from torchsa.simulation.jumps import Jump
 from torchsa.simulation.watch import Operation, tensors_in
@@ -36,6 +37,7 @@ class JumpSite(NamedTuple):
     spacing: float
     rounding: float
     is_kinked: bool
+    has_ties: bool
 
 
 class _Interceptor:
@@ -79,6 +81,8 @@ class JumpRecorder(_Interceptor):
             for tensor in operation.inputs():
                 if unread := self._unread.pop(id(tensor), None):
                     self._record(*unread[1:])
+            if operation.is_in_place:
+                self._keep_arguments(operation.inputs()[0])
         key = self._key(operation)
         is_tracked = bool(key) and _needs_gradient(operation)
         is_deferred = operation.name in jumps.WITH_VALUES
@@ -90,10 +94,18 @@ class JumpRecorder(_Interceptor):
             self.operations += 1
             self.numbers += result.numel()
             self.widest = max(self.widest, result.numel())
-        elif key and is_tracked and is_deferred:
+        elif key and is_tracked and is_deferred and operation.args:
             self._unread[id(result[1])] = result[1], key, operation._replace(frame=None)
             is_followed = self._is_across_entries(operation)
         return result, is_followed
+
+    def _keep_arguments(self, target: Tensor) -> None:
+        """Copy what unread indices were taken from, before `target` is edited."""
+        for identity, (indices, key, made) in self._unread.items():
+            if storage_id(made.args[0]) == storage_id(target):
+                with torch.enable_grad():
+                    args = made.args[0].clone(), *made.args[1:]
+                self._unread[identity] = indices, key, made._replace(args=args)
 
     def _record(self, key: JumpKey, operation: Operation) -> bool:
         with torch.enable_grad():  # Indices may be read without it.
@@ -108,7 +120,9 @@ class JumpRecorder(_Interceptor):
         size = jump.size.reshape(-1)[:_SAMPLED].abs().nan_to_num(0, 0).float().median()
         rounding = float(size) * torch.finfo(margin.dtype).eps
         self.sites.append(
-            JumpSite(key, axis, margin, position, jump.spacing, rounding, jump.is_kinked)
+            JumpSite(
+                key, axis, margin, position, jump.spacing, rounding, jump.is_kinked, jump.has_ties
+            )
         )
         return True
 
@@ -149,7 +163,7 @@ class JumpFlipper(_Interceptor):
         cells: The leading shape of the replay.
         axes: Where each site of the first run has its cells.
         flips: What to cross, by site.
-        to_step: The sites whose margins go to zero. The others go to their mirror image.
+        atoms: For some sites, the margin to go to. The others go to their mirror image.
         tied: The sites that test some margin again. Such tests must be crossed together.
 
     Attributes:
@@ -161,19 +175,19 @@ class JumpFlipper(_Interceptor):
         cells: tuple[int, ...],
         axes: dict[JumpKey, int],
         flips: dict[JumpKey, Flips],
-        to_step: Collection[JumpKey],
+        atoms: dict[JumpKey, float],
         tied: Collection[tuple[Line, str]],
     ) -> None:
         super().__init__(cells)
-        self._axes, self._flips, self._to_step, self._tied = axes, flips, to_step, tied
+        self._axes, self._flips, self._atoms, self._tied = axes, flips, atoms, tied
         self.missed = sum(len(part.cells) for part in flips.values())
-        # For each cell, the distance that it has crossed, and whether it stopped at the step.
-        self._crossed: dict[bool, Tensor] = {}
+        # For each cell, the distance that it has crossed.
+        self._crossed: Tensor | None = None
 
     def call(self, operation: Operation) -> tuple[Any, bool]:
         key = self._key(operation)
         args = operation.args
-        is_due = key in self._flips or (key and self._crossed and key[:2] in self._tied)
+        is_due = key in self._flips or (key and self._crossed is not None and key[:2] in self._tied)
         if key and is_due and (jump := jumps.describe(operation)):
             args = self._moved(key, jump) or args
         result = operation.function(*args, **operation.kwargs)
@@ -185,7 +199,7 @@ class JumpFlipper(_Interceptor):
         # A loop may run longer than it did, and its line keeps its layout.
         axis = self._axes.get(key, self._axes.get(key._replace(occurrence=1), 0))
         count, margin = torch.Size(self.cells).numel(), jump.margin
-        flips, stops = self._flips.get(key), key in self._to_step
+        flips, atom = self._flips.get(key), self._atoms.get(key)
         if count > 1 and margin.shape[axis : axis + 1] not in (self.cells[:1], self.cells[1:]):
             self.missed -= len(flips.cells) if flips else 0  # It was never a matter of rows.
             return None
@@ -199,17 +213,18 @@ class JumpFlipper(_Interceptor):
             allowed = _DRIFT * before.abs() + rounding.abs().nan_to_num(0, 0).max()
             self.missed -= int(((found - before).abs() <= allowed).sum())
             if self._tied:
-                blank = table.new_full((count,), torch.nan)
-                self._crossed.setdefault(stops, blank)[cells] = found.abs().to(blank)
-        if key[:2] in self._tied and stops in self._crossed:
-            cells, entries = (table.abs() == self._crossed[stops][:, None]).nonzero(as_tuple=True)
+                if self._crossed is None:
+                    self._crossed = table.new_full((count,), torch.nan)
+                self._crossed[cells] = found.abs().to(self._crossed)
+        if key[:2] in self._tied and self._crossed is not None:
+            cells, entries = (table.abs() == self._crossed[:, None]).nonzero(as_tuple=True)
         if not len(cells):
             return None
         index = _unravelled(cells * table.shape[1] + entries, arranged.shape)
         if axis > 0:
             width = len(self.cells)
             index = (*index[width : width + axis], *index[:width], *index[width + axis :])
-        margins = table[cells, entries] * (0 if stops else -1)
+        margins = -table[cells, entries] if atom is None else table.new_full(cells.shape, atom)
         return jump.moved(index, margins) if margin.ndim else jump.moved((), margins[0])
 
 

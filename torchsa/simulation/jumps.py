@@ -29,6 +29,7 @@ class Jump(NamedTuple):
         is_kinked: Whether a crossing's effect has a kink where the margin is zero. It has at the
             gap between two ranks, and where the result has a slope of its own.
         moved: Given entries and new margins for them, the arguments at which they have those.
+        has_ties: Whether it is an order in which some values are equal, as clamped ones are.
     """
 
     margin: Tensor
@@ -37,6 +38,7 @@ class Jump(NamedTuple):
     size: Tensor
     is_kinked: bool
     moved: Callable[[Index, Tensor], list[Any]]
+    has_ties: bool = False
 
 
 def _stepping(
@@ -151,9 +153,18 @@ def _order(operation: Operation) -> Jump | None:
     places = 1 if is_extreme else operation.argument(1, "k") if name == "topk" else count
     largest = operation.argument(3, "largest", True) if name == "topk" else "min" not in name
     top, indices = lined.topk(min(places + 1, count), dim, largest)
+    has_ties = lined.ndim > 0 and bool((top.diff(dim=dim) == 0).any())
+    if has_ties and is_extreme:  # The next to take over is the best of those that are not tied.
+        best = top.narrow(dim, 0, 1)
+        rest = lined.masked_fill(lined == best, -torch.inf if largest else torch.inf)
+        second, place = rest.topk(1, dim, largest)
+        top, indices = (
+            torch.cat([best, second], dim),
+            torch.cat([indices.narrow(dim, 0, 1), place], dim),
+        )
     gaps = top.diff(dim=dim) * (-1 if largest else 1) if lined.ndim else top[None][:0]
 
-    def moved(index: Index, _: Tensor) -> list[Any]:
+    def moved(index: Index, margins: Tensor) -> list[Any]:
         def entries(shift: int) -> Index:
             shifted = list(index)
             shifted[dim] = index[dim] + shift
@@ -161,10 +172,11 @@ def _order(operation: Operation) -> Jump | None:
             return tuple(shifted)
 
         new, one, other = lined.clone(), entries(0), entries(1)
-        new[one], new[other] = lined[other], lined[one]
+        # A gap that goes to zero ends in a tie, and any other in a swap.
+        new[one], new[other] = lined[one].where(margins == 0, lined[other]), lined[one]
         return [new.view(value.shape), *operation.args[1:]]
 
-    return Jump(gaps, gaps.detach(), math.inf, top.detach(), True, moved)
+    return Jump(gaps, gaps.detach(), math.inf, top.detach(), True, moved, has_ties)
 
 
 def _each(names: str, kind: Callable[[Operation], Jump | None]) -> dict[str, Any]:

@@ -21,7 +21,8 @@ from torchsa.estimators.auto.choice import Choice, checked_methods
 from torchsa.estimators.auto.explanation import Explanation, Row, merged
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.call import Objective
-from torchsa.estimators.methods import flips, kernels
+from torchsa.estimators.methods import flips
+from torchsa.estimators.methods.spread import spread_of
 from torchsa.estimators.orders import refuse_second
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.score_function import ScoreFunction
@@ -136,7 +137,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         call = self._call
         margins = flips.Margins(sites, call.replications)
         if call.replications >= flips.LEAST_ROWS:
-            spread = kernels.spread_of(margins.values, margins.positions)
+            spread = spread_of(margins.values, margins.positions, margins.traits)
         else:
             spread, is_known = spreads.recalled(self._spreads, sites, margins.examples)
             if call.is_checked or not is_known:

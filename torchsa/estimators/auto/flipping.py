@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsa.estimators.auto.explanation import Row
 from torchsa.estimators.methods.flips import Chosen, Margins
-from torchsa.estimators.methods.kernels import Spread
+from torchsa.estimators.methods.spread import Spread
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
 from torchsa.simulation.crossings import Flips, JumpFlipper, JumpSite
@@ -23,8 +23,8 @@ class Flipping:
     ) -> None:
         self._sites, self._margins, self._spread, self._chosen = sites, margins, spread, chosen
         self._axes = {site.key: site.axis for site in sites}
-        on_step = spread.on_step.reshape(margins.examples, -1).any(0)
-        self._to_step = {sites[number].key for number in np.unique(margins.sites[on_step])}
+        atoms = zip(sites, spread.atom[margins.starts[:-1]].tolist())
+        self._atoms = {site.key: atom for site, atom in atoms if not np.isnan(atom)}
         self._tied = {sites[number].key[:2] for number in np.unique(margins.sites[chosen.tied])}
 
     def term(self, first_slot: int) -> Term:
@@ -50,7 +50,7 @@ class Flipping:
             found, counts = np.unique(numbers, return_counts=True)
             parts = zip(*(column[order].split(counts.tolist()) for column in columns))
             flips = {self._sites[number].key: Flips(*part) for number, part in zip(found, parts)}
-        return JumpFlipper(cells, self._axes, flips, self._to_step, self._tied)
+        return JumpFlipper(cells, self._axes, flips, self._atoms, self._tied)
 
     def rows(self) -> list[Row]:
         margins, count = self._margins, len(self._sites)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchsa.estimators.methods.flips import Margins
-from torchsa.estimators.methods.kernels import Spread, spread_of
+from torchsa.estimators.methods.spread import Spread, Traits, spread_of
 from torchsa.simulation.crossings import JumpKey, JumpSite
 
 # By line and operation, for each visit: the fields of a `Spread`, stacked. It is checkpointed.
@@ -27,15 +27,20 @@ def measured(runs: list[list[JumpSite]], rows: int) -> Spreads:
     common = [key for key, parts in visits.items() if len(parts) == len(runs)]
     spreads: dict[JumpKey, np.ndarray] = {}
     for keys in filter(None, [common, *([key] for key in visits.keys() - set(common))]):
-        arrays = (
+        values, positions = (
             np.hstack([np.vstack([getattr(part, name) for part in visits[key]]) for key in keys])
             for name in ("values", "positions")
         )
+        each = [np.any([part.traits for part in visits[key]], axis=0) for key in keys]
+        numbers = np.repeat(range(len(keys)), [flags.shape[1] for flags in each])
+        traits = Traits(numbers, *np.hstack(each)[1:])
         ends = np.cumsum([visits[key][0].values.shape[1] for key in keys])
-        for key, part in zip(keys, np.split(np.array(spread_of(*arrays)), ends[:-1], axis=1)):
+        for key, part in zip(
+            keys, np.split(np.array(spread_of(values, positions, traits)), ends[:-1], axis=1)
+        ):
             # The next call has other examples, so a typical one stands for them.
-            scale, widest, on_step = part.reshape(3, visits[key][0].examples, -1)
-            spreads[key] = np.array([np.median(scale, 0), widest.min(0), on_step.max(0)])
+            scale, widest, atom, is_kinked = part.reshape(4, visits[key][0].examples, -1)
+            spreads[key] = np.array([np.median(scale, 0), widest.min(0), atom[0], is_kinked[0]])
     found: Spreads = {}
     for key in sorted(spreads):
         earlier_visits = found.setdefault(_label(key), [])
@@ -53,10 +58,9 @@ def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Sp
         # A loop's last known visit stands for its later ones.
         part = visits[min(site.key.occurrence, len(visits)) - 1] if visits else None
         if part is None or part.shape[1] != site.margin.shape[1]:
-            part, is_known = np.zeros((3, site.margin.shape[1])), False
+            part, is_known = np.zeros((4, site.margin.shape[1])), False
         parts.append(part)
-    scale, widest, on_step = np.tile(np.hstack(parts), examples)
-    return Spread(scale, widest, on_step > 0), is_known
+    return Spread(*np.tile(np.hstack(parts), examples)), is_known
 
 
 def _label(key: JumpKey) -> str:

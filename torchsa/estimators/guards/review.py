@@ -53,8 +53,9 @@ _MESSAGES = {
 }
 _UNFOLLOWED = (
     "{estimator} cannot follow the jump at '{operation}'. It follows comparisons, argmax, sort and "
-    "rounding of tensors that keep their graph and a dimension of sim.n. In place of a Python `if` "
-    "or a masked tensor use torch.where, and in place of `x == x.max()` use argmax. Or use SPSA."
+    "rounding of tensors that keep their graph and a dimension of sim.n. So do not detach "
+    "or flatten the tensor. Write a test as a comparison, a Python `if` or a masked tensor as "
+    "torch.where, and in place of `x == x.max()` use argmax. Or use SPSA."
 )
 _NO_GRAPH = "Give it log-probabilities with a graph, from a forward pass outside torch.no_grad()."
 
@@ -73,11 +74,6 @@ class Memory(NamedTuple):
     kink: Finding | None = None
     reuses_graph: bool = False
     has_compiled_code: bool = False
-
-
-def is_checked(step: int) -> bool:
-    """Calls 1, 2, 4, 8 and so on. A branch that opens late is found, at almost no cost."""
-    return step & (step - 1) == 0
 
 
 class Review:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsa.core.graphs import slopes
 from torchsa.core.statistics import ratio
 from torchsa.estimators.methods import kernels
-from torchsa.estimators.methods.kernels import Spread
+from torchsa.estimators.methods.spread import Spread, Traits
 from torchsa.simulation.crossings import JumpSite
 
 # Tied margins count as one if their slopes agree to this share.
@@ -33,6 +33,7 @@ class Margins:
         graph: The margins, with a row for each cell and a column for each entry.
         sites: Each entry's site.
         starts: Each site's first entry.
+        traits: What each column's operation says of it.
     """
 
     def __init__(self, sites: list[JumpSite], rows: int) -> None:
@@ -45,10 +46,12 @@ class Margins:
             self.positions = _as_array(torch.cat([s.position.to(device) for s in sites], 1), rows)
         self.sites, self.starts = np.repeat(range(len(sites)), counts), np.cumsum([0, *counts])
         self.examples = len(self.graph) // rows
-        self.spacing, self.rounding, self.is_kinked = (
+        self.spacing, self.rounding, is_kinked, has_ties = (
             np.tile(np.array([getattr(site, name) for site in sites])[self.sites], self.examples)
-            for name in ("spacing", "rounding", "is_kinked")
+            for name in ("spacing", "rounding", "is_kinked", "has_ties")
         )
+        numbers = np.tile(self.sites, self.examples)
+        self.traits = Traits(numbers, self.spacing < np.inf, is_kinked, has_ties)
 
 
 class Chosen(NamedTuple):
@@ -66,15 +69,17 @@ class Chosen(NamedTuple):
 
 
 def choose(
-    margins: Margins, spread: Spread, share: float, most: int, rng: np.random.Generator
+    margins: Margins, spread: Spread, share: float, most: int, rng: "np.random.Generator"
 ) -> Chosen:
     """The flips of at most `most` jumps in each cell, for kernels of that share of the scale."""
     values, width = margins.values, margins.graph.shape[1]
-    widths = kernels.widths_of(spread, share, margins.spacing, margins.is_kinked)
+    widths = kernels.widths_of(spread, share, margins.spacing)
     with np.errstate(invalid="ignore"):
-        rows, columns = np.nonzero((np.abs(values) < widths) & (values != 0))
+        rows, columns = np.nonzero(
+            (np.abs(values) < widths) & (values != 0) & (values != spread.atom)
+        )
     near, widths = values[rows, columns].astype(float), widths[columns]
-    on_step, is_kinked = spread.on_step[columns], margins.is_kinked[columns]
+    on_step, is_kinked = ~np.isnan(spread.atom[columns]), spread.is_kinked[columns] > 0
     positions = margins.positions[rows, columns]
     if len(values) >= LEAST_ROWS and len(rows):
         inside = kernels.within_range(margins.positions, columns, positions - near, widths)
@@ -83,7 +88,7 @@ def choose(
         grid = np.maximum(margins.rounding[columns] / spread.scale[columns], 2.0**-23)
         widths[kernels.atoms_among(columns, positions, len(values) * grid)] = 0
     cells, entries = rows * margins.examples + columns // width, columns % width
-    is_first, tied = _first_tests(margins, spread, cells, entries)
+    is_first, tied = _first_tests(margins, cells, entries)
     kept = np.flatnonzero((np.abs(near) < widths) & is_first)
     kernel = kernels.weights_of(np.abs(near[kept]) / widths[kept], on_step[kept], is_kinked[kept])
     picked, chances = _systematic(cells[kept], np.abs(kernel), most, rng)
@@ -98,7 +103,7 @@ LEAST_ROWS = 32
 
 
 def _first_tests(
-    margins: Margins, spread: Spread, cells: np.ndarray, entries: np.ndarray
+    margins: Margins, cells: np.ndarray, entries: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which of these entries are their cell's first test of a margin, and which entries are tied.
 
@@ -106,17 +111,14 @@ def _first_tests(
     """
     table = np.abs(margins.values).reshape(len(margins.graph), -1)
     everything, nothing = np.ones(len(cells), dtype=bool), np.zeros(0, dtype=int)
-    # Tests with different kernels are crossed apart, so they must not look alike.
-    on_step = spread.on_step.reshape(margins.examples, -1).any(0)
-    keys = np.where(on_step, -table, table)
-    ordered = np.sort(keys)
+    ordered = np.sort(table)
     is_repeat = (ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != 0)
     suspects = np.flatnonzero(is_repeat.any(1)[cells])
     if not len(suspects):
         return everything, nothing
     firsts, tied = entries.copy(), np.zeros(table.shape[1], dtype=bool)
     for part in np.array_split(suspects, 1 + len(suspects) * table.shape[1] // 2**22):
-        is_equal = keys[cells[part]] == keys[cells[part], entries[part]][:, None]
+        is_equal = table[cells[part]] == table[cells[part], entries[part]][:, None]
         firsts[part] = is_equal.argmax(1)
         tied |= is_equal[is_equal.sum(1) > 1].any(0)
     later = np.flatnonzero(firsts != entries)
@@ -139,7 +141,7 @@ def _move_together(graph: Tensor, cells: np.ndarray, one: np.ndarray, other: np.
 
 
 def _systematic(
-    cells: np.ndarray, sizes: np.ndarray, most: int, rng: np.random.Generator
+    cells: np.ndarray, sizes: np.ndarray, most: int, rng: "np.random.Generator"
 ) -> tuple[np.ndarray, np.ndarray]:
     """At most so many items of each cell, picked in proportion to `sizes`, and the chances."""
     counts, totals = np.bincount(cells)[cells], np.bincount(cells, sizes)[cells]

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsa.core.modules import repeated_runs
-from torchsa.core.pairing import Pairing, paired
+from torchsa.core.pairing import Pairing, is_checked, paired
 from torchsa.core.streams import derive_seed
 from torchsa.core.tensors import flatten
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
-from torchsa.estimators.guards.review import is_checked
 from torchsa.estimators.simulation import SimulationEstimator
 
 # The first call shows what a replication costs. No call is larger than the second figure, which

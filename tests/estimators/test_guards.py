@@ -95,9 +95,18 @@ def test_a_jump_is_found_in_every_spelling(jump):
         sa.Pathwise(replications=4)(lambda sim: (x := normal(sim, theta)) + jump(x))
 
 
-@every_estimator
-def test_every_estimator_has_the_guard_for_what_autograd_differentiates(row):
-    theta, multiplier = leaf(0.5), leaf(0.5)
+def test_differences_take_a_detached_parameter_as_a_constant():
+    centre, shift = leaf(0.5), leaf(0.0)
+    estimator = sa.FiniteDifference([shift], 0.1, replications=40_000, seed=0)
+    estimator(lambda sim: (normal(sim) < centre.detach() + shift).float()).backward()
+    assert centre.grad is None
+    assert shift.grad.item() == pytest.approx(0.352, abs=0.03)
+
+
+@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name != "Auto"])
+def test_every_estimator_has_the_guard_for_what_autograd_differentiates(name):
+    """But for `Auto`, which follows the jump."""
+    row, theta, multiplier = ESTIMATORS[name], leaf(0.5), leaf(0.5)
     with warned_here("cannot see a jump"):
         row.build([theta], replications=4)(
             lambda sim: normal(sim, theta) * multiplier + (normal(sim) < multiplier)

@@ -54,6 +54,7 @@ class Inspection:
     Args:
         cells: The leading shape of the run's draws and costs.
         follows_jumps: Whether the estimator accounts for jumps, by replaying single rows.
+        perturbs: Whether it takes differences, to which a detached tensor is a constant.
 
     Attributes:
         findings: What counts, in order.
@@ -66,8 +67,8 @@ class Inspection:
         ambiguous_levels: The thresholds whose first dimension only matched the count of rows.
     """
 
-    def __init__(self, cells: tuple[int, ...], follows_jumps: bool) -> None:
-        self.cells, self._follows_jumps = cells, follows_jumps
+    def __init__(self, cells: tuple[int, ...], follows_jumps: bool, perturbs: bool) -> None:
+        self.cells, self._follows_jumps, self._perturbs = cells, follows_jumps, perturbs
         self.findings: dict[Finding, None] = {}
         self.draws: dict[Line, list[tuple[Tensor, list[Tensor], bool]]] | None = {}
         self.has_random_operations = self.has_compiled_code = self.has_followed_jumps = False
@@ -154,7 +155,7 @@ class Inspection:
         if name in operations.RANDOM:
             marks = self._random(operation, inputs, marks)
         elif needs_gradient and (name in operations.DETACHING or not torch.is_grad_enabled()):
-            marks |= {_DETACHED}
+            marks |= _NONE if self._perturbs else {_DETACHED}
         if _UNDERFLOWED in marks and _is_singular(operation):
             self._count([Finding("underflow", name, users_line())])
         line = operation.line if inputs and (marks or needs_gradient) else None

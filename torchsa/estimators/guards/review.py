@@ -93,7 +93,8 @@ class Review:
     def inspection(self) -> Inspection | None:
         """The observer for the next run, if it is to have one."""
         is_due = self._inspects and self._first is None and torch.is_grad_enabled()
-        return Inspection(self._call.cells(), self._follows_jumps) if is_due else None
+        call = self._call
+        return Inspection(call.cells(), self._follows_jumps, call.perturbs) if is_due else None
 
     def warn(self, line: Line, message: str) -> None:
         self._warnings[line, message] = None

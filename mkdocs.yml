@@ -36,6 +36,7 @@ plugins:
 nav:
   - Home: index.md
   - Answers:
+      - optimize.md
       - minimize.md
       - root-finding.md
       - confidence.md

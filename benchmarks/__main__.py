@@ -19,6 +19,8 @@ NAMES = [
     "discrete_latents",
     "jumps",
     "sensitivities",
+    "efficiency",
+    "tuned_peers",
     "workers",
     "coverage",
     "simopt_gaps",

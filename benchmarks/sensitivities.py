@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Normal
 
 import torchsa as sa
-from benchmarks.measure import print_table
+from benchmarks.measure import in_parallel, print_table
 
 RUNS, BUDGET = 400, 100_000
 # An option for a year, with no interest.
@@ -47,7 +47,7 @@ def run(option, order, strike, sampling, seed):
 
 
 def rows(option, order, sampling, strike=STRIKE, seeds=range(RUNS)):
-    runs = [run(option, order, strike, sampling, seed) for seed in seeds]
+    runs = in_parallel(run, [(option, order, strike, sampling, seed) for seed in seeds])
     greeks = torch.tensor(runs, dtype=torch.float64).permute(1, 2, 0)
     for name, exact, figures in zip(("delta", "gamma"), closed_forms(option, strike), greeks):
         estimate, error, low, high = figures

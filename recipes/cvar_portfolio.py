@@ -17,6 +17,10 @@ import torchsa as sa
 LEVEL, CAUTION = 0.95, 0.5  # The risk is (1 - CAUTION) · mean + CAUTION · CVaR.
 
 
+def blend(u):
+    return (1 - CAUTION) * u + CAUTION * sa.CVaR(LEVEL)(u)
+
+
 def resampled_losses(scenarios, seed):
     """The stocks' names, and their losses in percent on days drawn with replacement."""
     # Read from the file, since importing skfolio needs a cvxpy that clashes with SimOpt's.
@@ -29,10 +33,7 @@ def resampled_losses(scenarios, seed):
 def by_sampling(losses, steps=100, seed=0):
     losses = torch.as_tensor(losses)
     weights = torch.full_like(losses[0], 1 / losses.shape[1], requires_grad=True)
-    estimator = sa.Distortion(
-        sa.Pathwise(replications=2048, seed=seed),
-        lambda u: (1 - CAUTION) * u + CAUTION * sa.CVaR(LEVEL)(u),
-    )
+    estimator = sa.Distortion(sa.Pathwise(replications=2048, seed=seed), blend)
     optimizer = sa.RobbinsMonro([weights], lr=0.1, offset=10, constraint=sa.Simplex())
     for _ in range(steps):
         optimizer.zero_grad()
@@ -42,16 +43,33 @@ def by_sampling(losses, steps=100, seed=0):
         return weights.detach().numpy().copy()
 
 
-def by_linear_programme(losses):
+def untuned(losses, cap, seed=0):
+    """With nothing to tune, and no weight above `cap`."""
+    losses = torch.as_tensor(losses)
+    weights = torch.full_like(losses[0], 1 / losses.shape[1], requires_grad=True)
+    return sa.optimize(
+        lambda sim: losses[torch.randint(len(losses), (sim.n,))] @ weights,
+        [weights],
+        budget=1_000_000,
+        estimator=sa.Distortion(sa.Auto(), blend),
+        constraint=sa.Simplex(high=cap),
+        seed=seed,
+    ).x
+
+
+def by_linear_programme(losses, cap=None):
     """The dual form, with one row for each stock: an adversary weighs the scenarios."""
     scenarios, stocks = losses.shape
+    caps = 0 if cap is None else stocks  # Each has a multiplier.
     result = optimize.linprog(
-        c=np.append(np.zeros(scenarios), -1),
-        A_ub=np.hstack([-CAUTION * losses.T, np.ones((stocks, 1))]),
+        c=np.concatenate([np.zeros(scenarios), [-1], [cap] * caps]),
+        A_ub=np.hstack([-CAUTION * losses.T, np.ones((stocks, 1)), -np.eye(stocks, caps)]),
         b_ub=(1 - CAUTION) * losses.mean(0),
-        A_eq=[np.append(np.ones(scenarios), 0)],
+        A_eq=[np.append(np.ones(scenarios), np.zeros(1 + caps))],
         b_eq=[1],
-        bounds=[(0, 1 / ((1 - LEVEL) * scenarios))] * scenarios + [(None, None)],
+        bounds=[(0, 1 / ((1 - LEVEL) * scenarios))] * scenarios
+        + [(None, None)]
+        + [(0, None)] * caps,
     )
     return -result.ineqlin.marginals
 
@@ -66,6 +84,7 @@ def risk(losses, weights):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=20_000)
+    parser.add_argument("--cap", type=float, default=0.15, help="on each weight")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
@@ -74,10 +93,12 @@ def main(argv=None):
         "equal": np.full(len(names), 1 / len(names)),
         "sampled": by_sampling(losses, seed=args.seed),
         "exact": by_linear_programme(losses),
+        "capped, untuned": untuned(losses, args.cap, args.seed),
+        "capped, exact": by_linear_programme(losses, args.cap),
     }
     risks = {method: risk(losses, weights) for method, weights in portfolios.items()}
     print(pd.DataFrame(portfolios, index=names).round(3))
-    print("Risk, % a day:", ", ".join(f"{method} {value:.4f}" for method, value in risks.items()))
+    print("Risk, % a day:", "; ".join(f"{method} {value:.4f}" for method, value in risks.items()))
     return risks
 
 

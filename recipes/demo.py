@@ -1,4 +1,4 @@
-"""A tour: one queue under three estimators, then a digit classifier, all logged to TensorBoard."""
+"""A tour, logged to TensorBoard: an inventory, a queue under three estimators, and digits."""
 
 import argparse
 import shlex
@@ -10,7 +10,7 @@ import torch
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import nn
-from torch.distributions import Exponential
+from torch.distributions import Exponential, Uniform
 from tqdm import trange
 
 import torchsa as sa
@@ -22,6 +22,22 @@ ESTIMATORS = {
     "ScoreFunction": lambda theta: sa.ScoreFunction(replications=64, seed=0),
     "SPSA": lambda theta: sa.SPSA([theta], constraint=SERVICE_TIMES, replications=32, seed=0),
 }
+
+
+def optimise_inventory(budget: int, log_dir: Path):
+    """Below `low`, order up to `top`. The fixed charge makes the cost jump."""
+    low, top = torch.tensor(15.0, requires_grad=True), torch.tensor(30.0, requires_grad=True)
+
+    def cost(sim):
+        level, total = sim.sample(Uniform(0.0, 60.0), (sim.n,)), 0
+        for _ in range(30):
+            orders = level < low
+            level = torch.where(orders, top, level) - sim.sample(Exponential(0.1), (sim.n,))
+            total = total + 32 * orders + level.relu() + 9 * (-level).relu()
+        return total / 30
+
+    params = [("low", low), ("top", top)]
+    return sa.optimize(cost, params, budget=budget, seed=0, log_dir=log_dir / "inventory")
 
 
 def optimise_queue(name: str, steps: int, log_dir: Path) -> list[float]:
@@ -94,11 +110,14 @@ def draw(paths: dict[str, list[float]], accuracies: list[float], file: Path) -> 
 def main(argv: list[str] | None = None) -> tuple[dict[str, float], float]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--budget", type=int, default=400_000, help="for the inventory")
     parser.add_argument("--log-dir", type=Path, default=time.strftime("runs/demo-%Y%m%d-%H%M%S"))
     args = parser.parse_args(argv)
     torch.manual_seed(0)
 
-    print(f"The queue's best mean service time is {QUEUE_OPTIMUM:.3f}.")
+    print("An inventory, with nothing tuned. Its least cost is 35.62, near (10.3, 35.2).")
+    print(optimise_inventory(args.budget, args.log_dir))
+    print(f"\nThe queue's best mean service time is {QUEUE_OPTIMUM:.3f}.")
     paths = {}
     for name in ESTIMATORS:
         paths[name] = optimise_queue(name, args.steps, args.log_dir)

@@ -98,6 +98,10 @@ def _asynchronous(params, **options):
     return sa.AsynchronousSA(params, **(defaults | options))
 
 
+def _newton(params, weight_decay=None, check_finite=None, **options):
+    return sa.Newton(params, **({"seed": 0} | options))
+
+
 # (params, **options) -> optimizer. The contract suite holds each to all that it can be asked.
 OPTIMIZERS = {
     "RobbinsMonro": _robbins_monro("momentum"),
@@ -107,6 +111,7 @@ OPTIMIZERS = {
     },
     "TwoTimescale": _two_timescale,
     "AsynchronousSA": _asynchronous,
+    "Newton": _newton,
     "ZerothOrder": _zeroth_order(),
     "ZerothOrder-full": _zeroth_order(
         perturbation=sa.Decay(0.02, 0.1),
@@ -117,6 +122,8 @@ OPTIMIZERS = {
         constraint=sa.Box(-5, 5),
     ),
 }
+# Those that follow a gain, and can step on gradients that they are given. `Newton` needs a closure.
+WITH_GAIN = [name for name in OPTIMIZERS if name != "Newton"]
 
 
 def _wrapping(inner, wrap):

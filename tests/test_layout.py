@@ -109,6 +109,7 @@ def test_a_private_name_of_torch_is_recognised(source):
     assert list(foreign_private_names(ast.parse(source), ours={"_own"}))
 
 
+@pytest.mark.slow
 def test_one_file_uses_torchs_private_names():
     package = ROOT / "torchsa"
     trees = {
@@ -125,6 +126,7 @@ def test_one_file_uses_torchs_private_names():
     assert found == {}, "Reach these through torchsa/core/torch_internals.py."
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy():
     script = (
         "import sys, torch; before = set(sys.modules); import torchsa, torchsa.rl; "

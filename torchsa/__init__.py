@@ -24,6 +24,7 @@ from torchsa.inference.confidence import Confidence
 from torchsa.inference.plan import plan
 from torchsa.monitor import Monitor
 from torchsa.optim.asynchronous import AsynchronousSA
+from torchsa.optim.newton import Newton
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.two_timescale import TwoTimescale
 from torchsa.optim.zeroth_order import ZerothOrder
@@ -39,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from torchsa.solve.derivatives import derivatives
     from torchsa.solve.find_root import find_root
     from torchsa.solve.minimize import minimize
+    from torchsa.solve.optimize import optimize
     from torchsa.solve.partition import partition
 
 __all__ = [
@@ -62,6 +64,7 @@ __all__ = [
     "ImportanceReuse",
     "MeasureValued",
     "Monitor",
+    "Newton",
     "Pathwise",
     "PowerLR",
     "Quantile",
@@ -81,13 +84,14 @@ __all__ = [
     "derivatives",
     "find_root",
     "minimize",
+    "optimize",
     "partition",
     "plan",
 ]
 
 # The solvers are a third of the package's modules, so they load when first used.
-_SOLVERS = {name: name for name in ("derivatives", "find_root", "minimize", "partition")} | {
-    "AskTell": "ask_tell"
+_SOLVERS = {"AskTell": "ask_tell"} | {
+    name: name for name in ("derivatives", "find_root", "minimize", "optimize", "partition")
 }
 
 

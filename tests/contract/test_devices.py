@@ -8,9 +8,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsa as sa
 from tests.jobs import PAIRINGS, Job, assert_same, take_step, tokens_at
-from tests.matrix import OPTIMIZERS, OPTIONS
+from tests.matrix import OPTIMIZERS, OPTIONS, WITH_GAIN
 
-ON_GRADIENTS = [name for name in OPTIMIZERS if not name.startswith("ZerothOrder")]
+ON_GRADIENTS = [name for name in WITH_GAIN if not name.startswith("ZerothOrder")]
 CONSTRAINTS = [
     sa.Box(torch.zeros(3), 1),
     sa.Ball(1.0, torch.zeros(3)),

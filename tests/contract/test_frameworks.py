@@ -7,13 +7,13 @@ from torch.utils.data import DataLoader
 import torchsa as sa
 from tests.events import read_curves
 from tests.jobs import PAIRINGS, Job, Model, assert_same, flat, tokens_at
-from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
+from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS, WITH_GAIN
 
 pytestmark = pytest.mark.slow
 
 # One row for each class.
 CLASSES = [name for name in PAIRINGS if "-" not in name]
-ON_GRADIENTS = [name for name in CLASSES if name != "ZerothOrder"]
+ON_GRADIENTS = [name for name in CLASSES if name not in ("ZerothOrder", "Newton")]
 every_class = pytest.mark.parametrize("name", CLASSES)
 
 
@@ -86,7 +86,7 @@ def test_lightning_in_mixed_precision_with_clipping(name, tmp_path):
     assert (mixed["net.3.bias"] - start).item() == pytest.approx(moved.item(), rel=0.3)
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "-" not in name])
+@pytest.mark.parametrize("name", [name for name in WITH_GAIN if "-" not in name])
 def test_the_hugging_face_trainer_learns_and_resumes(name, tmp_path):
     from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 
@@ -143,7 +143,7 @@ def test_save_pretrained_keeps_an_estimator(name, tmp_path):
     assert_same(Owner.from_pretrained(tmp_path).state_dict(), owner.state_dict())
 
 
-@every_class
+@pytest.mark.parametrize("name", [*ON_GRADIENTS, "ZerothOrder"])
 def test_accelerate_steps_saves_and_is_monitored(name, tmp_path):
     from accelerate import Accelerator
 

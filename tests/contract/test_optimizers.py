@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 
 import torchsa as sa
 from tests.jobs import Model, assert_same, flat, take_step, through_a_file
-from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS, OPTIONS
+from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS, OPTIONS, WITH_GAIN
 from tests.problems import leaf
 from torchsa import rl
 
@@ -21,6 +21,9 @@ from torchsa import rl
 @pytest.fixture(params=OPTIMIZERS)
 def build(request):
     return OPTIMIZERS[request.param]
+
+
+with_gain = pytest.mark.parametrize("build", WITH_GAIN, indirect=True)
 
 
 def distance(params):
@@ -97,6 +100,7 @@ def test_a_later_group_is_checked_and_counts_from_zero(build):
         lambda o: lr_scheduler.LambdaLR(o, lambda k: np.float64(0.9) ** k),
     ],
 )
+@with_gain
 def test_schedulers_own_the_rate_and_the_momentum(build, schedule):
     theta, twin = leaf([3.0]), leaf([3.0])
     optimizer, stock = build([theta]), torch.optim.SGD([twin], lr=0.02)
@@ -144,7 +148,7 @@ def test_a_complex_parameter_moves_as_its_real_view(build):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "-" not in name])
+@pytest.mark.parametrize("name", [name for name in WITH_GAIN if "-" not in name])
 def test_a_narrow_weights_average_does_not_stall(name, dtype):
     theta = leaf([1.0], dtype)
     optimizer = OPTIMIZERS[name]([theta], lr=0.0, average="uniform")
@@ -156,6 +160,7 @@ def test_a_narrow_weights_average_does_not_stall(name, dtype):
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@with_gain
 def test_a_non_finite_gradient_is_refused_or_shows(build, bad):
     theta = leaf([3.0])
     optimizer = build([theta], check_finite=True)
@@ -173,6 +178,7 @@ def test_a_non_finite_gradient_is_refused_or_shows(build, bad):
             pass
 
 
+@with_gain
 def test_a_cast_in_mid_run_is_refused_until_the_state_is_converted(build):
     layer = nn.Linear(2, 2)
     optimizer, params = build(layer.parameters()), list(layer.parameters())
@@ -187,6 +193,7 @@ def test_a_cast_in_mid_run_is_refused_until_the_state_is_converted(build):
 
 
 @pytest.mark.slow
+@with_gain
 def test_a_compiled_step_does_not_recompile(build):
     torch._dynamo.reset()
     eager, compiled = leaf([3.0, 2.0]), leaf([3.0, 2.0])
@@ -275,7 +282,7 @@ def test_any_layout_resumes_bit_for_bit_at_any_step(name, groups, saved_at):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", WITH_GAIN)
 @pytest.mark.parametrize("layout", ["reversed", "gapped"])
 def test_strides_do_not_change_the_result(name, layout):
     values, results = torch.randn(2, 3, 64, 128).double(), []  # Large enough for the fused kernel.
@@ -302,7 +309,7 @@ def test_autocast_sees_the_average(build):
     model, inputs = nn.Linear(2, 2), torch.ones(2)
     optimizer = build(model.parameters())
     train(optimizer, list(model.parameters()), 2)
-    optimizer.state[model.weight]["average"].fill_(2.0)
+    optimizer.state_dict()["state"][0]["average"].fill_(2.0)
     with torch.autocast("cpu"):
         outside = model(inputs)
         with optimizer.averaged():

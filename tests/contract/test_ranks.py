@@ -75,6 +75,15 @@ def jumping_run(rank):
         return location.theta.detach().clone()
 
 
+def optimized(rank):
+    theta = torch.zeros(2, requires_grad=True)
+
+    def missed(sim):
+        return ((sim.sample(td.Normal(theta, 1.0), (sim.n,)) - rank).abs() > 1).float().sum(1)
+
+    return torch.from_numpy(sa.optimize(missed, [theta], budget=10_000, progress=False).x)
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -86,7 +95,7 @@ def work(rank, folder):
         job = Job(name, seed=rank)
         report[name] = job.train(4, DistributedDataParallel(job.model), rank).outcome()
         report[f"thresholds {name}"] = getattr(job.model.estimator, "thresholds", None)
-    report["jumps"] = jumping_run(rank)
+    report["jumps"], report["optimized"] = jumping_run(rank), optimized(rank)
     tracker = sa.QuantileTracker([0.25, 0.75])
     tracker.update(rank + torch.linspace(0, 1, 100 + rank))
     report["quantiles"] = tracker.quantiles
@@ -125,9 +134,10 @@ def test_ranks_hold_the_same_thresholds(reports, name):
     assert torch.equal(*(report[f"thresholds {name}"] for report in reports))
 
 
-def test_ranks_that_replay_different_jumps_stay_identical(reports):
-    assert torch.equal(reports[0]["jumps"], reports[1]["jumps"])
-    assert reports[0]["jumps"].tolist() == pytest.approx([0.5, 0.5], abs=0.25)
+@pytest.mark.parametrize("run", ["jumps", "optimized"])
+def test_ranks_that_replay_different_jumps_stay_identical(reports, run):
+    assert torch.equal(reports[0][run], reports[1][run])
+    assert reports[0][run].tolist() == pytest.approx([0.5, 0.5], abs=0.25)
 
 
 def test_a_tracker_pools_the_ranks_values(reports):

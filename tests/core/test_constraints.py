@@ -4,8 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsa as sa
+from tests.jobs import take_step, through_a_file
 
 SETS = [sa.Box(-0.5, [1.0, 2.0, 0.0]), sa.Box(low=0), sa.Ball(0.7, [1.0, 0, 0]), sa.Simplex(2.0)]
+SETS += [sa.Simplex(high=0.5), sa.Simplex(low=[-1.0, 0.1, 0.2], high=[0.3, 2.0, 0.2])]
 points = st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3).map(
     lambda values: torch.tensor(values, dtype=torch.float64)
 )
@@ -43,6 +45,8 @@ def test_a_box_rounds_its_bounds_inwards(dtype):
         (lambda: sa.Box("a", 1), "low='a'"),
         (lambda: sa.Ball(-1), "radius=-1"),
         (lambda: sa.Simplex(0), "total=0"),
+        (lambda: sa.Simplex(low=0.5, high=0.2), "low <= high"),
+        (lambda: sa.RobbinsMonro([torch.ones(3)], 1, constraint=sa.Simplex(high=0.3)), "Widen"),
         (lambda: sa.ExpandingBox(growth=1), "growth=1"),
         (lambda: sa.ExpandingBox(1, 1), "low < high"),
     ],
@@ -57,3 +61,25 @@ def test_a_box_first_used_in_inference_mode_still_differentiates():
     with torch.inference_mode():
         box.project(torch.ones(()))
     assert torch.autograd.grad(box.project(point), point) == (1,)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cls", [sa.RobbinsMonro, sa.ZerothOrder])
+def test_a_capped_simplex_holds_every_call_and_is_saved(cls):
+    weights, target = torch.full((4,), 0.25, requires_grad=True), torch.tensor([1.0, 0.3, 0.1, -1])
+    optimizer = cls([weights], 0.05, constraint=sa.Simplex(low=0.05, high=0.5), average="weighted")
+
+    def loss():
+        assert abs(weights.sum() - 1) < 1e-5
+        assert ((weights >= 0.05) & (weights <= 0.5)).all()
+        return (weights - target).square().sum()
+
+    torch.manual_seed(0)
+    for _ in range(300):
+        take_step(optimizer, loss)
+    saved, optimizer = optimizer.state_dict(), cls([weights], 1.0)
+    optimizer.load_state_dict(through_a_file(saved))
+    for _ in range(700):
+        take_step(optimizer, loss)
+    with optimizer.averaged():
+        assert weights.tolist() == pytest.approx([0.5, 0.325, 0.125, 0.05], abs=0.04)

@@ -118,6 +118,7 @@ def test_early_costs_scores_thresholds_and_state_in_one_run():
     assert [row.method for row in estimator.explain().rows if row.site == "Bernoulli"] == ["score"]
 
 
+@pytest.mark.slow
 def test_under_the_risk_wrappers():
     theta = leaf(0.5)
 
@@ -137,6 +138,7 @@ def test_under_the_risk_wrappers():
         assert_estimates(finals, truth, precision=0.05, bias=0.02)
 
 
+@pytest.mark.slow
 def test_a_python_if_is_right_on_one_replication_and_refused_on_a_mean():
     theta = leaf(0.0)
 

@@ -273,6 +273,7 @@ def test_sobol_rows_cut_the_variance_of_a_calls_delta_a_thousandfold(name):
     assert variance(slopes["independent"]) > 3 * variance(slopes["antithetic"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 @pytest.mark.parametrize("replications", [2, 4, 6])
 def test_the_score_function_stays_unbiased_where_few_rows_depend_on_each_other(
@@ -287,6 +288,7 @@ def test_the_score_function_stays_unbiased_where_few_rows_depend_on_each_other(
     assert_estimates([slope.sum() for slope in slopes[20:]], 1.0)
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_every_estimator_takes_each_sampling(row, sampling):

@@ -555,6 +555,7 @@ def test_inversion_keeps_a_negative_binomials_law(law, mean):
     assert_estimates([estimator(lambda s: s.sample(law, (s.n,))) for _ in range(10)], mean)
 
 
+@pytest.mark.slow
 def test_reading_a_sample_leaves_the_running_baseline_alone():
     theta = leaf(0.0)
     read, unread = (sa.ScoreFunction(seed=0) for _ in range(2))

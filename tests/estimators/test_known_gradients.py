@@ -95,6 +95,7 @@ def test_third_derivative():
     assert_estimates(until_precise(draw, -1 / 8), -1 / 8)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_vector_costs_give_a_ratio_of_means(row):
     theta = leaf(2.0)
@@ -112,6 +113,7 @@ def test_vector_costs_give_a_ratio_of_means(row):
     assert_estimates(until_precise(draw, 2.0), 2.0)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_batch_gives_the_mean_over_examples(row):
     theta = leaf(1.0)
@@ -126,6 +128,7 @@ def test_batch_gives_the_mean_over_examples(row):
     assert_estimates(samples, truth)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_transform_differentiates_the_mean_of_a_function_of_the_costs(row):
     theta = leaf(1.5)

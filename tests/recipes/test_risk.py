@@ -8,6 +8,8 @@ pytestmark = pytest.mark.slow
 def test_the_portfolio_matches_the_linear_programme():
     risks = run_recipe("cvar_portfolio", "--scenarios", 5000)
     assert risks["exact"] <= risks["sampled"] <= 1.005 * risks["exact"] < 0.95 * risks["equal"]
+    assert risks["exact"] < risks["capped, exact"] <= risks["capped, untuned"]
+    assert risks["capped, untuned"] <= 1.005 * risks["capped, exact"]
 
 
 def test_the_staffing_meets_its_percentile_and_favours_the_cheaper_desk(tmp_path):

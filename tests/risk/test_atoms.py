@@ -66,6 +66,7 @@ def test_an_atom_inside_the_tail_shares_the_weight(inner):
     assert_estimates(outcomes(wrap("CVaR", inner, theta, 2000), claims(theta), theta, 30), [5, 5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["Pathwise", "FiniteDifference"])
 def test_a_level_at_the_edge_of_an_atom_is_not_flattered(inner):
     theta = leaf(1.0)  # Each call's own CVaR would have a mean of 10.15.
@@ -73,6 +74,7 @@ def test_a_level_at_the_edge_of_an_atom_is_not_flattered(inner):
     assert_estimates(found, [11, 11])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inner", "replications", "calls"),
     [

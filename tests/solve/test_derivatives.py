@@ -33,6 +33,7 @@ def test_the_queues_value_gradient_and_hessian_across_its_kinks():
     assert (theta.item(), theta.grad) == (0.5, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
 @pytest.mark.parametrize("at", [0.0, 0.7])
 def test_a_hessian_across_a_jump_in_any_units(unit, at):
@@ -44,6 +45,7 @@ def test_a_hessian_across_a_jump_in_any_units(unit, at):
     assert_near(hessian, error, (1.5 - at) * density, precision=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [None, "ScoreFunction", "FiniteDifference"])
 def test_several_parameters_and_outputs_keep_their_shapes_and_order(inner):
     rates, shift = leaf([2.0, 3.0]), leaf(0.5)
@@ -84,6 +86,7 @@ def test_risk_measures(inner):
         assert torch.equal(before, estimator.get_extra_state())
 
 
+@pytest.mark.slow
 def test_a_scalar_objective_with_a_python_if_runs_one_row_at_a_time():
     theta = leaf(0.0)
     result = derivatives(lambda sim: theta + (1 if normal(sim, theta) > 0 else 0), theta, 1500)

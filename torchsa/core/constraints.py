@@ -175,23 +175,39 @@ class Ball(Constraint):
 
 
 class Simplex(Constraint):
-    """Non-negative entries that sum to `total` along the last dimension.
+    """Entries that sum to `total` along the last dimension, each between `low` and `high`.
 
-    The projection is that of Held, Wolfe and Crowder, "Validation of subgradient optimization".
+    A bound is a number or a tensor, and `high=None` is no cap. The projection is that of Held,
+    Wolfe and Crowder, "Validation of subgradient optimization".
 
     Examples:
         >>> sa.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
         tensor([0.7500, 0.2500, 0.0000])
+        >>> sa.Simplex(low=0.1, high=0.5).project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.5000, 0.4000, 0.1000])
     """
 
-    def __init__(self, total: float = 1.0) -> None:
+    def __init__(self, total: float = 1.0, *, low: Any = 0.0, high: Any = None) -> None:
         self.total = check_number("total", total, above=0)
+        self.low = as_bound("low", low, finite=True)
+        self.high = as_bound("high", torch.inf if high is None else high)
+        check_order(self.low, self.high)
+        self._is_plain = not exact(self.low).any() and bool(exact(self.high).isinf().all())
 
     def project(self, point: Tensor) -> Tensor:
-        return _onto_simplex(widened(point), self.total).to(point.dtype)
+        if self._is_plain:
+            return _onto_simplex(widened(point), self.total).to(point.dtype)
+        low, high = self._ends(point)
+        inside = _onto_capped_simplex(widened(point), low, high, self.total).to(point.dtype)
+        return inside.clamp(low.to(point.dtype), high.to(point.dtype))
 
     def at_bound(self, point: Tensor) -> Tensor:
-        return point <= 0
+        low, high = (end.to(point.dtype) for end in self._ends(point))
+        return (point <= low) | (point >= high)
+
+    def _ends(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        zeros = torch.zeros_like(widened(point))
+        return zeros + beside(self.low, point), zeros + beside(self.high, point)
 
     def _check(self, param: Tensor) -> None:
         super()._check(param)
@@ -200,17 +216,38 @@ class Simplex(Constraint):
                 f"Invalid constraint={self!r} for a parameter of shape {tuple(param.shape)}. "
                 "Put at least two weights along its last dimension."
             )
+        check_fit(param, low=self.low, high=self.high)
+        least, most = (exact(end).expand(param.shape).sum(-1) for end in (self.low, self.high))
+        slack = 1e-6 * self.total
+        if (
+            not self._is_plain
+            and ((least > self.total + slack) | (most < self.total - slack)).any()
+        ):
+            raise ValueError(
+                f"Invalid constraint={self!r} for {param.shape[-1]} weights, whose sum it keeps "
+                f"between {least.max():g} and {most.min():g}. Widen low or high."
+            )
 
     def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         # The projection of each probe removes the part of the step that changes the sum.
         margin = (step - step.mean(-1, keepdim=True)).abs()
-        share = (self.total / margin.sum(-1, keepdim=True)).clamp(max=1)
+        if self._is_plain:
+            share = (self.total / margin.sum(-1, keepdim=True)).clamp(max=1)
+            margin = margin * share
+            left = (self.total - margin.sum(-1, keepdim=True)).clamp(min=0)
+            return margin + _onto_simplex(point - margin, left), step * share
+        low, high = self._ends(point)
+        sums = low.sum(-1, keepdim=True), high.sum(-1, keepdim=True)
+        spare = (self.total - sums[0]).minimum(sums[1] - self.total) / margin.sum(-1, keepdim=True)
+        each = ((high - low) / (2 * margin)).nan_to_num(1).amin(-1, keepdim=True)
+        share = spare.nan_to_num(1).minimum(each).clamp(0, 1)
         margin = margin * share
-        left = (self.total - margin.sum(-1, keepdim=True)).clamp(min=0)
-        return margin + _onto_simplex(point - margin, left), step * share
+        return _onto_capped_simplex(point, low + margin, high - margin, self.total), step * share
 
     def _arguments(self) -> dict[str, Any]:
-        return {"total": self.total}
+        return {"total": self.total} | (
+            {} if self._is_plain else {"low": self.low, "high": self.high}
+        )
 
 
 class ExpandingBox(Constraint):
@@ -290,3 +327,17 @@ def _onto_simplex(point: Tensor, total: Bound) -> Tensor:
     excess = point.sort(-1, descending=True).values.cumsum(-1) - total
     counts = torch.arange(1, point.shape[-1] + 1, device=point.device)
     return (point - (excess / counts).amax(-1, keepdim=True)).clamp(min=0)
+
+
+def _onto_capped_simplex(point: Tensor, low: Tensor, high: Tensor, total: float) -> Tensor:
+    """The answer is `(point - shift).clamp(low, high)`, whose sum is piecewise linear."""
+    high = high.minimum(low + (total - low.sum(-1, keepdim=True)).clamp(min=0))
+    point = point - point.amax(-1, keepdim=True)
+    # As the shift falls, an entry leaves its floor at one knot and meets its cap at another.
+    knots, order = torch.cat([point - low, point - high], dim=-1).sort(-1, descending=True)
+    free = torch.where(order < point.shape[-1], 1, -1).cumsum(-1)[..., :-1]
+    gains = free * -knots.diff(dim=-1)
+    owed = total - low.sum(-1, keepdim=True) - (gains.cumsum(-1) - gains)
+    piece = ((owed > 0).sum(-1, keepdim=True) - 1).clamp(min=0)
+    shift = knots.gather(-1, piece) - owed.gather(-1, piece) / free.gather(-1, piece).clamp(min=1)
+    return (point - shift).clamp(low, high)

@@ -3,6 +3,7 @@
 import numbers
 import os
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,13 +13,24 @@ from torchsa.core.ranks import rank
 
 # Parameters, and the entries of a vector figure, are plotted only up to this count.
 MAX_CURVES = 16
+# A file keeps every drawing of a bar.
+_LOGGED_BAR_SECONDS = 60
 
 
-def progress_bar(total: int, unit: str, shown: bool) -> Any:
-    """A bar that appears only once a run has taken a second."""
+def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
+    """A bar that appears only once a run has taken a second, and seldom redraws in a file."""
     from tqdm.auto import tqdm  # Slow to import.
 
-    return tqdm(total=total, unit=unit, disable=not shown, delay=1)
+    bar = tqdm(total=total, initial=done, unit=unit, disable=not shown, delay=1)
+    if shown and "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
+        draw = bar.display
+
+        def draw_then_wait(*args: Any, **kwargs: Any) -> Any:
+            bar.mininterval = bar.maxinterval = _LOGGED_BAR_SECONDS
+            return draw(*args, **kwargs)
+
+        bar.display = draw_then_wait
+    return bar
 
 
 def open_writer(log_dir: str | os.PathLike[str]) -> Any:

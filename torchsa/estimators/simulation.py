@@ -306,3 +306,14 @@ def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
         return simulate(self, objective)  # Reached through super().
 
     return whole_call
+
+
+def simulating_part(estimator: Any) -> SimulationEstimator:
+    """The estimator itself, or the one inside a risk wrapper."""
+    for part in estimator.modules() if isinstance(estimator, GradientEstimator) else ():
+        if isinstance(part, SimulationEstimator):
+            return part
+    raise TypeError(
+        f"Invalid estimator={estimator!r}. Pass an instance that takes an objective, such as "
+        "sa.Auto() or sa.SPSA(params)."
+    )

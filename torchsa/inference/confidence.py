@@ -21,7 +21,9 @@ from torchsa.core.tensors import as_real
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
 from torchsa.inference import random_scaling
+from torchsa.inference.efficient import Efficient, efficient_interval
 from torchsa.inference.random_scaling import Sums
+from torchsa.optim.newton import Newton
 
 # A coordinate that the constraint holds back more often than this has no normal limit.
 _BOUND_SHARE = 0.02
@@ -40,6 +42,9 @@ class Confidence(Checkpointed):
     should decay with a power between 0.5 and 1. The interval covers the noise, and not any bias of
     the gradient estimator. See Lee, Liao, Seo and Shin, "Fast and robust online inference with
     stochastic gradient descent via random scaling".
+
+    Under `Newton` it gives that optimizer's own answer and its efficient interval, which is
+    narrower. `burn_in` and `min_steps` then play no part.
 
     Args:
         optimizer: The optimizer, or a wrapper that has it as `.optimizer`.
@@ -79,6 +84,8 @@ class Confidence(Checkpointed):
 
     def estimate(self) -> list[Tensor]:
         """For each parameter, the mean of its iterates; during the burn-in, the iterate."""
+        if efficient := self._efficient():
+            return efficient.estimates
         if not self._sums:
             return [point.clone() for point in self._points()]
         return [random_scaling.mean(sums, self._count) for sums in self._sums]
@@ -101,6 +108,8 @@ class Confidence(Checkpointed):
 
     def at_bound(self) -> list[Tensor]:
         """For each parameter, where its constraint binds. The level does not hold there."""
+        if efficient := self._efficient():
+            return efficient.at_bound
         if not self._sums:
             return [torch.zeros_like(point, dtype=torch.bool) for point in self._points()]
         return [sums["held"] > _BOUND_SHARE * self._count for sums in self._sums]
@@ -108,6 +117,8 @@ class Confidence(Checkpointed):
     @property
     def status(self) -> str:
         """`"valid"`, or in words why some interval is not."""
+        if efficient := self._efficient():
+            return efficient.status
         if self._count < self.min_steps:
             return f"too early: {self.burn_in + self.min_steps - self._steps} more steps are needed"
         faults = {
@@ -164,6 +175,12 @@ class Confidence(Checkpointed):
     def _count(self) -> int:
         return self._steps - self.burn_in
 
+    def _efficient(self) -> Efficient | None:
+        if not isinstance(self._optimizer, Newton):
+            return None
+        params = [self._optimizer.param_groups[g]["params"][p] for g, p in self._places]
+        return efficient_interval(self._optimizer, params, self.level)
+
     def _watched(self) -> list[tuple[Tensor, Constraint | None]]:
         groups = self._optimizer.param_groups
         return [
@@ -188,6 +205,8 @@ class Confidence(Checkpointed):
                     sums["held"].add_(held)
 
     def _half_widths(self) -> list[Tensor]:
+        if efficient := self._efficient():
+            return efficient.half_widths
         count = self._count
         if count < self.min_steps:
             return [torch.full_like(point, torch.inf) for point in self._points()]
@@ -201,7 +220,7 @@ class Confidence(Checkpointed):
 
     def _stopping_widths(self) -> list[Tensor]:
         widths = self._half_widths()
-        if self._count < self.min_steps:
+        if self._count < self.min_steps or isinstance(self._optimizer, Newton):
             return widths
         factor = random_scaling.critical_value(self.level) * (_USUAL_SCALING / self._count) ** 0.5
         usual = (

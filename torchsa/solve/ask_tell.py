@@ -8,8 +8,15 @@ import numpy as np
 from torchsa.core.arrays import as_array
 from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count
+from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
+from torchsa.core.saved_state import (
+    Checkpointed,
+    Fields,
+    migration,
+    saved_fields,
+    state_dict_attributes,
+)
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import Domain, as_domain
 from torchsa.solve.loop import new_result
@@ -40,7 +47,9 @@ class AskTell(Checkpointed):
         array([1.])
     """
 
-    checkpointed = MappingProxyType({"problem": "_problem", "search": "_search"})
+    checkpointed = MappingProxyType(
+        {"problem": "_problem", "search": "_search", "history": "_history"}
+    )
     _checkpointed_parts = ("search",)
 
     def __init__(
@@ -59,6 +68,11 @@ class AskTell(Checkpointed):
         free = Domain(*(vector[self._is_free] for vector in self._domain))
         self._search = MinimumSearch(free, int(budget), resolve_seed(seed))
         self._asked: tuple[np.ndarray, list[int]] | None = None
+        self._history: Rows = []
+
+    @migration(from_format=1)
+    def _start_history(self, fields: Fields) -> None:
+        fields["history"] = []
 
     @property
     def budget(self) -> int:
@@ -90,9 +104,13 @@ class AskTell(Checkpointed):
         with uninterrupted():
             self._search.learn(points, values.reshape(-1))
             self._asked = None
+            record(self._history, self._search.spent, self._answer)
 
     def result(self) -> "OptimizeResult":
         """The answer so far, as `minimize` returns it."""
+        return with_history(self._answer(), self._history)
+
+    def _answer(self) -> "OptimizeResult":
         search = self._search
         message = search.fault or "The search is complete."
         if not self.done:
@@ -101,6 +119,7 @@ class AskTell(Checkpointed):
             message += f" {search.failures:,} values were not finite, and were left out."
         return new_result(
             x=self._with_fixed(search.answer),
+            at_bound=self._domain.room(self._with_fixed(search.answer)) <= 0,
             fun=search.value,
             fun_stderr=search.error,
             nfev=search.spent,

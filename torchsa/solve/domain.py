@@ -41,13 +41,7 @@ def as_domain(x0: Any, bounds: Any) -> Domain:
     start = np.atleast_1d(as_array("x0", x0)).copy()
     if start.ndim > 1 or not start.size:
         raise ValueError(f"Invalid x0 of shape {start.shape}. Use a number or a flat vector.")
-    low, high = _ends(bounds, len(start))
-    if (wrong := ~(low <= high)).any():
-        place = int(wrong.argmax())
-        raise ValueError(
-            f"Invalid bounds[{place}]=({low[place]:g}, {high[place]:g}). Use low <= high, and "
-            "None for no bound."
-        )
+    low, high = as_ends(bounds, len(start))
     outside = (start < low) | (start > high)
     place = int(outside.argmax())
     cure = f"Start inside its bounds, ({low[place]:g}, {high[place]:g})."
@@ -55,17 +49,23 @@ def as_domain(x0: Any, bounds: Any) -> Domain:
     return Domain(start, low, high)
 
 
-def _ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
         pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
     else:
         pairs = np.array((None, None) if bounds is None else bounds, dtype=object)
     if pairs.shape not in ((2,), (1, 2), (dimension, 2)):
         raise ValueError(
-            f"Invalid bounds of shape {pairs.shape} for an x0 of length {dimension}. Use a "
+            f"Invalid bounds of shape {pairs.shape} for a start of length {dimension}. Use a "
             "(low, high) pair for each variable, one pair for all, or scipy.optimize.Bounds."
         )
     missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
     ends = as_array("bounds", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
     low, high = np.broadcast_to(ends, (dimension, 2)).T
+    if (wrong := ~(low <= high)).any():
+        place = int(wrong.argmax())
+        raise ValueError(
+            f"Invalid bounds[{place}]=({low[place]:g}, {high[place]:g}). Use low <= high, and "
+            "None for no bound."
+        )
     return low.copy(), high.copy()

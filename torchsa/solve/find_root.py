@@ -8,9 +8,10 @@ import numpy as np
 
 from torchsa.core.arrays import as_array, refuse_entries
 from torchsa.core.checks import check_choice, check_count, check_number
+from torchsa.core.loop import Callback, LogDir
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import as_domain
-from torchsa.solve.loop import Callback, LogDir, run_search
+from torchsa.solve.loop import run_search
 from torchsa.solve.roots.approach import smallest_budget
 from torchsa.solve.roots.jacobian import DENSE_LIMIT
 from torchsa.solve.roots.search import METHODS, RootSearch

@@ -1,27 +1,18 @@
-"""The loop that runs a search on a function: executor, progress, callback, log and Ctrl-C."""
+"""A search that asks for evaluations, as a job that runs them on a function."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from torchsa.core.arrays import as_array
-from torchsa.core.checks import check_flag
-from torchsa.core.costs import SimulationError
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.reporting import open_writer, progress_bar, write_figures
+from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.core.simulators import check_executor, naming_the_run, submitted, takes_rng
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
-
-LogDir = str | os.PathLike[str] | None
-Callback = Callable[["OptimizeResult"], Any] | None
-
-_RECORDS = 200
 
 
 class Search(Protocol):
@@ -57,54 +48,51 @@ def run_search(
     log_dir: LogDir,
 ) -> "OptimizeResult":
     """Evaluate `fun`, whose values have `shape`, until `search` is done or the user stops it."""
-    with_rng = takes_rng(fun)
-    _check_options(executor, callback, progress, log_dir)
-    spent = next_record = 0
-    with ExitStack() as stack:
-        bar = stack.enter_context(progress_bar(search.budget, "call", progress))
-        writer = None if log_dir is None else open_writer(log_dir)
-        if writer is not None:
-            stack.callback(writer.close)
-        try:
-            while not search.done:
-                runs = list(zip(*search.ask()))
-                values = []
-                with submitted(fun, with_rng, runs, executor) as pending:
-                    for run, wait in zip(runs, pending):
-                        with naming_the_run(*run):
-                            returned = wait()
-                        spent += 1
-                        values.append(_checked(returned, shape))
-                        bar.update()
-                with uninterrupted():
-                    search.tell(np.array(values))
-                if writer is not None and (spent >= next_record or search.done):
-                    write_figures(writer, search._figures(), spent)
-                    next_record = spent + search.budget // _RECORDS
-                if callback is not None and _wants_to_stop(callback, search) and not search.done:
-                    return _cut_short(search, spent, "The callback stopped the run")
-        except KeyboardInterrupt:
-            return _cut_short(search, spent, "The run was interrupted")
-        except SimulationError as error:
-            error.result = _cut_short(search, spent, "The function failed")
-            error.add_note(f"The error's .result holds the answer so far: x={error.result.x}.")
-            raise
-    return search.result()
+    job = _Evaluations(search, fun, shape, executor)
+    check_loop_options(callback, progress, log_dir)
+    return run_job(job, "call", callback=callback, progress=progress, log_dir=log_dir)
+
+
+class _Evaluations:
+    def __init__(
+        self,
+        search: Search,
+        fun: Callable[..., Any],
+        shape: tuple[int, ...],
+        executor: Executor | None,
+    ) -> None:
+        self._search, self._fun, self._shape, self._executor = search, fun, shape, executor
+        self._with_rng = takes_rng(fun)
+        check_executor(executor)
+        self.budget, self.spent = search.budget, 0
+
+    @property
+    def done(self) -> bool:
+        return self._search.done
+
+    def advance(self, bar: Any) -> None:
+        runs, values = list(zip(*self._search.ask())), []
+        with submitted(self._fun, self._with_rng, runs, self._executor) as pending:
+            for run, wait in zip(runs, pending):
+                with naming_the_run(*run):
+                    returned = wait()
+                self.spent += 1
+                values.append(_checked(returned, self._shape))
+                bar.update()
+        with uninterrupted():
+            self._search.tell(np.array(values))
+
+    def result(self) -> "OptimizeResult":
+        return self._search.result()
+
+    def figures(self) -> dict[str, Any]:
+        return self._search._figures()
 
 
 def new_result(**fields: Any) -> "OptimizeResult":
-    from scipy.optimize import OptimizeResult  # Slow to import.
+    from torchsa.solve.result import Result  # Slow to import.
 
-    return OptimizeResult(**fields)
-
-
-def _check_options(executor: Any, callback: Any, progress: Any, log_dir: Any) -> None:
-    check_executor(executor)
-    check_flag("progress", progress)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"Invalid callback={callback!r}. Pass a function of the result so far.")
-    if not isinstance(log_dir, str | os.PathLike | None):
-        raise TypeError(f"Invalid log_dir={log_dir!r}. Pass a path, or None.")
+    return Result(**fields)
 
 
 def _checked(returned: Any, shape: tuple[int, ...]) -> Any:
@@ -123,17 +111,3 @@ def _checked(returned: Any, shape: tuple[int, ...]) -> Any:
         f"Invalid fun, which returned shape {value.shape}. Return {wanted}: if a call makes "
         "several replications, their mean."
     )
-
-
-def _wants_to_stop(callback: Callable[..., Any], search: Search) -> bool:
-    try:
-        verdict = callback(search.result())
-    except StopIteration:
-        return True
-    return isinstance(verdict, bool | np.bool_) and bool(verdict)
-
-
-def _cut_short(search: Search, spent: int, reason: str) -> "OptimizeResult":
-    result = search.result()
-    result.update(success=False, nfev=spent, message=f"{reason}. This is the answer so far.")
-    return result

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
+from torchsa.core.loop import Callback, LogDir
 from torchsa.solve.ask_tell import AskTell
-from torchsa.solve.loop import Callback, LogDir, run_search
+from torchsa.solve.loop import run_search
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchsa.core.history import Rows, record, with_history
 from torchsa.solve.loop import new_result
 from torchsa.solve.roots.adaptive import adaptive, suits
 from torchsa.solve.roots.approach import Site, approach
@@ -30,6 +31,7 @@ class RootSearch:
     def __init__(self, trial: Trial, method: str) -> None:
         self.budget, self.done = trial.budget, False
         self._trial, self._method = trial, method
+        self._history: Rows = []
         self._stages = self._run()
         self._request = next(self._stages)
 
@@ -43,8 +45,12 @@ class RootSearch:
                 self._request = self._stages.send(values)
         except StopIteration:
             self.done = True
+        record(self._history, self._trial.calls, self._answer)
 
     def result(self) -> "OptimizeResult":
+        return with_history(self._answer(), self._history)
+
+    def _answer(self) -> "OptimizeResult":
         trial = self._trial
         half_width = np.inf if trial.failure else trial.half_width
         success, message = self._verdict()
@@ -56,6 +62,8 @@ class RootSearch:
             x=trial.estimate.copy(),
             fun=trial.residual.copy(),
             interval=(trial.estimate - half_width, trial.estimate + half_width),
+            level=trial.level,
+            at_bound=trial.domain.room(trial.estimate) <= 0,
             method=self._method,
             nfev=trial.calls,
             nit=trial.batches,

@@ -15,7 +15,7 @@ from torchsa.core.tensors import flatten
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
-from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.estimators.simulation import simulating_part
 
 # The first call shows what a replication costs. No call is larger than the second figure, which
 # bounds the memory.
@@ -44,13 +44,7 @@ class Sampler:
         bar: Any,
     ) -> None:
         self._estimator = Auto(seed=0) if estimator is None else estimator
-        parts = self._estimator.modules() if isinstance(self._estimator, GradientEstimator) else ()
-        inner = next((part for part in parts if isinstance(part, SimulationEstimator)), None)
-        if inner is None:
-            raise TypeError(
-                f"Invalid estimator={estimator!r}. Pass an instance that takes an objective, such "
-                "as sa.Auto() or sa.SPSA(params)."
-            )
+        inner = simulating_part(self._estimator)
         if any(param.is_complex() for param in params):
             raise TypeError(
                 "Invalid params that are complex. Pass their two parts as real tensors."

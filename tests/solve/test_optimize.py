@@ -1,0 +1,308 @@
+import pickle
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch import distributions as td
+
+import torchsa as sa
+from benchmarks.efficiency_problems import DEVELOPMENT, HELD_OUT, regression
+from tests.events import read_curves
+from tests.problems import leaf
+from tests.scripts import ROOT
+
+slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def noise(sim, *shape):
+    return sim.sample(td.Normal(0.0, 1.0), (sim.n, *shape))
+
+
+def solve(cost, start, budget=20_000, **options):
+    """`cost(sim, x)` from `start`. The parameter must end at the answer."""
+    x = leaf(start)
+    options = {"seed": 0, "progress": False} | options
+    result = sa.optimize(lambda sim: cost(sim, x), [x], budget=budget, **options)
+    assert x.detach().flatten().tolist() == pytest.approx(result.x, rel=1e-6)
+    assert result.nfev <= budget
+    return result
+
+
+def bowl(sim, x):
+    return (x - torch.tensor([3.0, -2.0]) + noise(sim, 2)).square().sum(1)
+
+
+def assert_near(result, optimum, widest):
+    """Within 4 standard errors, and those small."""
+    assert result.success, result.message
+    low, high = result.interval
+    assert (high - low).max() <= 2 * widest
+    assert (np.abs(result.x - optimum) <= high - low + 1e-6).all(), result
+
+
+@slow
+@pytest.mark.parametrize("name", DEVELOPMENT | HELD_OUT)
+def test_it_ends_near_the_efficiency_bound(name):
+    problem, ratios = (DEVELOPMENT | HELD_OUT)[name](), []
+    for seed in range(3):
+        options = {"bounds": problem.bounds, "estimator": problem.estimator(), "seed": seed}
+        result = solve(problem.cost, list(map(float, problem.start)), 25_600, **options)
+        assert_near(result, problem.optimum, 2 * 1.96 * problem.ideal_errors(25_600).max())
+        ratios.append(problem.excess(result.x) / problem.bound(25_600))
+    assert np.mean(ratios) < 4
+
+
+@slow
+def test_noise_that_falls_on_the_way_in_is_forgotten_among_many_coordinates():
+    problem = regression(30)
+    result = solve(problem.cost, problem.start, 102_400)
+    assert result.success
+    assert problem.excess(result.x) < 5 * problem.bound(102_400)
+
+
+@slow
+def test_too_few_replications_for_the_curvature_lower_the_cost_and_claim_no_optimum():
+    problem = regression(60)
+    result = solve(problem.cost, problem.start, 15_000)
+    assert not result.success
+    assert problem.excess(result.x) < problem.excess(problem.start)
+
+
+@slow
+@pytest.mark.parametrize("seed", [26, 39, 47])
+def test_far_rounds_behind_a_near_one_are_forgotten(seed):
+    """These runs swing widely on the way in, where the gradient has saturated."""
+    problem = DEVELOPMENT["quantile regression"]()
+    assert_near(solve(problem.cost, problem.start, 25_600, seed=seed), problem.optimum, 0.15)
+
+
+def test_the_cost_and_the_improvement_have_intervals():
+    result = solve(bowl, [0.0, 0.0])
+    assert_near(result, [3, -2], 0.02)
+    assert abs(result.fun - 2) < 4 * result.fun_stderr < 0.1
+    low, high = result.improvement_interval
+    assert abs(result.improvement - 13) < high - low < 6
+
+
+@slow
+def test_maximizing_mirrors_minimizing():
+    down, up = solve(bowl, [0.0, 0.0]), solve(lambda *a: -bowl(*a), [0.0, 0.0], maximize=True)
+    assert (up.x.tolist(), -up.fun, up.improvement) == (down.x.tolist(), down.fun, down.improvement)
+
+
+@slow
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("start", [0.0, 1000.0])
+def test_any_unit_and_any_start(unit, start):
+    result = solve(lambda sim, x: bowl(sim, x / unit) / unit, [start * unit] * 2)
+    assert_near(result, np.array([3, -2]) * unit, 0.03 * unit)
+
+
+@slow
+def test_a_cost_without_noise():
+    def rosenbrock(sim, x):
+        return ((1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2).expand(sim.n)
+
+    assert solve(rosenbrock, [-1.2, 1.0]).x == pytest.approx([1, 1], abs=1e-3)
+
+
+@slow
+def test_a_bound_holds_every_call():
+    def cost(sim, x):
+        assert x[0] <= 1 and x[1] >= -5
+        return bowl(sim, x)
+
+    result = solve(cost, [0.0, 0.0], bounds=[(None, 1), (-5, None)])
+    assert_near(result, [1, -2], 0.02)
+    assert result.at_bound.tolist() == [True, False]
+    assert "on a bound" in str(result)
+
+
+@slow
+def test_a_face_of_a_capped_simplex():
+    def cost(sim, x):
+        assert abs(x.sum() - 1) < 1e-5 and x.min() >= 0 and x.max() <= 0.5
+        return (x - torch.tensor([1.0, 0.3, 0.1, -1.0]) + noise(sim, 4)).square().sum(1)
+
+    result = solve(cost, [0.25] * 4, constraint=sa.Simplex(high=0.5))
+    assert_near(result, [0.5, 0.35, 0.15, 0], 0.02)
+    assert result.at_bound.tolist() == [True, False, False, True]
+
+
+@slow
+def test_a_flat_direction_has_no_interval():
+    result = solve(lambda sim, x: bowl(sim, torch.stack([x[0] + x[1], x[2]])), [0.0, 0.0, 0.0])
+    assert [result.x[0] + result.x[1], result.x[2]] == pytest.approx([3, -2], abs=0.05)
+    assert np.isfinite(result.interval[1]).tolist() == [False, False, True]
+
+
+@slow
+@pytest.mark.parametrize("shape", [lambda x: x, lambda x: -x.square(), lambda x: (-x).exp()])
+def test_a_cost_with_no_minimum_is_no_success(shape):
+    result = solve(lambda sim, x: shape(x) * (1 + noise(sim) / 10), 1.0)
+    assert not result.success
+    assert "No optimum was confirmed" in result.message
+
+
+def shortage(sim, stock):
+    demand = 100 + 10 * noise(sim)
+    return torch.stack([stock.expand(sim.n), (demand > stock).float()], 1)
+
+
+@slow
+@pytest.mark.parametrize("start", [80.0, 130.0])
+def test_a_limit_on_a_bare_comparison(start):
+    result = solve(shortage, start, 100_000, limits=[(None, 0.1)])
+    assert_near(result, 100 + 10 * stats.norm.ppf(0.9), 0.4)
+    assert result.binding.tolist() == [True]
+    assert result.outputs[0] == pytest.approx(0.1, abs=0.005)
+
+
+@slow
+def test_a_slack_limit_changes_nothing_and_an_impossible_one_is_no_success():
+    def cost(sim, x):
+        return torch.stack([bowl(sim, x), (x + noise(sim, 2)).square().sum(1)], 1)
+
+    slack = solve(cost, [0.0, 0.0], limits=[(None, 50)])
+    assert_near(slack, [3, -2], 0.03)
+    assert not slack.binding.any()
+    for seed in range(4):  # The least output is 2.
+        assert not solve(cost, [1.0, 1.0], 10_000, limits=[(None, 1.5)], seed=seed).success
+    # The squared length is then 4, along the line to (3, -2).
+    assert_near(solve(cost, [1.0, 1.0], limits=[(None, 6)]), np.array([6, -4]) / 13**0.5, 0.05)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("build", "optimum"),
+    [
+        (lambda x: sa.Distortion(sa.Pathwise(), sa.CVaR(0.9)), 3 - 1.755),
+        (lambda x: sa.Quantile(sa.Pathwise(), [x], 0.9), 3 - 1.2816),
+        (lambda x: sa.SPSA([x], 0.05), 3),
+        (lambda x: sa.Pathwise(replications=2, sampling="antithetic"), 3),
+    ],
+)
+def test_other_estimators_need_no_tuning(build, optimum):
+    x = leaf(3.5)
+
+    def cost(sim):
+        return (x - 3) ** 2 / 2 + x * noise(sim)
+
+    result = sa.optimize(cost, x, budget=100_000, estimator=build(x), bounds=(0.2, 4), seed=0)
+    assert_near(result, optimum, 0.03)
+
+
+@slow
+def test_a_tolerance_stops_early_or_says_that_it_was_missed():
+    result = solve(bowl, [0.0, 0.0], 10**7, tolerance=0.02)
+    assert_near(result, [3, -2], 0.02)
+    assert 9_000 < result.nfev < 25_000  # The ideal is (1.96 / 0.02)².
+    assert "tolerance" in solve(bowl, [0.0, 0.0], 5000, tolerance=1e-3).message
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, ZeroDivisionError])
+def test_a_stopped_run_leaves_the_answer_in_the_parameters(stop):
+    x, seen = leaf([0.0, 0.0]), []
+
+    def cost(sim):
+        if len(seen) == 90:
+            raise stop
+        return bowl(sim, x)
+
+    try:
+        result = sa.optimize(cost, [x], budget=20_000, seed=0, callback=seen.append)
+        assert not result.success and "interrupted" in result.message
+    except ZeroDivisionError:
+        assert stop is ZeroDivisionError
+    assert x.tolist() == pytest.approx(seen[-1].x, rel=1e-6)
+
+
+KILLED = """
+import sys
+from tests.solve.test_optimize import bowl, solve
+solve(bowl, [0.0, 0.0], checkpoint=sys.argv[1], callback=lambda r: print(r.nit, flush=True))
+"""
+
+
+@slow
+def test_a_killed_run_ends_with_the_same_bits(tmp_path, capsys):
+    file, whole = tmp_path / "run.pt", solve(bowl, [0.0, 0.0])
+    command = [sys.executable, "-c", KILLED, file]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as run:
+        for line in run.stdout:
+            if int(line) == 120:
+                run.kill()
+    assert run.returncode == -signal.SIGKILL
+    np.testing.assert_equal(dict(solve(bowl, [0.0, 0.0], checkpoint=file, seed=None)), dict(whole))
+    assert "Resuming" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="is complete"):
+        np.testing.assert_equal(dict(solve(bowl, [0.0, 0.0], checkpoint=file)), dict(whole))
+    longer = solve(bowl, [0.0, 0.0], 80_000, checkpoint=file)
+    assert_near(longer, [3, -2], 0.01)
+    with pytest.raises(ValueError, match="seed=1"):
+        solve(bowl, [0.0, 0.0], checkpoint=file, seed=1)
+    with pytest.raises(ValueError, match="bounds were"):
+        solve(bowl, [0.0, 0.0], checkpoint=file, bounds=(-9, 9))
+
+
+@slow
+def test_the_result_prints_plots_and_logs_names_as_text(tmp_path):
+    x, name = leaf([0.0, 0.0]), "<b>$a/\x1b$"
+    result = sa.optimize(lambda sim: bowl(sim, x), [(name, x)], budget=5000, log_dir=tmp_path)
+    assert "\x1b" not in str(result) and "<b>" not in result._repr_html_()
+    assert result.history["x"][-1].tolist() == result.x.tolist()
+    result.plot().savefig(tmp_path / "plot.png")
+    assert all(tag.count("/") <= 1 for tag in read_curves(tmp_path))
+    assert "objective" in read_curves(tmp_path)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+@slow
+def test_minimize_and_find_root_give_the_same_kind_of_result():
+    least = sa.minimize(lambda x, rng: (x[0] - rng.normal(1)) ** 2, [0], budget=300, seed=0)
+    root = sa.find_root(lambda x, rng: x - rng.normal(1), [0], budget=600, seed=0)
+    for result in (least, root):
+        assert type(result) is type(solve(bowl, [0.0, 0.0], 1000))
+        assert result.message[:20] in str(result)
+        assert result.history["nfev"][-1] == result.nfev
+        assert len(result.plot().axes) == 2
+
+
+def stateful(sim, x):
+    sim.state["level"] = noise(sim)
+    return bowl(sim, x)
+
+
+@pytest.mark.parametrize(
+    ("cost", "options", "message"),
+    [
+        (bowl, {"budget": 100}, "budget=100 for 2 coordinates"),
+        (bowl, {"limits": [(0, 1)]}, "limits with 1 pairs"),
+        (bowl, {"limits": [(1, 0)]}, r"limits=\[\(1, 0\)\]"),
+        (bowl, {"limits": [1, 2, 3]}, r"limits=\[1, 2, 3\]"),
+        (lambda sim, x: x + noise(sim, 2), {}, "2 columns"),
+        (stateful, {}, r"sim\.state"),
+        (bowl, {"constraints": []}, "constraint= takes"),
+        (bowl, {"bounds": (0, 1), "constraint": sa.Simplex()}, "bounds together"),
+        (bowl, {"bounds": [(0, 1)] * 3}, "bounds of shape"),
+        (bowl, {"estimator": sa.Auto}, "estimator="),
+        (bowl, {"checkpoint": 3}, "checkpoint=3"),
+        (bowl, {"tolerance": 0}, "tolerance=0"),
+    ],
+)
+def test_bad_input_is_refused_by_name_and_changes_nothing(cost, options, message):
+    x = leaf([0.25, 0.75])
+    with pytest.raises((ValueError, TypeError), match=message):
+        sa.optimize(lambda sim: cost(sim, x), [x], **({"budget": 10_000} | options))
+    assert x.tolist() == [0.25, 0.75]
+
+
+def test_a_parameter_that_is_never_used_is_named():
+    x = leaf([0.0, 0.0])
+    with pytest.raises(ValueError, match="never uses 'idle'"):
+        sa.optimize(lambda sim: bowl(sim, x), [("x", x), ("idle", leaf(1.0))], budget=10_000)

@@ -1,0 +1,96 @@
+"""The loop around every job that has a budget: progress, callback, log and Ctrl-C."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Protocol
+
+import numpy as np
+
+from torchsa.core.checks import check_flag
+from torchsa.core.costs import SimulationError
+from torchsa.core.reporting import open_writer, progress_bar, write_figures
+
+LogDir = str | os.PathLike[str] | None
+Callback = Callable[[Any], Any] | None
+
+_LOG_RECORDS = 200
+
+
+class Job(Protocol):
+    """Work that is done in steps, and has an answer after each.
+
+    Attributes:
+        spent: The share of `budget` that is used, in the same unit.
+    """
+
+    budget: int
+    spent: int
+
+    @property
+    def done(self) -> bool: ...
+
+    def advance(self, bar: Any) -> None:
+        """Take one step, and update `bar` by what it spends."""
+
+    def result(self) -> Any:
+        """The answer so far: a dict with `x`, `fun` and `nfev` at least."""
+
+    def figures(self) -> dict[str, Any]:
+        """Numbers and lists for TensorBoard, by tag."""
+
+
+def check_loop_options(callback: Any, progress: Any, log_dir: Any) -> None:
+    check_flag("progress", progress)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"Invalid callback={callback!r}. Pass a function of the result so far.")
+    if not isinstance(log_dir, str | os.PathLike | None):
+        raise TypeError(f"Invalid log_dir={log_dir!r}. Pass a path, or None.")
+
+
+def run_job(
+    job: Job,
+    unit: str,
+    *,
+    callback: Callback,
+    progress: bool,
+    log_dir: LogDir,
+    save: Callable[[], None] = lambda: None,
+) -> Any:
+    """Advance `job` until it is done or the user stops it. `save` is called between steps."""
+    next_record = 0
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(job.budget, unit, progress, job.spent))
+        writer = None if log_dir is None else open_writer(log_dir)
+        if writer is not None:
+            stack.callback(writer.close)
+        try:
+            while not job.done:
+                job.advance(bar)
+                save()
+                if writer is not None and (job.spent >= next_record or job.done):
+                    write_figures(writer, job.figures(), job.spent)
+                    next_record = job.spent + job.budget // _LOG_RECORDS
+                if callback is not None and _wants_to_stop(callback, job) and not job.done:
+                    return _cut_short(job, "The callback stopped the run")
+        except KeyboardInterrupt:
+            return _cut_short(job, "The run was interrupted")
+        except SimulationError as error:
+            error.result = _cut_short(job, "The function failed")
+            error.add_note(f"The error's .result holds the answer so far: x={error.result.x}.")
+            raise
+    return job.result()
+
+
+def _wants_to_stop(callback: Callable[..., Any], job: Job) -> bool:
+    try:
+        verdict = callback(job.result())
+    except StopIteration:
+        return True
+    return isinstance(verdict, bool | np.bool_) and bool(verdict)
+
+
+def _cut_short(job: Job, reason: str) -> Any:
+    result = job.result()
+    result.update(success=False, nfev=job.spent, message=f"{reason}. This is the answer so far.")
+    return result

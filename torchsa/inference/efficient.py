@@ -1,0 +1,35 @@
+"""`Newton`'s own interval, H⁻¹ΣH⁻¹ / n, by parameter."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsa.core.tensors import as_real
+from torchsa.optim.newton.optimizer import Newton, answer_of
+from torchsa.optim.newton.solution import FAULTS
+
+
+class Efficient(NamedTuple):
+    """A tensor for each parameter, and in words whether the intervals are valid."""
+
+    estimates: list[Tensor]
+    half_widths: list[Tensor]
+    at_bound: list[Tensor]
+    status: str
+
+
+def efficient_interval(optimizer: Newton, params: list[Tensor], level: float) -> Efficient:
+    """A frozen parameter is its own estimate, with no error."""
+    points = [as_real(param.detach()).double().clone() for param in params]
+    held = [torch.zeros_like(point, dtype=torch.bool) for point in points]
+    if (found := answer_of(optimizer)) is None:
+        widths = [torch.full_like(point, torch.inf) for point in points]
+        return Efficient(points, widths, held, FAULTS["early"])
+    coordinates, _, answer = found
+    columns = points, [torch.zeros_like(point) for point in points], held
+    for column, vector in zip(columns, (answer.point, answer.reach(level), answer.on_bound)):
+        parts = dict(zip(coordinates.params, coordinates.split(vector)))
+        for param, entry in zip(params, column):
+            entry.copy_(parts.get(param, entry))
+    return Efficient(*columns, FAULTS[answer.fault] if answer.fault else "valid")

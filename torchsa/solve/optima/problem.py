@@ -1,0 +1,102 @@
+"""`optimize`'s parameters, bounds and limits, as an optimizer that measures every output."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsa.core.arrays import as_array
+from torchsa.core.constraints import Box, Constraint
+from torchsa.core.pairing import Pairing, paired
+from torchsa.optim.newton import Newton
+from torchsa.optim.newton.coordinates import Coordinates
+from torchsa.solve.domain import as_ends
+
+
+class LimitedNewton(Newton):
+    """Its closure takes the call's pairing and returns a surrogate: the cost, then the outputs."""
+
+    def _measured(
+        self, closure: Callable[..., Any], coordinates: Coordinates, pairing: Pairing
+    ) -> tuple[Any, np.ndarray]:
+        with paired(pairing), torch.enable_grad():
+            outputs = closure(pairing).reshape(-1)
+            if len(outputs) != 1 + len(self._limits):
+                raise ValueError(
+                    f"Invalid limits with {len(self._limits)} pairs, for an objective with "
+                    f"{len(outputs)} columns. Return the cost first, and then one column for each "
+                    "(low, high) pair of limits."
+                )
+            grads = [_gradients(output, coordinates.params) for output in outputs]
+        if self._search is None:
+            for name, *of_param in zip(labels(self), *grads):
+                if all(grad is None for grad in of_param):
+                    raise ValueError(
+                        f"Invalid params: the objective never uses {name!r}. Leave it out, or "
+                        "compute from it inside the objective, with no .item() or .detach()."
+                    )
+        values = outputs.detach().cpu().double().numpy()
+        return None, np.column_stack([values, [coordinates.flat(row) for row in grads]])
+
+
+def _gradients(output: Tensor, params: list[Tensor]) -> list[Tensor | None]:
+    if not output.requires_grad:
+        return [None] * len(params)
+    return list(torch.autograd.grad(output, params, retain_graph=True, allow_unused=True))
+
+
+def as_optimizer(
+    params: Any, bounds: Any, constraint: Constraint | None, limits: Any, **options: Any
+) -> LimitedNewton:
+    if isinstance(params, nn.Module):
+        params = params.named_parameters()
+    params = [params] if isinstance(params, Tensor) else params
+    optimizer = LimitedNewton(params, constraint=constraint, **options)
+    count = len(optimizer._coordinates())
+    if bounds is not None:
+        optimizer = LimitedNewton(_boxed(optimizer, *as_ends(bounds, count)), **options)
+    optimizer._limits = _as_limits(limits)
+    return optimizer
+
+
+def _boxed(optimizer: Newton, low: np.ndarray, high: np.ndarray) -> list[dict[str, Any]]:
+    """A group for each parameter, with its share of the bounds."""
+    coordinates, groups = optimizer._coordinates(), []
+    parts = zip(coordinates.places, labels(optimizer), *map(coordinates.split, (low, high)))
+    for (number, place), name, *ends in parts:
+        group = optimizer.param_groups[number]
+        if group["constraint"] is not None:
+            raise ValueError(
+                f"Invalid bounds together with constraint={group['constraint']!r}. Pass one of "
+                "them: a Box and a Simplex take low= and high= themselves."
+            )
+        named = [(name, group["params"][place])]
+        groups.append({"params": named, "lr": group["lr"], "constraint": Box(*ends)})
+    return groups
+
+
+def _as_limits(limits: Any) -> np.ndarray:
+    pairs = np.array([] if limits is None else limits, dtype=object)
+    if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
+        raise ValueError(
+            f"Invalid limits={limits!r}. Give a (low, high) pair for each output after the cost, "
+            "with None for no bound."
+        )
+    pairs = pairs.reshape(-1, 2)
+    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
+    ends = as_array("limits", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
+    if not (ends[:, 0] <= ends[:, 1]).all():
+        raise ValueError(f"Invalid limits={limits!r}. Use low <= high, and None for no bound.")
+    return ends
+
+
+def labels(optimizer: Newton) -> list[str]:
+    """Each trainable parameter's name, or else its place among all of them."""
+    groups, found = optimizer.param_groups, []
+    for number, place in optimizer._coordinates().places:
+        before = sum(len(group["params"]) for group in groups[:number])
+        names = groups[number].get("param_names")
+        found.append(names[place] if names else f"params[{before + place}]")
+    return found

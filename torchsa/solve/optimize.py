@@ -1,0 +1,135 @@
+"""The optimum of a torch objective, from a budget, with nothing to tune."""
+
+import os
+import sys
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from torchsa.core.checkpoint_file import CheckpointFile
+from torchsa.core.checks import check_count, check_number
+from torchsa.core.constraints import Constraint
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
+from torchsa.estimators.auto import Auto
+from torchsa.estimators.base import GradientEstimator
+from torchsa.estimators.call import Objective
+from torchsa.estimators.simulation import simulating_part
+from torchsa.solve.optima.problem import as_optimizer
+from torchsa.solve.optima.run import Run
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+def optimize(
+    objective: Objective,
+    params: Any,
+    *,
+    budget: int,
+    estimator: GradientEstimator | None = None,
+    bounds: Any = None,
+    constraint: Constraint | None = None,
+    limits: Any = None,
+    maximize: bool = False,
+    tolerance: float | None = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    callback: Callback = None,
+    progress: bool = True,
+    log_dir: LogDir = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **unknown: Any,
+) -> "OptimizeResult":
+    """Find a local minimum of `E[objective(sim)]`, with an interval for each coordinate.
+
+    It feeds `Auto`'s gradients to `Newton`, in calls that grow as the answer settles. The
+    parameters end at the answer, even after Ctrl-C or an error.
+
+    Args:
+        objective: A function of `sim` that returns a cost for each replication.
+        params: Tensors, `(name, tensor)` pairs, group dicts or a module; at most 500 coordinates.
+        budget: The most replications to run, with the estimator's replays and guards.
+        estimator: Any that takes an objective, or a risk wrapper. Its `replications` and `seed`
+            are overruled. `None` is `Auto`.
+        bounds: A `(low, high)` pair for each coordinate or one for all, with `None` for no bound.
+        constraint: A `Box` or a `Simplex`, in place of `bounds`.
+        limits: A `(low, high)` pair for the mean of each output. The objective then returns a
+            column for the cost and one for each output.
+        maximize: Whether to climb.
+        tolerance: Stop once every interval reaches at most so far from its estimate.
+        level: The chance that an interval covers its value.
+        seed: The root of every stream. `None` draws it from torch, or adopts the checkpoint's.
+        callback: Gets the result so far after each step. It stops the run by returning `True` or
+            raising `StopIteration`.
+        progress: Whether to show a bar once the run has taken a second.
+        log_dir: A directory for TensorBoard.
+        checkpoint: A file that is saved as the run goes, and resumed from if it exists.
+
+    Returns:
+        SciPy's `OptimizeResult`, which prints as a table and has `plot()`. The manual's page on
+            `optimize` lists its fields.
+
+    Examples:
+        >>> stock = torch.tensor(50.0, requires_grad=True)
+        >>> def cost(sim):  # a unit costs 1, and one that is missing 4
+        ...     demand = sim.sample(torch.distributions.Normal(100.0, 10.0), (sim.n,))
+        ...     return stock + 4 * (demand - stock).relu()
+        >>> result = sa.optimize(cost, [stock], budget=50_000, seed=0)
+        >>> result.success, round(stock.item())
+        (True, 107)
+    """
+    _refuse(unknown)
+    budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
+    tolerance = None if tolerance is None else check_number("tolerance", tolerance, above=0)
+    check_loop_options(callback, progress, log_dir)
+    estimator = Auto(seed=0) if estimator is None else estimator
+    simulating_part(estimator)
+    file = None if checkpoint is None else CheckpointFile(checkpoint)
+    optimizer = as_optimizer(params, bounds, constraint, limits, maximize=maximize, seed=seed)
+    run = Run(objective, estimator, optimizer, budget, tolerance, level)
+    if file and (saved := file.read()) is not None:
+        _resume(run, saved, seed, file)
+
+    def save() -> None:
+        if file:
+            file.write(run.state_dict, only_if_due=not run.done)
+
+    try:
+        return run_job(
+            run, "replication", callback=callback, progress=progress, log_dir=log_dir, save=save
+        )
+    finally:
+        with uninterrupted():
+            if optimizer.evaluations:
+                if file:
+                    file.write(run.state_dict)
+                run.coordinates.write(run.answer().point)
+
+
+def _refuse(unknown: dict[str, Any]) -> None:
+    if "constraints" in unknown:
+        raise TypeError(
+            "Invalid constraints=. Here constraint= takes a Box or a Simplex, and limits= bounds "
+            "the mean of anything that the objective returns."
+        )
+    if unknown:
+        raise TypeError(f"optimize() got an unexpected keyword argument {next(iter(unknown))!r}")
+
+
+def _resume(run: Run, saved: Any, seed: int | None, file: CheckpointFile) -> None:
+    before = run.coordinates.read()
+    run.load_state_dict(saved)
+    if seed not in (None, saved_seed := run.optimizer.param_groups[0]["seed"]):
+        run.coordinates.write(before)
+        raise ValueError(
+            f"Invalid seed={seed}: the checkpoint's run has seed={saved_seed}. Pass that or None "
+            "to resume it, or name another path."
+        )
+    # Nothing can show that the model was edited since, so the user must know.
+    print(f"Resuming from {str(file.path)!r}, after {run.spent:,} replications.", file=sys.stderr)
+    if run.is_spent or run.is_precise:
+        warnings.warn(
+            f"The run in {str(file.path)!r} is complete, so this is its saved answer. Raise the "
+            "budget to go on, or delete the file if the model has changed.",
+            stacklevel=3,
+        )

@@ -1,0 +1,79 @@
+"""The result of `optimize`, `minimize` and `find_root`. SciPy makes this file slow to import."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from torchsa.core.extras import require
+from torchsa.core.tables import Table, Tabular, as_text
+
+_SHOWN_COORDINATES, _PLOTTED_COORDINATES = 20, 5
+
+
+class Result(Tabular, OptimizeResult):
+    """SciPy's `OptimizeResult`, which prints as a table and plots its history."""
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the cost and the first coordinates, against the work done."""
+        pyplot, history = require("matplotlib.pyplot", "plot"), self.history
+        names, work = self._names()[:_PLOTTED_COORDINATES], history["nfev"]
+        panels, is_root = 1 + len(names), history["fun"].ndim > 1
+        size = 6.4, 1.6 * panels + 0.4
+        figure, axes = pyplot.subplots(panels, sharex=True, figsize=size, layout="constrained")
+        costs = np.linalg.norm(history["fun"], axis=1) if is_root else history["fun"]
+        axes[0].semilogx(work, costs)
+        axes[0].set_ylabel("residual" if is_root else "cost")
+        for place, (panel, name) in enumerate(zip(axes[1:], names)):
+            panel.semilogx(work, history["x"][:, place])
+            if "interval" in history:
+                low, high = history["interval"][:, :, place].T
+                panel.fill_between(work, low, high, np.isfinite(high - low), alpha=0.25)
+            panel.set_ylabel(as_text(name), parse_math=False)
+        axes[-1].set_xlabel("evaluations")
+        return figure
+
+    def _names(self) -> list[str]:
+        return self.get("names") or [f"x[{place}]" for place in range(len(self.x))]
+
+    def _table(self) -> Table:
+        count = len(self.x)
+        intervals = zip(*self.interval) if "interval" in self else [None] * count
+        held = self.get("at_bound", [False] * count)
+        rows = [
+            _row(name, value, interval, "on a bound" * bool(is_held))
+            for name, value, interval, is_held in zip(self._names(), self.x, intervals, held)
+        ]
+        if count > _SHOWN_COORDINATES:
+            rows[_SHOWN_COORDINATES:] = [(f"and {count - _SHOWN_COORDINATES:,} more", "", "", "")]
+        if np.ndim(self.fun):
+            rows.append(_row("residual", float(np.linalg.norm(self.fun))))
+        elif "fun_interval" in self:
+            rows.append(_row("cost", self.fun, self.fun_interval))
+        else:
+            rows.append(_row("cost", self.fun, None, _with_error(self.fun_stderr)))
+        if math.isfinite(self.get("improvement", math.nan)):
+            rows.append(_row("improvement", self.improvement, self.improvement_interval))
+        for place, value in enumerate(self.get("outputs", ())):
+            note = _with_error(self.outputs_stderr[place]) + ", binds" * bool(self.binding[place])
+            rows.append(_row(f"output {place}", value, None, note))
+        title = f"{100 * self.level:g}% interval" if "level" in self else "interval"
+        header = "", "estimate", title if "interval" in self else "", ""
+        return Table(header, rows, [f"{self.message} It took {self.nfev:,} evaluations."])
+
+
+def _with_error(error: float) -> str:
+    return f"standard error {error:.2g}"
+
+
+def _row(name: str, value: float, interval: Any = None, note: str = "") -> tuple[str, ...]:
+    """With the digits that the interval's width leaves a meaning."""
+    if interval is None:
+        return name, f"{value:.6g}", "", note
+    low, high = map(float, interval)
+    if not math.isfinite(high - low):
+        return name, f"{value:.6g}", "none is valid", note
+    ratio = abs(value) / (high - low) if high > low else 1e4
+    digits = min(max(math.floor(math.log10(ratio or 1)), 0) + 3, 12)
+    return name, f"{value:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}", note

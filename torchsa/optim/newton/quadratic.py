@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsa.core.programmes import nearest
 from torchsa.optim.newton.region import Region
 
 # If the limits cannot all be met, the step mends these shares of each breach instead.
@@ -42,39 +43,10 @@ def minimum(point: np.ndarray, table: np.ndarray, metric: np.ndarray, region: Re
     excess = np.append(0 * point, region.excess(table[:, 0]))
     for share in _SHARES:
         reached = now - (1 - share) * excess + slopes @ free
-        if (found := _nearest(slopes, low - reached, high - reached)) is not None:
+        if (found := nearest(slopes, low - reached, high - reached)) is not None:
             change, prices = found
             target = point + frame @ (free + change)
             held = prices[: len(point)]
             target = np.where(held > 0, region.high, np.where(held < 0, region.low, target))
             return Plan(target, prices[len(point) :], share == 1)
     return Plan(point, 0 * table[1:, 0], False)
-
-
-def _nearest(
-    slopes: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The shortest z with low <= slopes · z <= high, and each row's multiplier, if there is one.
-
-    This is Lawson and Hanson's reduction to non-negative least squares.
-    """
-    if (low <= 0).all() and (high >= 0).all():
-        return np.zeros(slopes.shape[1]), np.zeros(len(slopes))
-    from scipy.optimize import nnls  # Slow to import.
-
-    rows, needed = np.vstack([slopes, -slopes]), np.append(low, -high)
-    lengths = np.linalg.norm(rows, axis=1)
-    if (needed[lengths == 0] > 0).any():
-        return None
-    kept = np.flatnonzero(np.isfinite(needed) & (lengths > 0))
-    distances = needed[kept] / lengths[kept]
-    scale = distances.max()
-    matrix = np.vstack([(rows[kept] / lengths[kept, None]).T, (distances / scale).clip(-1e6)])
-    target = np.append(np.zeros(slopes.shape[1]), 1)
-    weights, _ = nnls(matrix, target, maxiter=30 * len(kept))
-    residual = matrix @ weights - target
-    if -residual[-1] < 1e-9:  # The rows contradict each other.
-        return None
-    prices = np.zeros(len(rows))
-    prices[kept] = scale * weights / (-residual[-1] * lengths[kept])
-    return scale * residual[:-1] / -residual[-1], prices[len(slopes) :] - prices[: len(slopes)]

@@ -13,7 +13,7 @@ from benchmarks.efficiency_problems import regression
 from benchmarks.measure import print_table
 
 SIZES, BUDGETS, RUNS = (2, 10, 100), (25_600, 409_600), 4
-RATES, BATCH = (0.03, 0.1, 0.3, 1.0, 3.0), 64
+RATES, BATCH = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0), 64
 
 
 class Draws:

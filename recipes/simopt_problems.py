@@ -8,6 +8,7 @@ import argparse
 import os
 
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 import torchsa as sa
 
@@ -19,33 +20,67 @@ from simopt.directory import problem_directory
 PROBLEMS = ["CNTNEWS-1", "MM1-1", "SSCONT-1", "AMBULANCE-1", "DYNAMNEWS-1", "SAN-1"]
 
 
+def linear_constraints(name, problem):
+    """SimOpt states these as Python tests, so they are restated here."""
+    model, ones = problem.model.factors, np.ones(problem.dim)
+    match name:
+        case "TABLEALLOCATION-1":
+            return LinearConstraint(model["table_cap"], ub=model["capacity"])
+        case "RMITD-1":
+            return LinearConstraint(np.diff(np.eye(problem.dim), axis=0), ub=0)
+        case "FACSIZE-2":
+            costs, most = (problem.factors[f"installation_{key}"] for key in ("costs", "budget"))
+            return LinearConstraint(costs, ub=most)
+        case "AMUSEMENTPARK-1":
+            return LinearConstraint(ones, ub=model["park_capacity"])
+        case "NETWORK-1":
+            return LinearConstraint(ones, 1, 1)
+
+
 class SimOptProblem:
-    """A SimOpt problem as a cost `fun(x, rng)`, with its start, bounds and budget."""
+    """A SimOpt problem as a cost `fun(x, rng)`, with its start, budget and other arguments."""
 
     def __init__(self, name):
-        self.problem = problem_directory[name]()
-        self.start = np.array(self.problem.factors["initial_solution"], dtype=float)
-        self.bounds = list(zip(self.problem.lower_bounds, self.problem.upper_bounds))
-        self.budget = self.problem.factors["budget"]
+        self.problem = problem = problem_directory[name]()
+        self.start = np.array(problem.factors["initial_solution"], dtype=float)
+        self.bounds = list(zip(problem.lower_bounds, problem.upper_bounds))
+        self.budget = problem.factors["budget"]
+        is_whole = [False, True, False, False] if name == "IRONORE-1" else None
+        self.plan = {
+            "bounds": self.bounds,
+            "integrality": is_whole or problem.variable_type.name == "DISCRETE",
+            "constraints": linear_constraints(name, problem),
+            "limits": [(None, 0)] * problem.n_stochastic_constraints,
+        }
 
     def __call__(self, x, rng):
-        problem, x = self.problem, tuple(x.tolist())
+        """The cost, or with limits the cost and the outputs."""
+        is_whole = np.broadcast_to(self.plan["integrality"], x.shape)
+        problem = self.problem
+        x = tuple(int(value) if flag else value for value, flag in zip(x.tolist(), is_whole))
         seeds = rng.integers(1, 2**31, (problem.model.n_rngs, 6)).tolist()
         streams = [MRG32k3a(tuple(seed)) for seed in seeds]
         problem.model.factors.update(problem.vector_to_factor_dict(x))
         problem.model.before_replicate(streams)
         problem.before_replicate(streams)
+        run = problem.replicate(x)
         # `minmax` is 1 where SimOpt maximises.
-        return -problem.minmax[0] * float(problem.replicate(x).objectives[0].value())
+        cost = -problem.minmax[0] * float(run.objectives[0].value())
+        outputs = [float(limit.value()) for limit in run.stochastic_constraints or ()]
+        return [cost, *outputs] if outputs else cost
+
+    def runs(self, x, replications):
+        """On seeds that are the same for every `x`, and that no search has seen."""
+        values = [self(x, np.random.default_rng(seed)) for seed in range(replications)]
+        return np.reshape(values, (replications, -1))
 
     def mean_cost(self, x, replications):
-        """On seeds that are the same for every `x`, and that no search has seen."""
-        return np.mean([self(x, np.random.default_rng(seed)) for seed in range(replications)])
+        return self.runs(x, replications)[:, 0].mean()
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=PROBLEMS, help="any with box constraints")
+    parser.add_argument("problems", nargs="*", default=PROBLEMS, help="SimOpt's names")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
 
@@ -53,7 +88,7 @@ def main(argv=None):
     for name in args.problems:
         cost = SimOptProblem(name)
         results[name] = result = sa.minimize(
-            cost, cost.start, budget=cost.budget, bounds=cost.bounds, seed=args.seed
+            cost, cost.start, budget=cost.budget, seed=args.seed, **cost.plan
         )
         print(
             f"{name}: from {cost.mean_cost(cost.start, 100):.4g} to {result.fun:.4g} "

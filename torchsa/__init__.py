@@ -87,6 +87,7 @@ __all__ = [
     "optimize",
     "partition",
     "plan",
+    "select",
 ]
 
 # The solvers are a third of the package's modules, so they load when first used.

@@ -11,6 +11,10 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     """A list, array, tensor or data frame of real numbers as float64. It may share their memory."""
     if isinstance(value, Tensor) and not value.is_complex():
         value = value.detach().cpu().double()
+    if isinstance(value, np.ma.MaskedArray):  # What is masked is not defined.
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    elif isinstance(value, list | tuple) and any(item is np.ma.masked for item in value):
+        value = [np.nan if item is np.ma.masked else item for item in value]
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or (array.dtype.kind == "O" and None in array):

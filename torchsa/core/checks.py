@@ -3,7 +3,8 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection
+import sys
+from collections.abc import Callable, Collection, Mapping
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -78,5 +79,26 @@ def required_arguments(name: str, function: Callable[..., Any]) -> int:
     return sum(
         parameter.default is parameter.empty
         and parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        for parameter in inspect.signature(function).parameters.values()
+        for parameter in parameters_of(function).values()
     )
+
+
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """Those of its signature. A compiled function that shows none is taken for f(x)."""
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # An annotation may name what only a type checker imports.
+        from annotationlib import Format
+
+        options["annotation_format"] = Format.FORWARDREF
+    try:
+        return inspect.signature(function, **options).parameters
+    except (TypeError, ValueError):
+        return {"x": inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)}
+
+
+def refuse_unknown(function: str, unknown: dict[str, Any], **cures: str) -> None:
+    """Refuse keywords that `function` lacks. `cures` explains those that users may well try."""
+    for name in unknown:
+        if name in cures:
+            raise TypeError(f"Invalid {name}=. {cures[name]}")
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")

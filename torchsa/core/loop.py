@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Protocol
 
 import numpy as np
 
 from torchsa.core.checks import check_flag
 from torchsa.core.costs import SimulationError
+from torchsa.core.lines import users_line
 from torchsa.core.reporting import open_writer, progress_bar, write_figures
 
 LogDir = str | os.PathLike[str] | None
@@ -61,25 +62,53 @@ def run_job(
     next_record = 0
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(job.budget, unit, progress, job.spent))
-        writer = None if log_dir is None else open_writer(log_dir)
-        if writer is not None:
-            stack.callback(writer.close)
+        log = stack.enter_context(closing(_Log(log_dir)))
         try:
             while not job.done:
                 job.advance(bar)
                 save()
-                if writer is not None and (job.spent >= next_record or job.done):
-                    write_figures(writer, job.figures(), job.spent)
+                if log.is_open and (job.spent >= next_record or job.done):
+                    log.write(job.figures(), job.spent)
                     next_record = job.spent + job.budget // _LOG_RECORDS
                 if callback is not None and _wants_to_stop(callback, job) and not job.done:
                     return _cut_short(job, "The callback stopped the run")
         except KeyboardInterrupt:
             return _cut_short(job, "The run was interrupted")
-        except SimulationError as error:
-            error.result = _cut_short(job, "The function failed")
-            error.add_note(f"The error's .result holds the answer so far: x={error.result.x}.")
+        except Exception as error:
+            if not (job.spent or isinstance(error, SimulationError)):
+                raise
+            vars(error)["result"] = result = _cut_short(job, "The function failed")
+            error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
             raise
     return job.result()
+
+
+class _Log:
+    """TensorBoard's writer. One that fails, as on a full disk, must not lose the answer."""
+
+    def __init__(self, log_dir: LogDir) -> None:
+        self._writer = None if log_dir is None else open_writer(log_dir)
+
+    @property
+    def is_open(self) -> bool:
+        return self._writer is not None
+
+    def write(self, figures: dict[str, Any], step: int) -> None:
+        try:
+            write_figures(self._writer, figures, step)
+        except OSError as error:
+            self._give_up(error)
+
+    def close(self) -> None:
+        try:
+            if self._writer is not None:
+                self._writer.close()
+        except OSError as error:
+            self._give_up(error)
+
+    def _give_up(self, error: OSError) -> None:
+        self._writer = None
+        users_line().warn(f"Cannot write to log_dir, so the curves end here: {error}")
 
 
 def _wants_to_stop(callback: Callable[..., Any], job: Job) -> bool:

@@ -7,22 +7,64 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import nn
 
-from torchsa.core.checks import required_arguments
+from torchsa.core.checks import parameters_of, required_arguments
 from torchsa.core.costs import SimulationError
+from torchsa.core.lines import users_line
 
 Pending = list[Callable[[], Any]]
 
 
-def takes_rng(fun: Callable[..., Any]) -> bool:
-    """Whether it is `fun(x, rng)`, and not `fun(x)`."""
-    arguments = required_arguments("fun", fun)
-    if arguments > 2:
-        raise TypeError(
-            f"Invalid fun with {arguments} required arguments. Use fun(x, rng) or fun(x), and "
-            "bind the rest with functools.partial."
-        )
-    return arguments == 2
+class Simulator:
+    """`fun(x, rng)`, `fun(x, *, rng)` or `fun(x)`."""
+
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self.fun, arguments = fun, required_arguments("fun", fun)
+        if arguments > 2:
+            raise TypeError(
+                f"Invalid fun with {arguments} required arguments. Use fun(x, rng) or fun(x), and "
+                "bind the rest with functools.partial."
+            )
+        rng = parameters_of(fun.forward if isinstance(fun, nn.Module) else fun).get("rng")
+        self._by_place = arguments == 2
+        self._by_name = not self._by_place and rng is not None and rng.default is rng.empty
+        if rng is not None and not (self._by_place or self._by_name):
+            users_line().warn(
+                "fun's rng has a default, so it is given none: the calls share no random numbers, "
+                "and seed= does not repeat them. Pass lambda x, rng: fun(x, rng=rng) to give it "
+                "one, or lambda x: fun(x) to say that it needs none."
+            )
+
+    @contextmanager
+    def submitted(
+        self, runs: Iterable[tuple[np.ndarray, int]], executor: Executor | None
+    ) -> Iterator[Pending]:
+        """Send off each `(x, seed)`, and yield a function for each that waits for its result."""
+        futures: list[Future[Any]] = []
+        pending: Pending = []
+        # Dask takes calls with equal arguments for one call, unless it is told otherwise.
+        is_dask = any(cls.__module__.startswith("distributed.") for cls in type(executor).__mro__)
+        try:
+            for point, seed in runs:
+                # `fun` itself is sent, so that workers need not import torch.
+                arguments: list[Any] = [point.copy()]
+                keywords: dict[str, Any] = {"pure": False} if is_dask else {}
+                if self._by_place:
+                    arguments.append(np.random.default_rng(seed))
+                elif self._by_name:
+                    keywords["rng"] = np.random.default_rng(seed)
+                if executor is None:
+                    pending.append(partial(self.fun, *arguments, **keywords))
+                else:
+                    with naming_the_run(point, seed):
+                        futures.append(executor.submit(self.fun, *arguments, **keywords))
+                    pending.append(futures[-1].result)
+            yield pending
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
 
 
 def check_executor(executor: Executor | None) -> Executor | None:
@@ -32,44 +74,19 @@ def check_executor(executor: Executor | None) -> Executor | None:
 
 
 @contextmanager
-def submitted(
-    fun: Callable[..., Any],
-    with_rng: bool,
-    runs: Iterable[tuple[np.ndarray, int]],
-    executor: Executor | None,
-) -> Iterator[Pending]:
-    """Send off each `(x, seed)`, and yield a function for each that waits for its result."""
-    futures: list[Future[Any]] = []
-    pending: Pending = []
-    try:
-        for point, seed in runs:
-            # `fun` itself is sent, so that workers need not import torch.
-            arguments = [point.copy(), np.random.default_rng(seed)] if with_rng else [point.copy()]
-            if executor is None:
-                pending.append(partial(fun, *arguments))
-            else:
-                with naming_the_run(point, seed):
-                    futures.append(executor.submit(fun, *arguments))
-                pending.append(futures[-1].result)
-        yield pending
-    except BaseException:
-        for future in futures:
-            future.cancel()
-        raise
-
-
-@contextmanager
 def naming_the_run(point: np.ndarray, seed: int) -> Iterator[None]:
-    """Turn any failure into a `SimulationError` that says how to repeat it."""
     try:
         yield
     except Exception as error:
-        shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
-        cure = f"To repeat it, call fun(x, numpy.random.default_rng({seed}))."
-        if isinstance(error, TypeError):
-            cure = f"Its arguments are one array, and a NumPy Generator. {cure}"
-        if isinstance(error, BrokenExecutor):
-            cure = "A worker died in this run or one beside it. Go on with a new pool as executor."
-        raise SimulationError(
-            f"The simulator failed at x={shown} with seed={seed}: {error!r}. {cure}"
-        ) from error
+        raise failure(point, seed, error) from error
+
+
+def failure(point: np.ndarray, seed: int, error: Exception) -> SimulationError:
+    """An error that says how to repeat the run that raised `error`."""
+    shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
+    cure = f"To repeat it, call fun(x, numpy.random.default_rng({seed}))."
+    if isinstance(error, TypeError):
+        cure = f"Its arguments are one array, and a NumPy Generator. {cure}"
+    if isinstance(error, BrokenExecutor):
+        cure = "A worker died in this run or one beside it. Go on with a new pool as executor."
+    return SimulationError(f"The simulator failed at x={shown} with seed={seed}: {error!r}. {cure}")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.simulators import Pending, check_executor, naming_the_run, submitted, takes_rng
+from torchsa.core.simulators import Pending, Simulator, check_executor, naming_the_run
 from torchsa.simulation.simulation import Simulation, replication_seeds
 
 
@@ -40,7 +40,7 @@ class BlackBox:
     def __init__(
         self, fun: Callable[..., Any], x: Tensor, *, executor: Executor | None = None
     ) -> None:
-        self._takes_rng = takes_rng(fun)
+        self._simulator = Simulator(fun)
         if not isinstance(x, Tensor):
             raise TypeError(f"Invalid x of type {type(x).__name__}. Pass the parameter tensor.")
         self.fun, self.x, self.executor = fun, x, check_executor(executor)
@@ -60,7 +60,9 @@ class BlackBox:
         point = self.x.detach().cpu().double().numpy().copy()
         seeds = replication_seeds(sim)
         runs = [(point, seed) for seed in seeds]
-        with submitted(self.fun, self._takes_rng, runs, self.executor) as pending:
+        if self._simulator.fun is not self.fun:
+            self._simulator = Simulator(self.fun)
+        with self._simulator.submitted(runs, self.executor) as pending:
             yield partial(_gathered, point, seeds, pending)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.arrays import as_array
 from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.checks import check_count
+from torchsa.core.checks import check_count, check_flag
 from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.saved_state import (
@@ -18,9 +18,10 @@ from torchsa.core.saved_state import (
     state_dict_attributes,
 )
 from torchsa.core.streams import resolve_seed
-from torchsa.solve.domain import Domain, as_domain
-from torchsa.solve.loop import new_result
-from torchsa.solve.minima.search import MinimumSearch, least_budget
+from torchsa.solve.minima.budget import least_budget
+from torchsa.solve.minima.problem import Problem
+from torchsa.solve.minima.report import result_of
+from torchsa.solve.minima.search import Batch, MinimumSearch
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -34,6 +35,11 @@ class AskTell(Checkpointed):
         budget: The most evaluations to ask for, at least 30 plus twice the variables.
         bounds: A `(low, high)` pair for each variable or one for all, with `None` for no bound,
             or `scipy.optimize.Bounds`.
+        integrality: Which variables are whole numbers: one bool, or one for each.
+        constraints: One or more of SciPy's `LinearConstraint`, which every point meets.
+        limits: A `(low, high)` pair for the mean of each output that `tell` gets after the cost.
+        robust: Whether rare wild values are faults of measurement, and not costs.
+        parallel: Every batch but the last has a multiple of so many points.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
 
     Examples:
@@ -48,31 +54,41 @@ class AskTell(Checkpointed):
     """
 
     checkpointed = MappingProxyType(
-        {"problem": "_problem", "search": "_search", "history": "_history"}
+        {"problem": "_domain", "terms": "_terms", "search": "_search", "history": "_history"}
     )
     _checkpointed_parts = ("search",)
 
     def __init__(
-        self, x0: Any, *, budget: int, bounds: Any = None, seed: int | None = None
+        self,
+        x0: Any,
+        *,
+        budget: int,
+        bounds: Any = None,
+        integrality: Any = None,
+        constraints: Any = None,
+        limits: Any = None,
+        robust: bool = False,
+        parallel: int = 1,
+        seed: int | None = None,
     ) -> None:
-        self._domain = as_domain(x0, bounds)
-        self._problem = np.array(self._domain)
-        self._is_free = self._domain.low < self._domain.high
-        if not (dimension := int(self._is_free.sum())):
-            raise ValueError(f"Invalid bounds={bounds!r}, which fix every variable. Widen one.")
-        if check_count("budget", budget) < least_budget(dimension):
+        budget, parallel = check_count("budget", budget), check_count("parallel", parallel)
+        robust = check_flag("robust", robust)
+        self._problem = problem = Problem(x0, bounds, integrality, constraints, limits)
+        self._domain, self._terms = np.array(problem.domain), problem.terms
+        dimension = len(problem.region.box.start)
+        if budget < (least := least_budget(dimension, parallel)):
             raise ValueError(
-                f"Invalid budget={budget} for {dimension} variables. Use at least "
-                f"{least_budget(dimension)}; a noisy function wants 100 or more for each."
+                f"Invalid budget={budget} for {dimension} variables"
+                f"{f' and {parallel=}' * (parallel > 1)}. Use at least {least}; a noisy function "
+                "wants 100 or more for each."
             )
-        free = Domain(*(vector[self._is_free] for vector in self._domain))
-        self._search = MinimumSearch(free, int(budget), resolve_seed(seed))
-        self._asked: tuple[np.ndarray, list[int]] | None = None
+        self._search = MinimumSearch(problem.region, budget, resolve_seed(seed), parallel, robust)
+        self._asked: Batch | None = None
         self._history: Rows = []
 
     @migration(from_format=1)
-    def _start_history(self, fields: Fields) -> None:
-        fields["history"] = []
+    def _add_terms_and_history(self, fields: Fields) -> None:
+        fields.update(terms={"integrality": [], "constraints": [], "limits": []}, history=[])
 
     @property
     def budget(self) -> int:
@@ -82,51 +98,39 @@ class AskTell(Checkpointed):
     @property
     def done(self) -> bool:
         """Whether it has its answer."""
-        return self._search.stage == "done"
+        return self._search.is_done
 
     def ask(self) -> tuple[np.ndarray, list[int]]:
         """The next points, one a row, and a seed for each. They stay the same until `tell`.
 
         Points with equal seeds should share their random numbers, if they can.
         """
-        points, seeds = self._batch()
-        return self._with_fixed(points), list(seeds)
+        batch = self._batch()
+        return self._problem.variables(batch.points), list(batch.seeds)
 
     def tell(self, values: Any) -> None:
-        """Take one value for each point of `ask`, in order. Give NaN for one that failed."""
-        points, _ = self._batch()
-        values = as_array("values", values, finite=False)
-        if values.shape not in ((len(points),), (len(points), 1)):
+        """Take one value for each point of `ask`, in order. Give NaN for one that failed.
+
+        With `limits`, a point's value is a row: its cost, and then its outputs.
+        """
+        batch, width = self._batch(), 1 + len(self._terms["limits"])
+        values, count = as_array("values", values, finite=False), len(batch.points)
+        if values.shape != (count, width) and (width > 1 or values.shape != (count,)):
+            wanted = "one number" if width == 1 else f"a row of the cost and {width - 1} outputs"
             raise ValueError(
-                f"Invalid values of shape {values.shape}. Give one number for each of the "
-                f"{len(points)} points of ask(), with NaN for one that failed."
+                f"Invalid values of shape {values.shape}. Give {wanted} for each of the "
+                f"{count} points of ask(), with NaN for one that failed."
             )
         with uninterrupted():
-            self._search.learn(points, values.reshape(-1))
+            self._search.learn(batch, values.reshape(count, width))
             self._asked = None
-            record(self._history, self._search.spent, self._answer)
+            record(
+                self._history, self._search.spent, lambda: result_of(self._search, self._problem)
+            )
 
     def result(self) -> "OptimizeResult":
         """The answer so far, as `minimize` returns it."""
-        return with_history(self._answer(), self._history)
-
-    def _answer(self) -> "OptimizeResult":
-        search = self._search
-        message = search.fault or "The search is complete."
-        if not self.done:
-            message = "The search is not complete. This is the answer so far."
-        if search.failures:
-            message += f" {search.failures:,} values were not finite, and were left out."
-        return new_result(
-            x=self._with_fixed(search.answer),
-            at_bound=self._domain.room(self._with_fixed(search.answer)) <= 0,
-            fun=search.value,
-            fun_stderr=search.error,
-            nfev=search.spent,
-            nit=search.batches,
-            success=self.done and not search.fault,
-            message=message,
-        )
+        return with_history(result_of(self._search, self._problem), self._history)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, in tensors and primitives. It may be taken between `ask` and `tell`."""
@@ -134,36 +138,53 @@ class AskTell(Checkpointed):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit, with the seed of `state_dict`, or raise and stay unchanged."""
-        vars(self).update(state_dict_attributes(self, state_dict, "AskTell"), _asked=None)
+        self._resume(state_dict, may_extend=False)
+
+    def _resume(self, state_dict: Any, may_extend: bool, seed: int | None = None) -> None:
+        attributes = state_dict_attributes(self, state_dict, "AskTell")
+        saved, own = attributes["_search"], self._search
+        if saved.budget > own.budget or (saved.budget < own.budget and not may_extend):
+            raise _of_another("budget", saved.budget)
+        if seed not in (None, saved.seed):
+            raise _of_another("seed", saved.seed)
+        if saved.budget < own.budget:
+            saved.extend(own.budget)
+        vars(self).update(attributes, _asked=None)
 
     def _blank_part(self, name: str, fields: Fields) -> MinimumSearch:
-        return MinimumSearch(self._search.domain, self.budget, seed=0)
+        # Before the search is rebuilt, which needs arrays that fit this problem.
+        if not np.array_equal(fields["problem"], self._domain):
+            start, low, high = fields["problem"]
+            raise _of_another("x0", f"{start} and bounds from {low} to {high}")
+        for term, value in self._terms.items():
+            if (saved := fields["terms"].get(term)) != value:
+                raise _of_another(term, saved or None)
+        return MinimumSearch(self._problem.region, self.budget, seed=0)
 
     def _check_loaded(self, attributes: Fields) -> None:
-        problem, budget = attributes["_problem"], attributes["_search"].budget
-        if not np.array_equal(problem, self._problem) or budget != self.budget:
-            start, low, high = problem
-            raise ValueError(
-                f"The checkpoint is of a search with x0={start}, bounds from {low} to {high} and "
-                f"budget={budget}. Build the AskTell with those, then load."
-            )
+        for option, field in (("robust", "is_robust"), ("parallel", "parallel")):
+            if (saved := getattr(attributes["_search"], field)) != getattr(self._search, field):
+                raise _of_another(option, saved)
 
-    def _batch(self) -> tuple[np.ndarray, list[int]]:
+    def _batch(self) -> Batch:
         if self.done:
             raise RuntimeError("The search is done. Read result(), and loop `while not done`.")
         self._asked = self._asked or self._search.propose()
         return self._asked
 
-    def _with_fixed(self, points: np.ndarray) -> np.ndarray:
-        whole = np.tile(self._domain.start, (*points.shape[:-1], 1))
-        whole[..., self._is_free] = points
-        return whole
-
     def _figures(self) -> dict[str, Any]:
-        search = self._search
-        return {
-            "objective": search.value,
-            "parameters/x": self._with_fixed(search.descent.point).tolist(),
-            "average/x": self._with_fixed(search.answer).tolist(),
-            "estimator/perturbation": np.asarray(search.descent.width).tolist(),
+        search, result = self._search, result_of(self._search, self._problem)
+        figures = {
+            "objective": result.fun,
+            "parameters/x": self._problem.variables(search.mover.point).tolist(),
+            "average/x": result.x.tolist(),
+            "estimator/perturbation": np.asarray(search.mover.width).tolist(),
         }
+        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}
+
+
+def _of_another(name: str, saved: Any) -> ValueError:
+    return ValueError(
+        f"The checkpoint is of another search, with {name}={saved!s:.300}. Repeat that search's "
+        "arguments, or use another checkpoint."
+    )

@@ -34,6 +34,7 @@ class Domain(NamedTuple):
 
 # Users write such numbers for "no bound".
 _UNBOUNDED = 1e19
+_ROUNDING = 1e-12
 
 
 def as_domain(x0: Any, bounds: Any) -> Domain:
@@ -42,11 +43,15 @@ def as_domain(x0: Any, bounds: Any) -> Domain:
     if start.ndim > 1 or not start.size:
         raise ValueError(f"Invalid x0 of shape {start.shape}. Use a number or a flat vector.")
     low, high = as_ends(bounds, len(start))
-    outside = (start < low) | (start > high)
+    # A start that was computed, as by exp(log(low)), may be a rounding error outside.
+    inside = start.clip(low, high)
+    outside = np.abs(start - inside) > _ROUNDING * np.maximum(
+        np.abs(inside), np.nan_to_num(high - low, posinf=0).clip(max=1)
+    )
     place = int(outside.argmax())
     cure = f"Start inside its bounds, ({low[place]:g}, {high[place]:g})."
     refuse_entries("x0", start, outside, cure)
-    return Domain(start, low, high)
+    return Domain(inside, low, high)
 
 
 def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,3 +74,18 @@ def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
             "None for no bound."
         )
     return low.copy(), high.copy()
+
+
+def as_limits(limits: Any) -> np.ndarray:
+    pairs = np.array([] if limits is None else limits, dtype=object)
+    if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
+        raise ValueError(
+            f"Invalid limits={limits!r}. Give a (low, high) pair for each output after the cost, "
+            "with None for no bound."
+        )
+    pairs = pairs.reshape(-1, 2)
+    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
+    ends = as_array("limits", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
+    if not (ends[:, 0] <= ends[:, 1]).all():
+        raise ValueError(f"Invalid limits={limits!r}. Use low <= high, and None for no bound.")
+    return ends

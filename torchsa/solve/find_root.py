@@ -11,7 +11,7 @@ from torchsa.core.checks import check_choice, check_count, check_number
 from torchsa.core.loop import Callback, LogDir
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import as_domain
-from torchsa.solve.loop import run_search
+from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.roots.approach import smallest_budget
 from torchsa.solve.roots.jacobian import DENSE_LIMIT
 from torchsa.solve.roots.search import METHODS, RootSearch
@@ -100,7 +100,10 @@ def find_root(
     return run_search(
         RootSearch(trial, method),
         fun,
-        (dimension,),
+        Returns(
+            dimension,
+            f"{dimension} numbers, one for each variable" if dimension > 1 else "one number",
+        ),
         executor=executor,
         callback=callback,
         progress=progress,

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from torchsa.core.arrays import as_array
+from torchsa.core.checkpoint_file import CheckpointFile
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
-from torchsa.core.simulators import check_executor, naming_the_run, submitted, takes_rng
+from torchsa.core.simulators import Simulator, check_executor, failure
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -37,33 +38,62 @@ class Search(Protocol):
         """Numbers and lists for TensorBoard, by tag."""
 
 
+class Returns(NamedTuple):
+    """The count of numbers that a function returns, and their meaning for an error."""
+
+    count: int  # type: ignore[assignment]
+    meaning: str
+
+    @classmethod
+    def cost(cls, outputs: int) -> "Returns":
+        several = f"{1 + outputs} numbers: the cost, and an output for each pair of limits"
+        return cls(1 + outputs, several if outputs else "one number")
+
+
 def run_search(
     search: Search,
     fun: Callable[..., Any],
-    shape: tuple[int, ...],
+    returns: Returns,
     *,
     executor: Executor | None,
     callback: Callback,
     progress: bool,
     log_dir: LogDir,
+    checkpoint: Any = None,
+    resume: Callable[[Any], None] | None = None,
 ) -> "OptimizeResult":
-    """Evaluate `fun`, whose values have `shape`, until `search` is done or the user stops it."""
-    job = _Evaluations(search, fun, shape, executor)
+    """Evaluate `fun` until `search` is done or the user stops it.
+
+    With a `checkpoint`, the search has a `state_dict`, which `resume` takes.
+    """
+    job = _Evaluations(search, Simulator(fun), returns, check_executor(executor))
     check_loop_options(callback, progress, log_dir)
-    return run_job(job, "call", callback=callback, progress=progress, log_dir=log_dir)
+    file = None if checkpoint is None else CheckpointFile(checkpoint)
+    if file and resume and (saved := file.read()) is not None:
+        resume(saved)
+        job.spent = search.result().nfev
+        file.announce(f"{job.spent:,} calls", search.done)
+
+    def save(only_if_due: bool = True) -> None:
+        if file:
+            file.write(search.state_dict, only_if_due)  # type: ignore[attr-defined]
+
+    save()
+    try:
+        return run_job(
+            job, "call", callback=callback, progress=progress, log_dir=log_dir, save=save
+        )
+    finally:
+        with uninterrupted():
+            save(only_if_due=False)
 
 
 class _Evaluations:
     def __init__(
-        self,
-        search: Search,
-        fun: Callable[..., Any],
-        shape: tuple[int, ...],
-        executor: Executor | None,
+        self, search: Search, simulator: Simulator, returns: Returns, executor: Executor | None
     ) -> None:
-        self._search, self._fun, self._shape, self._executor = search, fun, shape, executor
-        self._with_rng = takes_rng(fun)
-        check_executor(executor)
+        self._search, self._simulator = search, simulator
+        self._returns, self._executor = returns, executor
         self.budget, self.spent = search.budget, 0
 
     @property
@@ -71,16 +101,19 @@ class _Evaluations:
         return self._search.done
 
     def advance(self, bar: Any) -> None:
-        runs, values = list(zip(*self._search.ask())), []
-        with submitted(self._fun, self._with_rng, runs, self._executor) as pending:
-            for run, wait in zip(runs, pending):
-                with naming_the_run(*run):
+        runs = list(zip(*self._search.ask()))
+        values = np.empty((len(runs), self._returns.count))
+        with self._simulator.submitted(runs, self._executor) as pending:
+            for row, (run, wait) in enumerate(zip(runs, pending)):
+                try:
                     returned = wait()
+                except Exception as error:
+                    raise failure(*run, error) from error
                 self.spent += 1
-                values.append(_checked(returned, self._shape))
+                values[row] = _checked(returned, self._returns)
                 bar.update()
         with uninterrupted():
-            self._search.tell(np.array(values))
+            self._search.tell(values)
 
     def result(self) -> "OptimizeResult":
         return self._search.result()
@@ -95,19 +128,20 @@ def new_result(**fields: Any) -> "OptimizeResult":
     return Result(**fields)
 
 
-def _checked(returned: Any, shape: tuple[int, ...]) -> Any:
-    if not shape and isinstance(returned, float):
+def _checked(returned: Any, returns: Returns) -> Any:
+    if returns.count == 1 and isinstance(returned, float):
         return returned
-    wanted = f"{shape[0]} numbers, one for each variable" if shape > (1,) else "one number"
     try:
         value = as_array("fun(x)", returned, finite=False)
     except TypeError:
-        raise TypeError(f"Invalid fun, which returned {returned!r}. Return {wanted}.") from None
-    if value.shape == shape:
-        return value.copy()  # The function may reuse its array.
-    if value.size == 1 and (shape in ((), (1,)) or not np.isfinite(value).all()):
-        return np.full(shape, value.item())
+        raise TypeError(
+            f"Invalid fun, which returned {returned!r:.200}. Return {returns.meaning}."
+        ) from None
+    if value.shape == (returns.count,):
+        return value
+    if value.size == 1 and (returns.count == 1 or not np.isfinite(value).all()):
+        return value.item()
     raise ValueError(
-        f"Invalid fun, which returned shape {value.shape}. Return {wanted}: if a call makes "
-        "several replications, their mean."
+        f"Invalid fun, which returned shape {value.shape}. Return {returns.meaning}: if a call "
+        "makes several replications, their mean."
     )

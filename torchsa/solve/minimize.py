@@ -1,15 +1,22 @@
 """Minimisation with nothing to tune."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
+from torchsa.core.checks import refuse_unknown
 from torchsa.core.loop import Callback, LogDir
 from torchsa.solve.ask_tell import AskTell
-from torchsa.solve.loop import run_search
+from torchsa.solve.loop import Returns, run_search
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_OTHER_SPELLING = (
+    "Here constraints= takes SciPy's LinearConstraint, and bounds= takes (low, high) pairs. A Box "
+    "or a Simplex is for optimize and the optimizers."
+)
 
 
 def minimize(
@@ -18,21 +25,27 @@ def minimize(
     *,
     budget: int,
     bounds: Any = None,
+    integrality: Any = None,
+    constraints: Any = None,
+    limits: Any = None,
+    robust: bool = False,
+    parallel: int = 1,
     seed: int | None = None,
     executor: Executor | None = None,
     callback: Callback = None,
     progress: bool = True,
     log_dir: LogDir = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **unknown: Any,
 ) -> "OptimizeResult":
     """Find a local minimum of `E[fun(x, rng)]` from its values alone.
 
-        gᵢ = (f(x + cᵢeᵢ) - f(x - cᵢeᵢ)) / 2cᵢ,   xᵢ ← xᵢ - aᵢ · mean(gᵢ / rms(gᵢ))
-
-    Each variable finds its own width c and gain a. On a tight budget, random directions replace
-    the axes. It never evaluates outside the bounds, nor more often than the budget. Ctrl-C
-    returns the answer so far. After Kiefer and Wolfowitz, "Stochastic estimation of the maximum
-    of a regression function", and Spall, "Multivariate stochastic approximation using a
-    simultaneous perturbation gradient approximation".
+    Sweeps of central differences find each variable's scale and the way in. A local quadratic
+    regression of all the calls then follows valleys, limits and constraints, and a contest on
+    shared seeds picks the answer. It never calls `fun` outside the bounds or the constraints, nor
+    more often than the budget. Ctrl-C returns the answer so far. After Kiefer and Wolfowitz,
+    "Stochastic estimation of the maximum of a regression function", and Spall, "Multivariate
+    stochastic approximation using a simultaneous perturbation gradient approximation".
 
     Args:
         fun: `fun(x, rng)` or `fun(x)`, from a float64 array to a number, or to NaN where it is
@@ -41,16 +54,23 @@ def minimize(
         budget: The most calls of `fun`, at least 30 plus twice the variables.
         bounds: A `(low, high)` pair for each variable or one for all, with `None` for no bound,
             or `scipy.optimize.Bounds`.
+        integrality: Which variables are whole numbers: one bool, or one for each.
+        constraints: One or more of SciPy's `LinearConstraint`, which the start must meet.
+        limits: A `(low, high)` pair for the mean of each output. `fun` then returns the cost and
+            the outputs. The start may break them.
+        robust: Whether rare wild values are faults of measurement. By default they are costs.
+        parallel: The workers to keep busy. Every batch but the last is a multiple of it.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
         executor: Where the calls run. The result does not depend on it.
         callback: Gets the result so far after each batch of calls. It stops the run by returning
             `True` or raising `StopIteration`.
         progress: Whether to show a bar once the run has taken a second.
         log_dir: A directory for TensorBoard.
+        checkpoint: A file that is saved as the run goes, and resumed from if it exists.
 
     Returns:
-        SciPy's `OptimizeResult`, with `x`, `fun`, `fun_stderr`, `nfev`, `nit`, `success` and
-            `message`. `fun` and `fun_stderr` come from fresh replications at `x`.
+        SciPy's `OptimizeResult`, which prints as a table and has `plot()`. The manual's page on
+            `minimize` lists its fields.
 
     Examples:
         >>> def cost(x, rng):
@@ -58,7 +78,23 @@ def minimize(
         >>> sa.minimize(cost, [0, 0], budget=1000, seed=0).x.round(1)
         array([ 1., 20.])
     """
-    search = AskTell(x0, budget=budget, bounds=bounds, seed=seed)
+    refuse_unknown("minimize", unknown, constraint=_OTHER_SPELLING)
+    plan = {
+        "bounds": bounds,
+        "integrality": integrality,
+        "constraints": constraints,
+        "limits": limits,
+    }
+    search = AskTell(x0, budget=budget, robust=robust, parallel=parallel, seed=seed, **plan)
+    outputs = len(search._terms["limits"])
     return run_search(
-        search, fun, (), executor=executor, callback=callback, progress=progress, log_dir=log_dir
+        search,
+        fun,
+        Returns.cost(outputs),
+        executor=executor,
+        callback=callback,
+        progress=progress,
+        log_dir=log_dir,
+        checkpoint=checkpoint,
+        resume=lambda saved: search._resume(saved, may_extend=True, seed=seed),
     )

@@ -1,12 +1,10 @@
 """The optimum of a torch objective, from a budget, with nothing to tune."""
 
 import os
-import sys
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from torchsa.core.checkpoint_file import CheckpointFile
-from torchsa.core.checks import check_count, check_number
+from torchsa.core.checks import check_count, check_number, refuse_unknown
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
@@ -19,6 +17,11 @@ from torchsa.solve.optima.run import Run
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_OTHER_SPELLING = (
+    "Here constraint= takes a Box or a Simplex, and limits= bounds the mean of anything that the "
+    "objective returns."
+)
 
 
 def optimize(
@@ -78,7 +81,7 @@ def optimize(
         >>> result.success, round(stock.item())
         (True, 107)
     """
-    _refuse(unknown)
+    refuse_unknown("optimize", unknown, constraints=_OTHER_SPELLING)
     budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
     tolerance = None if tolerance is None else check_number("tolerance", tolerance, above=0)
     check_loop_options(callback, progress, log_dir)
@@ -106,16 +109,6 @@ def optimize(
                 run.coordinates.write(run.answer().point)
 
 
-def _refuse(unknown: dict[str, Any]) -> None:
-    if "constraints" in unknown:
-        raise TypeError(
-            "Invalid constraints=. Here constraint= takes a Box or a Simplex, and limits= bounds "
-            "the mean of anything that the objective returns."
-        )
-    if unknown:
-        raise TypeError(f"optimize() got an unexpected keyword argument {next(iter(unknown))!r}")
-
-
 def _resume(run: Run, saved: Any, seed: int | None, file: CheckpointFile) -> None:
     before = run.coordinates.read()
     run.load_state_dict(saved)
@@ -125,11 +118,4 @@ def _resume(run: Run, saved: Any, seed: int | None, file: CheckpointFile) -> Non
             f"Invalid seed={seed}: the checkpoint's run has seed={saved_seed}. Pass that or None "
             "to resume it, or name another path."
         )
-    # Nothing can show that the model was edited since, so the user must know.
-    print(f"Resuming from {str(file.path)!r}, after {run.spent:,} replications.", file=sys.stderr)
-    if run.is_spent or run.is_precise:
-        warnings.warn(
-            f"The run in {str(file.path)!r} is complete, so this is its saved answer. Raise the "
-            "budget to go on, or delete the file if the model has changed.",
-            stacklevel=3,
-        )
+    file.announce(f"{run.spent:,} replications", run.is_spent or run.is_precise)

@@ -42,7 +42,7 @@ PROBE_SHARE, CURVATURE_ERROR = 0.25, 0.04
 # A round stays at one point for at least so many steps, which show the noise; for this share of
 # the steps that are averaged; and for this share of all, so that noise cannot keep it short.
 LEAST_ROUND, ROUND_SHARE, LEAST_SHARE = 4, 0.15, 0.04
-# A step's noise adds up over the coordinates, so a round has at least so many replications for each.
+# A step's noise adds up over the coordinates, so a round has so many replications for each.
 ROWS_EACH = 6
 # The oldest round is forgotten if it has this multiple of the noise that makes it worthless.
 NOISY = 1.5

@@ -5,10 +5,8 @@ import numpy as np
 from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
 from torchsa.solve.domain import Domain
+from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.stencil import Stencil, neighbours
-
-_LENGTHS = np.array([[4.0], [2.0], [1.0], [0.4], [0.1], [0.01]])
-_FINEST = 1e-9
 
 
 class Polish(Checkpointed):
@@ -40,7 +38,7 @@ class Polish(Checkpointed):
 
     @property
     def is_settled(self) -> bool:
-        return bool((self.width <= _FINEST * self.unit).all())
+        return bool((self.width <= c.SETTLED * self.unit).all())
 
     @property
     def batch_size(self) -> int:
@@ -67,15 +65,15 @@ class Polish(Checkpointed):
         together = np.where(ahead < behind, spans[0], -spans[1]) * (fall > 0)
         is_free = np.where(stencil.slope < 0, spans[0], spans[1]) > 0
         newton = self._newton_step(stencil.slope * is_free, stencil.curvature)
-        factor = np.where(fall > 0, np.where(ahead + behind < fall / 2, 1.5, 1.0), 0.4)
-        self.width = np.maximum(factor * self.width, _FINEST * self.unit)
-        return self.point + np.vstack([together, together / 2, _LENGTHS * newton])
+        factor = np.where(fall > 0, np.where(ahead + behind < fall / 2, c.EXPAND, 1.0), c.CONTRACT)
+        self.width = np.maximum(factor * self.width, c.SETTLED * self.unit)
+        return self.point + np.vstack([together, together / 2, np.outer(c.LEAPS, newton)])
 
     def _newton_step(self, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         moved, turned = self.point - self.anchor, slope - self.slope
         self.anchor, self.slope = self.point, slope
         if not self.inverse.size or not moved.any():
-            floor = np.abs(slope) / (4 * self.width)
+            floor = np.abs(slope) / (c.FIRST_LEAP * self.width)
             self.inverse = np.diag(ratio(1.0, np.maximum(curvature, floor)))
         elif (product := moved @ turned) > 0:
             image = self.inverse @ turned

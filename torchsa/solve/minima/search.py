@@ -1,176 +1,278 @@
-"""The order of `minimize`'s stages, and their shares of the budget."""
+"""The order of `minimize`'s stages."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsa.core.checks import check_choice
-from torchsa.core.saved_state import Checkpointed, Fields, migration
+from torchsa.core.saved_state import Checkpointed, Fields, migration, saved_fields
 from torchsa.core.streams import derive_seed
-from torchsa.optim.averaging import weighted_share
-from torchsa.solve.domain import Domain
-from torchsa.solve.minima import verdict
+from torchsa.solve.minima import constants as c
+from torchsa.solve.minima import look
+from torchsa.solve.minima.archive import Archive
+from torchsa.solve.minima.budget import Budget
+from torchsa.solve.minima.contest import FALLS, Contest
 from torchsa.solve.minima.coordinates import CoordinateDescent
 from torchsa.solve.minima.directions import DirectionDescent
+from torchsa.solve.minima.ending import Ending, Findings
+from torchsa.solve.minima.format_1 import upgrade
+from torchsa.solve.minima.model import ModelDescent
 from torchsa.solve.minima.polish import Polish
+from torchsa.solve.minima.rare import RareValues
+from torchsa.solve.minima.record import Record
+from torchsa.solve.minima.region import Region
 
 # A checkpoint names its descent, so it resumes with that one even if the rule for choosing changes.
 _DESCENTS: dict[str, type[CoordinateDescent | DirectionDescent]] = {
     "coordinates": CoordinateDescent,
     "directions": DirectionDescent,
 }
-# A batch of coordinate differences holds 2d² numbers.
-_MOST_COORDINATES = 1000
-# Step k weighs kᵖ in the long and in the recent average.
-_POWERS = np.array([[2.0], [15.0]])
-_POLISH_FROM = 0.5
-_RUNAWAY = 1e15
 
 
-def least_budget(dimension: int) -> int:
-    return 30 + 2 * dimension
+class Batch(NamedTuple):
+    """Points and their seeds. The stage needs the first `needed`, and the rest fill the workers."""
+
+    points: np.ndarray
+    seeds: list[int]
+    needed: int
 
 
 class MinimumSearch(Checkpointed):
-    """Descent, a polish if there is no noise, a contest, and fresh replications of its winner."""
+    """descent → look → screening → model → polish, and then an `Ending`.
+
+    Sweeps find the scales and the way in, and go on alone if the budget cannot pay for a model. A
+    problem with more than bounds has the model alone. Only a function without noise is polished.
+
+    Attributes:
+        rivals: Answers of earlier stages, which the last contest tries again.
+    """
 
     checkpointed = (
-        "budget",
-        "seed",
-        "method",
-        "descent",
-        "polish",
-        "may_polish",
-        "stage",
-        "batches",
-        "spent",
-        "averages",
-        "lowest",
-        "lowest_value",
-        "highest_value",
-        "answer",
-        "value",
-        "error",
-        "failures",
-        "fault",
+        *("budget", "seed", "parallel", "is_robust", "method", "stage", "batches", "spent"),
+        *("descent", "screening", "model", "rare", "polish", "may_polish", "ending"),
+        *("archive", "record", "rivals", "answer", "value", "fault"),
     )
-    _checkpointed_parts = ("descent", "polish")
+    _checkpointed_parts = (
+        *("descent", "screening", "model", "rare", "polish", "ending", "archive", "record"),
+    )
 
-    def __init__(self, domain: Domain, budget: int, seed: int) -> None:
-        self.domain, self.budget, self.seed = domain, budget, seed
-        dimension = len(domain.start)
-        sweeps = budget / (2 * dimension + 1)
-        # Each variable needs some sweeps to find its scale, and in many dimensions random
-        # directions average the noise better.
-        by_coordinates = sweeps >= 10 + 3 * dimension**0.5 and dimension <= _MOST_COORDINATES
-        self.method = "coordinates" if by_coordinates else "directions"
-        self.descent = _DESCENTS[self.method](domain)
-        self.polish: Polish | None = None
-        self.may_polish = sweeps >= 10 and dimension <= _MOST_COORDINATES
-        self.stage = "descent"
+    def __init__(
+        self, region: Region, budget: int, seed: int, parallel: int = 1, is_robust: bool = False
+    ) -> None:
+        self.region, self.box, self.budget, self.seed = region, region.box, budget, seed
+        self.parallel, self.is_robust = parallel, is_robust
+        shares, start = self.shares, region.box.start
+        self.method, self.stage, self.may_polish = shares.method, "descent", shares.has_polish
         self.batches = self.spent = 0
-        self.averages = np.tile(domain.start, (2, 1))
-        self.lowest, self.lowest_value, self.highest_value = domain.start, np.inf, -np.inf
-        self.answer = domain.start
-        self.value = self.error = np.nan
-        self.failures = 0
-        self.fault = ""
+        self.descent, self.screening = _DESCENTS[self.method](self.box), Contest(region)
+        self.model: ModelDescent | None = None
+        self.polish: Polish | None = None
+        self.ending: Ending | None = None
+        self.rare, self.record = RareValues(region), Record(start)
+        self.archive = Archive(len(start), 1 + len(region.limits))
+        self.rivals = np.zeros((0, len(start)))
+        self.answer, self.value, self.fault = start, np.nan, ""
+        if not region.is_plain:
+            self._begin_model(start, self.descent.usual_width)
 
     @migration(from_format=1)
-    def _name_method(self, fields: Fields) -> None:
-        del fields["domain"]  # It follows from the problem, which `AskTell` saves.
-        fields["method"] = "coordinates" if "scouting" in fields["descent"] else "directions"
+    def _add_stages(self, fields: Fields) -> None:
+        upgrade(fields, saved_fields(MinimumSearch(self.region, self.budget, seed=0)), self.region)
 
     def _blank_part(self, name: str, fields: Fields) -> Checkpointed | None:
-        if name == "descent":
-            return _DESCENTS[check_choice("method", fields["method"], _DESCENTS)](self.domain)
-        if fields["polish"] is None:
+        if fields[name] is None and name in ("model", "polish", "ending"):
             return None
-        return Polish(self.domain.start, 0.0, self.domain.scale())
+        match name:
+            case "descent":
+                return _DESCENTS[check_choice("method", fields["method"], _DESCENTS)](self.box)
+            case "model":
+                return ModelDescent.blank(self.region)
+            case "polish":
+                return Polish(self.box.start, 0.0, self.box.scale())
+            case "ending":
+                return Ending(self.region, self.box.start)
+        return getattr(self, name)
 
-    def propose(self) -> tuple[np.ndarray, list[int]]:
-        """The next points and their seeds. It changes nothing."""
-        if self.stage == "contest":
-            points = np.tile(self._candidates(), (self._rounds, 1))
-            return points, [self._seed(row // verdict.CANDIDATES) for row in range(len(points))]
-        if self.stage == "estimate":
-            count = self._replications
-            return np.tile(self.answer, (count, 1)), list(map(self._seed, range(count)))
-        rng = np.random.default_rng(self._seed("points"))
-        points = self._mover.propose(self.domain, rng)
-        return points, [self._seed(0)] * len(points)
+    @property
+    def shares(self) -> Budget:
+        return Budget(self.budget, self.parallel, self.region)
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def learn(self, points: np.ndarray, values: np.ndarray) -> None:
-        values = np.where(np.isfinite(values), values, np.nan)
-        self.batches += 1
-        self.spent += len(values)
-        self.failures += int(np.isnan(values).sum())
-        if self.stage == "contest":
-            entrants = points[: verdict.CANDIDATES]
-            winner, fault = verdict.judge(
-                self.domain, entrants, values.reshape(-1, verdict.CANDIDATES)
-            )
-            self.answer, self.fault, self.stage = entrants[winner], self.fault or fault, "estimate"
-        elif self.stage == "estimate":
-            self.value, self.error = verdict.mean_and_error(values)
-            self.fault, self.stage = self._last_fault(), "done"
-        else:
-            self._move(points, values)
+    @property
+    def mover(self) -> Polish | ModelDescent | CoordinateDescent | DirectionDescent:
+        return self.polish or self.model or self.descent
+
+    @property
+    def is_done(self) -> bool:
+        return self.ending is not None and self.ending.stage == "done"
+
+    def extend(self, budget: int) -> None:
+        """Go on to a larger budget, from where the search stood before its ending."""
+        self.budget = budget
+        if self.ending and self._left >= self.shares.filled(self._least_batch):
+            self.ending, self.fault = None, ""
             self._choose_stage()
 
-    def _move(self, points: np.ndarray, values: np.ndarray) -> None:
-        if not np.isnan(values).all():
-            self.highest_value = max(self.highest_value, float(np.nanmax(values)))
-            if values[best := np.nanargmin(values)] < self.lowest_value:
-                self.lowest, self.lowest_value = points[best], float(values[best])
-        self._mover.learn(self.domain, points, values)
-        if self.stage == "descent" and self.descent.steps and not np.isnan(values[0]):
-            shares = weighted_share(self.descent.steps, _POWERS)
-            self.averages = self.averages + shares * (self.descent.last_good - self.averages)
-            self.answer = self.domain.project(self.averages[1])
-            earlier = np.nan_to_num(self.value, nan=values[0])
-            self.value = float(earlier + shares[1, 0] * (values[0] - earlier))
-        elif self.polish and self.stage == "polish" and not self.polish.has_noise:
-            self.answer, self.value = self.polish.point, self.polish.value
+    def propose(self) -> Batch:
+        """The next points and their seeds. It changes nothing."""
+        key, needed = self.batches, None
+        if self.ending:
+            points, numbers = self.ending.propose(self.shares)
+            key = self.ending.contest.key if self.ending.stage == "contest" else key
+        elif self.stage == "screening":
+            points, numbers = self.screening.propose()
+        elif self.stage == "model" and self.model:
+            count = min(self.shares.filled(self.model.batch_size), self.shares.within(self._left))
+            points, numbers = self.model.propose(self.region, count, self._rng("points"))
+        else:
+            if self.stage == "look":
+                points = look.points(self.box, self.answer, self._rng("points"))
+            else:
+                points = (self.polish or self.descent).propose(self.box, self._rng("points"))
+            # Workers that would be idle repeat the batch on other seeds.
+            numbers, rows = np.divmod(np.arange(self.shares.filled(len(points))), len(points))
+            points, needed = points[rows], len(points)
+        seeds = {number: derive_seed(self.seed, key, number) for number in set(numbers.tolist())}
+        return Batch(points, [seeds[number] for number in numbers.tolist()], needed or len(points))
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore")
+    def learn(self, batch: Batch, values: np.ndarray) -> None:
+        """`values` has a row for each point: its cost and its outputs."""
+        values = np.where(np.isfinite(values).all(1, keepdims=True), values, np.nan)
+        self.batches += 1
+        self.spent += len(values)
+        self.record.count(batch.points, values[:, 0])
+        if self.ending:
+            return self.ending.learn(values, self._findings())
+        if self.stage == "screening":
+            return self._screen(values)
+        if self.shares.has_model and self.stage != "polish":
+            self.archive.add(batch.points, values, batch.seeds)
+        points, copies = batch.points[: batch.needed], len(values) // batch.needed
+        costs = values[: copies * batch.needed, 0].reshape(copies, -1)
+        if self.polish:
+            self.polish.learn(self.box, points, costs[0])
+            self.record.has_noise |= self.polish.has_noise
+            if not self.record.has_noise:
+                self.answer, self.value = self.polish.point, self.polish.value
+        elif self.model:
+            self.record.note_extremes(points, costs[0])
+            self._step_model(self.model, batch.seeds)
+        elif self.stage == "look":
+            return self._begin_screening(look.finds(points, costs.mean(0)))
+        else:
+            self._sweep(points, self.record.screened(costs.mean(0), self.is_robust))
+        self._choose_stage()
+
+    def _sweep(self, points: np.ndarray, costs: np.ndarray) -> None:
+        descent, record = self.descent, self.record
+        record.note_extremes(points, costs)
+        descent.learn(self.box, points, costs)
+        if descent.steps and not np.isnan(costs[0]):
+            self.value = record.average(descent.steps, descent.last_good, self.value, costs[0])
+            self.answer = self.box.project(record.averages[1])
+
+    def _step_model(self, model: ModelDescent, seeds: list[int]) -> None:
+        calls = model.learn(self.region, self.archive, self.spent / self.budget)
+        if self.record.has_noise and not self.is_robust:
+            model = self.rare.after_step(model, calls, seeds, self.archive, self._left)
+        self.model, self.answer, self.value = model, model.answer, model.value
 
     def _choose_stage(self) -> None:
-        left = self.budget - self.spent - self._rounds * verdict.CANDIDATES - self._replications
-        if self.polish and self.polish.has_noise:
-            self.polish, self.stage = None, "descent"
-        elif self.may_polish and self.spent >= _POLISH_FROM * self.budget:
+        if self.polish and self.record.has_noise:
+            self.polish, self.stage = None, "model" if self.model else "descent"
+        elif self.may_polish and self.spent >= c.POLISH_FROM * self.budget:
             self.may_polish = False
-            if np.isfinite(self.lowest_value):
-                width = np.abs(self.lowest - self.averages[0]) + 0.05 * self.domain.scale()
-                self.polish, self.stage = Polish(self.lowest, self.lowest_value, width), "polish"
-        reach = _RUNAWAY * self.domain.scale()
-        if not (np.abs(self._mover.point - self.domain.start) < reach).all():
+            if np.isfinite(self.record.lowest_value) and not self.record.has_noise:
+                self._begin_polish()
+        elif self.stage == "descent" and self.shares.has_model and self._has_descended():
+            self.stage = "look"
+            return None if self.shares.has_look else self._begin_screening(self.rivals)
+        if not (np.abs(self.mover.point - self.box.start) < c.RUNAWAY * self.box.scale()).all():
             self.fault = "The function falls without end: it has no minimum. Bound it."
-        if self.fault or left < self._mover.batch_size or (self.polish and self.polish.is_settled):
-            self.stage = "contest"
+        is_settled = self.polish is not None and self.polish.is_settled
+        if self.fault or is_settled or self._left < self.shares.filled(self._least_batch):
+            self._end()
 
-    def _last_fault(self) -> str:
-        if np.isnan(self.value):
-            return "The function gave no finite value at x. Start where it is defined."
-        if self.lowest_value == self.highest_value:
-            return "The function never changed. Start elsewhere, or give bounds to show its scale."
-        return self.fault
+    def _has_descended(self) -> bool:
+        """Whether the sweeps have had their share, and enough is left for a model."""
+        share, shares = self.spent / self.budget, self.shares
+        before = shares.screening + shares.has_look * shares.filled(look.size(shares.dimension))
+        if self._left - before < max(c.LEAST_MODEL_SHARE * self.budget, 2 * self.parallel):
+            return False
+        if share >= c.MOST_DESCENT_SHARE or self.descent.steps >= c.MOST_SWEEPS:
+            return True
+        return share >= c.DESCENT_SHARE and not self.descent.is_scouting
 
-    def _candidates(self) -> np.ndarray:
-        averages = self.averages
-        if self.polish:
-            averages = np.vstack([self.polish.point, self.polish.point])
-        return verdict.candidates(self.domain, averages, self.lowest)
+    def _begin_screening(self, finds: np.ndarray) -> None:
+        """Sweeps can go astray in heavy noise, so they must show that they beat the start."""
+        calls = self.shares.screening
+        self.screening = Contest(self.region, self.is_robust, self.batches, calls, calls)
+        self.screening.admit("first", self.box.start)
+        self.screening.admit("rival", np.vstack([self.answer, *finds]))
+        self.stage = "screening"
+
+    def _screen(self, values: np.ndarray) -> None:
+        self.screening.learn_round(values)
+        winner, width = self.screening.winner(), self.descent.usual_width
+        start = self.screening.points[winner]
+        self.rivals = np.array([self.answer, start])
+        if winner and self.method == "coordinates":
+            widest = c.WIDEST_SHARED * width + np.abs(start - self.box.start)
+            width = np.minimum(self.descent.width, widest)
+        self._begin_model(start, width)
+
+    def _begin_model(self, start: np.ndarray, width: np.ndarray) -> None:
+        scouted = self.descent.usual_width
+        self.model = ModelDescent(self.region, start, scouted, width, self.is_robust)
+        self.answer, self.stage = start, "model"
+
+    def _begin_polish(self) -> None:
+        lowest, width = self.record.lowest, c.POLISH_WIDTH * self.descent.usual_width
+        near, width = (
+            (self.model.point, self.model.width) if self.model else (self.record.averages[0], width)
+        )
+        self.polish = Polish(lowest, self.record.lowest_value, np.abs(lowest - near) + width)
+        self.stage = "polish"
+
+    def _end(self) -> None:
+        if self.model and not self.polish:
+            self.model = self.rare.at_end(self.model, self.archive)
+            self.answer = self.model.answer
+            if self.model.long_steps >= c.STILL_MOVING:
+                self.fault = self.fault or FALLS
+        self.ending = Ending(self.region, self.answer)
+        self.ending.aim(self._findings())
+
+    def _findings(self) -> Findings:
+        model, record, surface = self.model, self.record, None
+        if model and not self.polish:
+            surface = model.surface(self.region, self.archive.near(model.point, model.frame))
+        candidates = [("rival", point) for point in self.rivals]
+        if not (model or self.polish):  # The long average has the least noise.
+            candidates.append(("first", self.box.project(record.averages[0])))
+        if self.region.is_plain and (not model or not record.has_noise or record.failures):
+            candidates.append(("lowest", record.lowest))
+        return Findings(
+            shares=self.shares,
+            key=self.batches,
+            left=self.budget - self.spent,
+            candidates=candidates,
+            width=self.descent.usual_width,
+            model=model,
+            surface=surface,
+            is_discrete=self.archive.is_discrete,
+            is_robust=self.is_robust,
+            wild=self.rare.phase,
+            rng=self._rng("ending"),
+        )
 
     @property
-    def _mover(self) -> Polish | CoordinateDescent | DirectionDescent:
-        return self.polish or self.descent
+    def _least_batch(self) -> int:
+        return self.model.group_size if self.model and not self.polish else self.mover.batch_size
 
     @property
-    def _rounds(self) -> int:
-        return min(max(self.budget // 125, 2), 200)
+    def _left(self) -> int:
+        return self.budget - self.spent - self.shares.reserve
 
-    @property
-    def _replications(self) -> int:
-        return min(max(self.budget // 40, 4), 1000)
-
-    def _seed(self, stream: int | str) -> int:
-        return derive_seed(self.seed, self.batches, stream)
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng(derive_seed(self.seed, self.batches, purpose))

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.arrays import as_array
 from torchsa.core.constraints import Box, Constraint
 from torchsa.core.pairing import Pairing, paired
 from torchsa.optim.newton import Newton
 from torchsa.optim.newton.coordinates import Coordinates
-from torchsa.solve.domain import as_ends
+from torchsa.solve.domain import as_ends, as_limits
 
 
 class LimitedNewton(Newton):
@@ -57,7 +56,7 @@ def as_optimizer(
     count = len(optimizer._coordinates())
     if bounds is not None:
         optimizer = LimitedNewton(_boxed(optimizer, *as_ends(bounds, count)), **options)
-    optimizer._limits = _as_limits(limits)
+    optimizer._limits = as_limits(limits)
     return optimizer
 
 
@@ -75,21 +74,6 @@ def _boxed(optimizer: Newton, low: np.ndarray, high: np.ndarray) -> list[dict[st
         named = [(name, group["params"][place])]
         groups.append({"params": named, "lr": group["lr"], "constraint": Box(*ends)})
     return groups
-
-
-def _as_limits(limits: Any) -> np.ndarray:
-    pairs = np.array([] if limits is None else limits, dtype=object)
-    if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
-        raise ValueError(
-            f"Invalid limits={limits!r}. Give a (low, high) pair for each output after the cost, "
-            "with None for no bound."
-        )
-    pairs = pairs.reshape(-1, 2)
-    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
-    ends = as_array("limits", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
-    if not (ends[:, 0] <= ends[:, 1]).all():
-        raise ValueError(f"Invalid limits={limits!r}. Use low <= high, and None for no bound.")
-    return ends
 
 
 def labels(optimizer: Newton) -> list[str]:

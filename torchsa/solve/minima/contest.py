@@ -1,0 +1,141 @@
+"""Choosing among a search's last candidates, and judging whether the winner is a minimum."""
+
+import numpy as np
+
+from torchsa.core.statistics import student_quantile
+from torchsa.solve.estimate import Estimate
+from torchsa.solve.minima import constants as c
+from torchsa.solve.minima.region import Region
+from torchsa.solve.race import Race, breach
+
+# The standard errors by which a candidate in each role must beat the first. The lowest point is
+# mostly a lucky one. Whole plans are equals, and a role that is not here cannot win.
+_LEADS = {"first": 0.0, "rival": 2.0, "lowest": 4.0, "start": 1.0, "plan": 0.0}
+FALLS = "The function still falls beyond x. Raise budget, or bound it on that side."
+
+
+class Contest(Race):
+    """A race among points, each with a role.
+
+    Attributes:
+        key: The number of the batch that names its seeds.
+        left: Its calls that are still to come.
+        round_calls: Those of one batch.
+        least_runs: So many must be run before a verdict, to meet a rare cost.
+    """
+
+    checkpointed = ("points", "roles", "key", "left", "round_calls", "least_runs")
+
+    def __init__(
+        self,
+        region: Region,
+        is_robust: bool = False,
+        key: int = 0,
+        calls: int = 0,
+        round_calls: int = 0,
+    ) -> None:
+        super().__init__(region.limits, is_robust)
+        self.region, self.key, self.left, self.round_calls = region, key, calls, round_calls
+        self.points = np.zeros((0, len(region.box.start)))
+        self.roles: list[str] = []
+        self.least_runs = 0
+
+    def admit(self, role: str, points: np.ndarray, may_repeat: bool = False) -> None:
+        for point in np.atleast_2d(points):
+            if may_repeat or not (self.points == point).all(1).any():
+                self.points, self.roles = np.vstack([self.points, point]), [*self.roles, role]
+                self.enter(1)
+
+    def propose(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next points, and the number of each one's seed."""
+        entrants, numbers = np.transpose(self.next_runs(min(self.round_calls, self.left)))
+        return self.points[entrants], numbers
+
+    def learn_round(self, values: np.ndarray) -> None:
+        self.learn(self.next_runs(len(values)), values)
+        self.left -= len(values)
+        if min(len(self.values[i]) for i in self.live) >= max(c.LEAST_RUNS, self.least_runs):
+            self.drop(c.DROP_LEVEL, self._eligible())
+
+    def winner(self) -> int:
+        eligible = [i for i in self._eligible() if len(self.values[i])]
+        if eligible and "plan" in self.roles:
+            most = max(len(self.values[i]) for i in eligible)
+            proven = [i for i in eligible if i in self.live and 2 * len(self.values[i]) >= most]
+            return self.leader(proven or eligible, c.AIM)
+        winner = 0
+        for rival in eligible[1:]:
+            if self._beats(rival, winner):
+                winner = rival
+        return winner
+
+    def binding(self, winner: int) -> np.ndarray:
+        """The limits that kept some cheaper plan from winning."""
+        found = np.zeros(len(self.limits), dtype=bool)
+        for rival in self._eligible():
+            if self.difference(rival, winner).mean < 0:
+                for place, ends in enumerate(self.limits):
+                    found[place] |= breach([self.mean(rival, 1 + place)], [ends]) > -c.AIM
+        return found
+
+    def is_surrounded(self, winner: int) -> bool:
+        """Whether the points around the winner are higher: some clearly, and none lower."""
+        ring = [i for i, role in enumerate(self.roles) if role == "ring"]
+        rises = [self.difference(i, winner) for i in ring]
+        if not ring or any(rise.mean < -rise.reach(c.DROP_LEVEL) for rise in rises):
+            return False
+        # The noise of the slope cancels in the mean of two opposite points.
+        runs = min(len(self.values[i]) for i in (*ring, winner))
+        around = np.mean([self.values[i][:runs, 0] for i in ring], axis=0)
+        rises.append(Estimate.of(around - self.values[winner][:runs, 0], self.is_robust))
+        return any(rise.mean > rise.reach(c.EVIDENCE) for rise in rises)
+
+    def fault(self, answer: np.ndarray, winner: int) -> str:
+        """Why the search's `answer` is no minimum, from the point that goes as far again."""
+        if "onward" not in self.roles or (self.points[winner] == self.region.box.start).all():
+            return ""
+        onward, base = self.roles.index("onward"), int((self.points == answer).all(1).argmax())
+        way, rise = np.abs(self.points[onward] - answer), self.difference(onward, base)
+        if not way.any() or rise.count < max(2, self.least_runs):
+            return ""
+        margin = rise.reach(c.ONWARD_LEVEL)
+        if rise.mean < -margin:
+            return FALLS
+        fall = (
+            self.difference(self.roles.index("start"), winner).mean if "start" in self.roles else 0
+        )
+        is_far = (way > c.VERY_FAR * self.region.box.scale()).any()
+        if is_far and rise.mean <= margin and rise.mean + margin < c.LEVEL_SHARE * fall:
+            return (
+                "The function levels off, and does not rise beyond x: it may have no minimum. "
+                "Bound it on that side."
+            )
+        return ""
+
+    def _eligible(self) -> list[int]:
+        return [i for i, role in enumerate(self.roles) if role in _LEADS]
+
+    def _beats(self, rival: int, holder: int) -> bool:
+        if self.fails_more(holder, rival, 2) or self.fails_more(rival, holder, 2):
+            return self.fails_more(holder, rival, 2)
+        if self.breach(rival) > -c.AIM:
+            return False
+        gain = self.difference(holder, rival)
+        if gain.count < self.least_runs:
+            return False
+        # Few runs leave the error itself in doubt.
+        doubt = student_quantile(c.DROP_LEVEL, max(gain.count - 1, 1)) / student_quantile(
+            c.DROP_LEVEL, np.inf
+        )
+        return (
+            self.breach(holder) > c.BROKEN
+            or gain.mean > _LEADS[self.roles[rival]] * min(doubt, 3) * gain.error
+        )
+
+
+def onward(region: Region, answer: np.ndarray) -> np.ndarray:
+    """As far again, in the variables that have gone far with no bound ahead."""
+    box = region.box
+    travel = answer - box.start
+    is_open = np.isinf(np.where(travel > 0, box.high, box.low))
+    return box.project(answer + travel * (is_open & (np.abs(travel) > c.FAR * box.scale())))

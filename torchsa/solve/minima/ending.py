@@ -1,0 +1,165 @@
+"""The stages after a search: the outputs' levels, a contest, and fresh runs of its winner."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsa.core.saved_state import Checkpointed
+from torchsa.solve.minima import calibration, lattice
+from torchsa.solve.minima import constants as c
+from torchsa.solve.minima.appraisal import Appraisal
+from torchsa.solve.minima.budget import Budget
+from torchsa.solve.minima.contest import Contest, onward
+from torchsa.solve.minima.model import ModelDescent
+from torchsa.solve.minima.region import Region
+from torchsa.solve.minima.surface import Surface
+
+
+class Findings(NamedTuple):
+    """What a search hands to its ending.
+
+    Attributes:
+        key: The number of the next batch, which names a contest's seeds.
+        left: The calls that are not spent.
+        candidates: Points to try beside the answer, each after its role.
+        width: The scale of each variable.
+        surface: The model's fits, if the answer is the model's.
+        is_discrete: Whether the cost takes few values.
+        wild: What was made of wild values: a phase of `RareValues`.
+    """
+
+    shares: Budget
+    key: int
+    left: int
+    candidates: list[tuple[str, np.ndarray]]
+    width: np.ndarray
+    model: ModelDescent | None
+    surface: Surface | None
+    is_discrete: bool
+    is_robust: bool
+    wild: str
+    rng: np.random.Generator
+
+
+class Ending(Checkpointed):
+    """calibration → contest → estimate → done. Only a problem with limits is calibrated.
+
+    Attributes:
+        misses: The outputs less their fits, in each run of the calibration.
+        is_confirmed: Whether the contest, the model or a binding limit showed a minimum.
+    """
+
+    checkpointed = (
+        *("stage", "answer", "misses", "contest", "appraisal", "binding", "is_confirmed", "fault"),
+    )
+    _checkpointed_parts = ("contest", "appraisal")
+
+    def __init__(self, region: Region, answer: np.ndarray) -> None:
+        self.region, self.stage, self.answer = region, "calibration", answer
+        self.misses = np.zeros((0, len(region.limits)))
+        self.contest, self.appraisal = Contest(region), Appraisal()
+        self.binding, self.is_confirmed = np.zeros(len(region.limits), dtype=bool), False
+        self.fault = ""
+
+    def propose(self, shares: Budget) -> tuple[np.ndarray, np.ndarray]:
+        """The next points, and the number of each one's seed."""
+        if self.stage == "calibration":
+            return np.tile(self.answer, (shares.calibration, 1)), np.arange(shares.calibration)
+        if self.stage == "contest":
+            return self.contest.propose()
+        return self.appraisal.propose(self.region.box.start, self.answer)
+
+    def learn(self, values: np.ndarray, found: Findings) -> None:
+        if self.stage == "calibration" and found.surface:
+            misses = calibration.misses_at(found.surface, self.answer, values)
+            self.misses = np.vstack([self.misses, misses])
+            self.aim(found)
+        elif self.stage == "contest":
+            self.contest.learn_round(values)
+            if self.contest.left:
+                self._admit_plans(found)
+            else:
+                self._judge(found)
+        else:
+            self.appraisal.learn(values, found.is_robust)
+            self.stage = "done"
+
+    def aim(self, found: Findings) -> None:
+        """Take the model's last step, and open the contest unless more calibration is due."""
+        if found.surface and not self.region.is_whole.any():
+            self.answer, self.binding = calibration.model_minimum(found.surface, self.misses)
+            if len(self.misses) < c.CALIBRATIONS * found.shares.calibration:
+                return
+        shares, is_robust = found.shares, found.is_robust or found.wild == "ignored"
+        self.contest = Contest(self.region, is_robust, found.key, shares.contest, shares.round)
+        self.stage = "contest"
+        self._admit_candidates(found)
+        self._admit_plans(found)
+
+    def _admit_candidates(self, found: Findings) -> None:
+        contest, region, model, surface = self.contest, self.region, found.model, found.surface
+        start, candidates = region.box.start, [*found.candidates, ("rival", self.answer)]
+        first = dict(candidates).get("first", self.answer)
+        if model and surface:
+            # In heavy noise a search may only have wandered, and then the start must be beaten.
+            is_sure = surface.rules_out(start, surface.heaviness)
+            if region.is_plain and not (is_sure or (model.basin and found.is_discrete)):
+                first = start
+            elif not contest.is_robust:  # A few runs may miss a cost that the model has seen.
+                waited = c.WILD_VALUES * model.gap // model.group_size
+                contest.least_runs = max(waited, int(c.LEAST_RUNS * surface.heaviness))
+            if not len(region.limits) and (region.box.room(self.answer) <= 0).any():
+                candidates.append(("lowest", model.answer))  # The cost may be singular on a face.
+        contest.admit("plan" if region.is_whole.any() else "first", first)
+        for role, point in [*candidates, ("start", start)]:
+            contest.admit(role, point)
+        if region.is_plain:
+            contest.admit("onward", onward(region, self.answer))
+        sides = found.rng.choice([-1.0, 1.0], len(first)) * [[1], [-1]]
+        if model and surface:
+            ring = region.reflected(first, model.frame, c.RING * sides)
+            contest.admit("ring", region.rounded(ring, first, found.rng))
+        else:
+            contest.admit("ring", region.box.project(first + sides * found.width))
+
+    def _admit_plans(self, found: Findings) -> None:
+        """Keep the contest's field full of whole plans, and smaller as its calls run out."""
+        contest = self.contest
+        if not self.region.is_whole.any() or not found.surface:
+            return
+        most = c.MOST_PLANS * contest.left // found.shares.contest
+        field = min(max(contest.left // c.CALLS_A_PLAN, c.LEAST_PLANS), most)
+        if (count := field - sum(contest.roles[i] == "plan" for i in contest.live)) > 0:
+            leader = contest.winner()
+            base = contest.points[leader]
+            misses = calibration.misses_at(found.surface, base, contest.values[leader])
+            surface = calibration.corrected(found.surface, misses)
+            contest.admit(
+                "plan", lattice.neighbours(surface, base, contest.points, count, found.rng)
+            )
+
+    def _judge(self, found: Findings) -> None:
+        contest, model, surface = self.contest, found.model, found.surface
+        winner = contest.winner()
+        self.fault, self.answer = contest.fault(self.answer, winner), contest.points[winner]
+        if self.region.is_whole.any():
+            self.binding = contest.binding(winner)
+        elif winner:
+            self.binding = np.zeros_like(self.binding)
+        # The model's evidence, and its ring, are for the place where it ended.
+        is_there = not surface or (
+            surface.is_near(self.answer) and contest.roles[winner] != "lowest"
+        )
+        self.is_confirmed = (
+            bool(self.binding.any())
+            or ((is_there or not winner) and contest.is_surrounded(winner))
+            or (is_there and model is not None and model.surrounds(self.answer))
+        )
+        deviation = 0.0
+        if surface and found.wild == "counted":  # The few runs to come may meet no rare cost.
+            errors = surface.fits[0].level_errors
+            deviation = float(np.hypot.reduce(errors) * len(errors) ** 0.5)
+        count, pairs = found.shares.replications, found.shares.replications // 2
+        # Spare calls look for a rare cost in a function that has shown no noise.
+        spare = min(found.left - pairs, c.QUIET_REPLICATIONS)
+        self.appraisal, self.stage = Appraisal(max(count, spare), pairs, deviation), "estimate"

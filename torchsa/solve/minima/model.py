@@ -1,0 +1,194 @@
+"""The model stage: Newton steps on a local quadratic regression, in a frame that it learns."""
+
+import numpy as np
+
+from torchsa.core.saved_state import Checkpointed
+from torchsa.solve.minima import constants as c
+from torchsa.solve.minima import walls
+from torchsa.solve.minima.archive import Archive, Nearby, in_frame
+from torchsa.solve.minima.region import Region
+from torchsa.solve.minima.regression import Design, Fit, fit
+from torchsa.solve.minima.surface import Surface
+
+
+def coefficients(dimension: int) -> int:
+    """Those of the quadratic."""
+    return 2 * dimension + 1 + dimension * (dimension - 1) // 2 * (dimension <= c.MOST_COUPLED)
+
+
+class ModelDescent(Checkpointed):
+    """Samples x = point + frame · z, fits every nearby call, and steps to the fit's minimum.
+
+    The frame moves towards the widths at which the bend just shows through the noise, in each
+    direction. So it lies along a valley, and narrows as the calls add up. Each seed runs the point
+    and a few pairs ±z. It replaces its arrays and lists, and never edits them.
+
+    Attributes:
+        point: The centre, which need not be whole.
+        anchor: A point near it that can be run.
+        answer: The fit's minimum, which may be on a face.
+        is_robust: Whether the fit gives wild values little weight.
+        basin: The last point and frame around which the cost certainly rose.
+        gap: The calls from one wild value to the next, or 0 if none is being waited for.
+    """
+
+    checkpointed = (
+        *("point", "anchor", "answer", "frame", "scouted_width", "usual_width", "steps", "value"),
+        *("priors", "multipliers", "near_calls", "is_robust", "gap", "long_steps", "basin"),
+    )
+
+    def __init__(
+        self,
+        region: Region,
+        start: np.ndarray,
+        scouted: np.ndarray,
+        width: np.ndarray,
+        is_robust: bool,
+    ) -> None:
+        self.point = self.anchor = self.answer = start
+        self.scouted_width = np.maximum(scouted, c.WHOLE_WIDTH * region.is_whole)
+        self.usual_width = np.maximum(width, self.scouted_width)
+        self.steps = self.long_steps = self.gap = 0
+        self.value, self.near_calls, self.is_robust = np.nan, 0.0, is_robust
+        self.priors = [(c.FIRST_RIDGE, c.MOST_SHARING)] * (1 + len(region.limits))
+        self.multipliers = np.zeros(len(region.limits) + 1)  # The last is the wall's.
+        self.frame = self._bounded(np.diag(width), region)
+        self.basin: tuple[np.ndarray, np.ndarray] | None = None
+
+    @classmethod
+    def blank(cls, region: Region) -> "ModelDescent":
+        return cls(region, region.box.start, region.box.scale(), region.box.scale(), False)
+
+    @property
+    def width(self) -> np.ndarray:
+        return np.hypot.reduce(self.frame, axis=1)
+
+    @property
+    def group_size(self) -> int:
+        """A seed shows its noise in every direction for a few calls, and new seeds average it."""
+        return 1 + 2 * min(len(self.point), c.MOST_PAIRS)
+
+    @property
+    def batch_size(self) -> int:
+        least = max(c.LEAST_BATCH, c.BATCH_EACH * coefficients(len(self.point)), self.gap)
+        return self.group_size * max(
+            round(max(least, c.BATCH_SHARE * self.near_calls) / self.group_size), 2
+        )
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether most of the cost's noise is common to the calls on one seed."""
+        return self.priors[0][1] > c.SHARED
+
+    def propose(
+        self, region: Region, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """So many points, and the number of each one's seed."""
+        size, groups = self.group_size, -(-count // self.group_size)
+        # Directions at right angles, and of similar lengths, show the most of one seed's slope.
+        draws = np.linalg.qr(rng.standard_normal((groups, len(self.point), size // 2)))[0]
+        lengths = len(self.point) ** 0.5 * rng.uniform(*c.LENGTHS, (groups, size // 2, 1))
+        draws = lengths * draws.transpose(0, 2, 1)
+        pairs = np.stack([draws, -draws], 2).reshape(groups, size - 1, -1)
+        offsets = np.concatenate([0 * pairs[:, :1], pairs], 1).reshape(groups * size, -1)[:count]
+        points = region.reflected(self.point, self.frame, offsets)
+        return region.rounded(points, self.anchor, rng), np.arange(count) // size
+
+    def learn(self, region: Region, archive: Archive, progress: float) -> Nearby:
+        """Step, now that `archive` has the last batch, and return the calls that were fitted."""
+        self.steps += 1
+        calls = archive.near(self.point, self.frame, may_forget=True)
+        if (surface := self.surface(region, calls)) is None:
+            self._retreat(region, archive)
+            return calls
+        self.priors = [found.prior for found in surface.fits[: len(self.priors)]]
+        self.near_calls = float(calls.reach.sum())
+        step = surface.step(is_final=False)
+        multipliers = np.append(step.multipliers, 0)[: len(self.multipliers)]
+        self.multipliers = multipliers + c.MULTIPLIER_MEMORY * (self.multipliers - multipliers)
+        is_long = np.linalg.norm(step.offset) > len(self.point) ** 0.5
+        self.long_steps = (self.long_steps + 1) * bool(is_long)
+        if not is_long and surface.is_curved(step):
+            self.basin = self.point, self.frame
+        self.value = float(surface.fits[0].at(step.offset))
+        # Calls that hold no wild value would make the noise seem small.
+        may_narrow = self.near_calls >= c.WILD_VALUES * self.gap / 2
+        # A clear bend teaches the frame its shape, but narrower probes leave less bias at the end.
+        bend = float(np.interp(progress, (c.NARROWING_FROM, 1), (c.BEND, c.LAST_BEND)))
+        # Noise that vanishes at the centre is partly misfit, which narrower probes would cure.
+        bend = c.BEND if self.gap > c.RARE_GAP else bend * max(surface.fits[0].core, c.LEAST_CORE)
+        frame = surface.next_frame(step, bend, may_narrow)
+        point = region.pulled_in(self.point, self.point + self.frame @ step.offset)
+        if np.isfinite(frame).all() and np.isfinite(point).all():
+            if is_long:  # Noise alone seldom makes a long step, so this one shows a larger scale.
+                self.usual_width = np.maximum(self.usual_width, np.abs(point - self.point))
+            self.point = self.answer = point
+            self.frame = self._bounded(frame, region)
+        if region.is_whole.any():
+            last = archive.points[-self.batch_size :]
+            distances = np.square(in_frame(self.frame, last - self.point)).sum(1)
+            self.answer = self.anchor = last[distances.argmin()]
+        return calls
+
+    def surface(
+        self, region: Region, calls: Nearby, is_robust: bool | None = None
+    ) -> Surface | None:
+        """The fits of `calls`, or `None` if too few of them are defined."""
+        if len(calls.seeds) < c.LEAST_CALLS:
+            return None
+        is_undefined = walls.undefined(calls)
+        known = calls.only(~is_undefined)
+        if len(known.seeds) < c.LEAST_CALLS or known.closeness.sum() < 1:
+            return None
+        design = Design.of(known.offsets, known.closeness, known.seeds)
+        is_robust = self.is_robust if is_robust is None else is_robust
+        # A limit is for a mean, such as the chance of a rare event.
+        fits: list[Fit] = [
+            fit(design, values, prior, is_robust and not place)
+            for place, (values, prior) in enumerate(zip(known.values.T, self.priors))
+        ]
+        if (wall := walls.wall(calls, is_undefined)) is not None:
+            fits.append(wall)
+        return Surface(fits, self.multipliers[: len(fits) - 1], self.point, self.frame, region)
+
+    def surrounds(self, point: np.ndarray) -> bool:
+        """Whether the cost has been seen to rise around `point`."""
+        if self.basin is None:
+            return False
+        offset = in_frame(self.basin[1], point - self.basin[0])
+        return bool(np.linalg.norm(offset) < len(offset) ** 0.5 + 1)
+
+    def widen(self) -> None:
+        """Keep the frame's shape, and let some variable have its scouted width again."""
+        self.frame = self.frame * max((self.scouted_width / self.width).min(), 1)
+
+    def _retreat(self, region: Region, archive: Archive) -> None:
+        """Go to the nearest call that was defined, or look farther if there is none."""
+        known = archive.points[~np.isnan(archive.values[:, 0])]
+        factor = c.FASTEST_GROWTH
+        if len(known):
+            distances = np.square(in_frame(self.frame, known - self.point)).sum(1)
+            self.point = self.anchor = self.answer = known[distances.argmin()]
+            factor = c.FASTEST_SHRINK
+        self.frame = self._bounded(factor * self.frame, region)
+
+    def _bounded(self, frame: np.ndarray, region: Region) -> np.ndarray:
+        """No wider than the region or than makes sense, and no narrower than numbers can tell."""
+        # On shared seeds the noise grows with the width, so wider probes show little more.
+        widest = (c.WIDEST_SHARED if self.is_shared else c.WIDEST_FRAME) * self.usual_width
+        rows = np.vstack([np.diag(1 / widest), region.normals / (c.SPAN * region.extents[:, None])])
+        for _ in range(len(rows)):
+            images = rows @ frame
+            lengths = np.linalg.norm(images, axis=1)
+            if (longest := lengths.max()) <= 1.01:
+                break
+            along = images[lengths.argmax()] / longest
+            frame = frame - (1 - 1 / longest) * np.outer(frame @ along, along)
+        least = c.FINEST * np.abs(self.point) + c.FINEST**3 * self.usual_width
+        least = np.maximum(least, c.WHOLE_WIDTH * region.is_whole)
+        least = np.maximum(least, c.THINNEST * np.hypot.reduce(frame, axis=1))
+        needed = in_frame(frame, np.diag(least))
+        if np.square(needed).sum() <= 1:
+            return frame
+        _, factors, directions = np.linalg.svd(needed)
+        return frame @ (directions.T * factors.clip(1) @ directions)

@@ -1,0 +1,113 @@
+"""Rare wild values: a cost that is real, or noise that says nothing of where the minimum is."""
+
+import copy
+
+import numpy as np
+
+from torchsa.core.saved_state import Checkpointed, Fields
+from torchsa.solve.minima import constants as c
+from torchsa.solve.minima import walls
+from torchsa.solve.minima.archive import Archive, Nearby, wild_seeds
+from torchsa.solve.minima.model import ModelDescent
+from torchsa.solve.minima.region import Region
+from torchsa.solve.minima.surface import Surface
+
+
+class RareValues(Checkpointed):
+    """Keeps the model stage on the mean, without paying for wild values that do not move it.
+
+    If the calls on a seed are wild together, the simulation made them so, and they count in full.
+    So they do if nothing else varies, as with the chance of an event. Otherwise a robust fit finds
+    a minimum first. A linear fit then looks widely around it, and Hausman's test asks whether the
+    two differ. If they do not, the robust answer stands.
+
+    Attributes:
+        phase: "unseen", "counted", or in turn "robust", "tested" and "counted" or "ignored".
+        highs: The count of wild values above the others. `lows` is that of those below.
+        robust: The robust model, while a linear one is tested.
+    """
+
+    checkpointed = ("phase", "calls", "events", "due", "highs", "lows", "robust")
+    _checkpointed_parts = ("robust",)
+
+    def __init__(self, region: Region) -> None:
+        self.region, self.phase = region, "unseen"
+        self.calls = self.events = self.due = 0
+        self.highs = self.lows = 0
+        self.robust: ModelDescent | None = None
+
+    def _blank_part(self, name: str, fields: Fields) -> ModelDescent | None:
+        return fields[name] and ModelDescent.blank(self.region)
+
+    def after_step(
+        self, model: ModelDescent, calls: Nearby, seeds: list[int], archive: Archive, left: int
+    ) -> ModelDescent:
+        """The model to go on with, which has `left` calls. `seeds` are the last batch's."""
+        if self.phase == "ignored":
+            return model
+        wild, others_differ = wild_seeds(calls.only(~walls.undefined(calls)))
+        self.calls += len(seeds)
+        self.events += len(wild.intersection(seeds))
+        budget = self.calls + left
+        heights = _heights(calls, wild.intersection(seeds))
+        for own in heights:
+            self.highs += int((own > 1).sum())
+            self.lows += int((own < -1).sum())
+        if self.phase == "unseen" and self.events:
+            if model.is_shared or not others_differ or all((abs(h) > 1).all() for h in heights):
+                self.phase = "counted"
+                model.widen()
+            else:
+                self.phase, self.due, model.is_robust = (
+                    "robust",
+                    round(c.ROBUST_SHARE * budget),
+                    True,
+                )
+        elif self.phase == "robust" and self.calls >= self.due:
+            self.robust, model = model, copy.copy(model)
+            self.phase, self.due = "tested", self.calls + round(c.TEST_SHARE * budget)
+            model.is_robust = False
+            model.widen()
+        elif self.phase == "tested" and self.calls >= self.due:
+            self.phase = "counted"
+            fits = self._both_fits(model, archive)
+            # Values that are wild on one side alone add to the mean, as costs do.
+            is_lopsided = min(self.highs, self.lows) <= c.ONE_SIDED * max(self.highs, self.lows)
+            if self.robust and not is_lopsided and not (fits and _differ(*fits, c.FIRST_TEST)):
+                self.phase, model, self.robust = "ignored", self.robust, None
+        if self.phase in ("counted", "tested"):
+            model.gap = min(self.calls // self.events, budget // c.LEAST_WILD_BATCHES)
+        return model
+
+    def at_end(self, model: ModelDescent, archive: Archive) -> ModelDescent:
+        """The model whose answer stands."""
+        if not self.robust:
+            return model
+        fits = self._both_fits(model, archive)
+        if fits and (_differ(*fits, c.LAST_TEST) or fits[0].rules_out(self.robust.point)):
+            return model
+        self.phase, model, self.robust = "ignored", self.robust, None
+        return model
+
+    def _both_fits(self, model: ModelDescent, archive: Archive) -> tuple[Surface, Surface] | None:
+        calls = archive.near(model.point, model.frame)
+        linear, robust = (model.surface(self.region, calls, flag) for flag in (False, True))
+        return (linear, robust) if linear and robust else None
+
+
+def _differ(linear: Surface, robust: Surface, multiple: float) -> bool:
+    """Whether the wild values move the slope, by so many standard errors."""
+    size, cost = len(linear.centre), linear.fits[0]
+    change = np.hypot.reduce(cost.slope - robust.fits[0].slope)
+    # Wilson and Hilferty's quantile of χ² over its degrees of freedom.
+    chance = (1 - 2 / (9 * size) + multiple * (2 / (9 * size)) ** 0.5) ** 1.5
+    return bool(change > chance * np.hypot.reduce(cost.errors[:, :size].ravel()))
+
+
+def _heights(calls: Nearby, seeds: set[int]) -> list[np.ndarray]:
+    """For each of these seeds, its costs less the median of all, in units of what is wild."""
+    if not seeds:
+        return []
+    offsets = calls.values[:, 0] - np.nanmedian(calls.values[:, 0])
+    unit = c.WILD * np.nanmedian(np.abs(offsets))
+    return [offsets[calls.seeds == seed] / unit for seed in seeds]

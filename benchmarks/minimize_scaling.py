@@ -5,7 +5,7 @@ import numpy as np
 import torchsa as sa
 from benchmarks.measure import median_seconds, print_table
 
-DIMENSION, BUDGET = 200, 2000
+DIMENSION, BUDGET, SIZES = 200, 2000, (2, 5, 10)
 # (condition number, the noise on the optimum, whether the added noise is shared)
 QUADRATICS = {
     "Round": (1, 0.0, True),
@@ -34,22 +34,23 @@ def closed_share(name, seed):
     return 1 - gap(sa.minimize(fun, start, budget=BUDGET, seed=seed, progress=False).x) / gap(start)
 
 
-def overhead():
+def overhead(size):
     import cma
 
     def fun(x, rng):
         return x @ x + rng.random()
 
     def ours():
-        sa.minimize(fun, np.ones(10), budget=BUDGET, seed=0, progress=False)
+        sa.minimize(fun, np.ones(size), budget=BUDGET, seed=0, progress=False)
 
     def peer():
-        search = cma.CMAEvolutionStrategy(np.ones(10), 0.3, {"seed": 1, "verbose": -9})
+        search = cma.CMAEvolutionStrategy(np.ones(size), 0.3, {"seed": 1, "verbose": -9})
         for generation in range(BUDGET // search.popsize):
             points = search.ask()
             search.tell(points, [fun(x, np.random.default_rng(generation)) for x in points])
 
-    return median_seconds({"`minimize`": ours, "CMA-ES": peer}, rounds=9)
+    times = median_seconds({"`minimize`": ours, "CMA-ES": peer}, rounds=9)
+    return [f"{1e6 * seconds / BUDGET:.0f}" for seconds in times.values()]
 
 
 def main():
@@ -60,9 +61,9 @@ def main():
         ([name, f"{np.mean(runs):.1%}", f"{min(runs):.1%}"] for name, runs in shares.items()),
     )
     print_table(
-        "Time for each evaluation of a trivial function of 10 variables, its generator included",
-        ["", "µs"],
-        ([name, f"{1e6 * seconds / BUDGET:.0f}"] for name, seconds in overhead().items()),
+        "Microseconds for each evaluation of a trivial function, its generator included",
+        ["", *(f"{size} variables" for size in SIZES)],
+        zip(["`minimize`", "CMA-ES"], *map(overhead, SIZES)),
     )
 
 

@@ -1,9 +1,10 @@
-"""A simulator that computes for 20 ms, on one worker and on two."""
+"""A simulator on one worker and on two, and how busy `minimize` keeps 32."""
 
 import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import torch
 
 import torchsa as sa
@@ -17,7 +18,34 @@ def simulator(x, rng):
     return ((x - rng.normal(size=x.shape)) ** 2).sum()
 
 
-def main():
+WORKERS, WAIT, BUDGET = 32, 0.25, 1600
+
+
+def waiting(x, rng):
+    time.sleep(WAIT)  # So that 32 can run side by side on any machine.
+    return ((x - rng.normal(size=x.shape)) ** 2).sum()
+
+
+def busy_share(executor, parallel):
+    options = {"budget": BUDGET, "parallel": parallel, "seed": 0, "progress": False}
+    start = time.perf_counter()
+    result = sa.minimize(waiting, np.full(3, 5.0), executor=executor, **options)
+    share = result.nfev * WAIT / WORKERS / (time.perf_counter() - start)
+    return f"{share:.0%}", f"{result.x @ result.x:.3f}"
+
+
+def many_workers():
+    from distributed import Client
+
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with ThreadPoolExecutor(WORKERS) as pool:
+        rows = [[f"Threads, `parallel={n}`", *busy_share(pool, n)] for n in (1, WORKERS)]
+    with Client(processes=False, n_workers=1, threads_per_worker=WORKERS, **local) as client:
+        rows.append([f"Dask, `parallel={WORKERS}`", *busy_share(client.get_executor(), WORKERS)])
+    print_table(f"`minimize` on {WORKERS} workers", ["", "Busy", "Excess cost"], rows)
+
+
+def two_workers():
     context = multiprocessing.get_context("spawn")
     gradients = {}
 
@@ -46,4 +74,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    two_workers()
+    many_workers()

@@ -56,6 +56,10 @@ class Budget(NamedTuple):
         return self.filled(look.size(self.dimension)) <= c.LOOK_SHARE * self.total
 
     @property
+    def least_batch(self) -> float:
+        return min(c.CHEAP_BATCH, c.CHEAP_BATCH_SHARE * self.total)
+
+    @property
     def screening(self) -> int:
         return self.filled(
             min(max(c.SCREENING_SHARE * self.total, c.LEAST_CONTEST), c.MOST_CONTEST)

@@ -44,6 +44,9 @@ SIGNIFICANT, PLAIN, PIT = 2.5, 20.0, 10.0
 LOPSIDED = 0.2
 # A width that scouting has cut may be this many times too narrow for the way ahead.
 USUAL_WIDTHS = 30.0
+# Without sweeps, a width grows by this factor while its effect is under this share of the largest,
+# for so many rounds and this share at most.
+BALANCE_FACTOR, DWARFED, BALANCE_ROUNDS, BALANCE_SHARE = 6.0, 0.01, 12, 0.15
 
 # --- Sweeps along the axes ---
 # The gain's changes slow down by PACE, and the width's by CALM too.
@@ -108,6 +111,8 @@ LOOKS, FINDS, LOOK_SHARE = 8, 2, 0.06
 MOST_PAIRS, LENGTHS = 4, (0.5, 1.45)
 # A batch has at least so many calls, so many for each coefficient, and this share of those in use.
 LEAST_BATCH, BATCH_EACH, BATCH_SHARE = 10, 0.35, 0.12
+# A fit takes as long as a few cheap calls, so a batch has so many, up to this share.
+CHEAP_BATCH, CHEAP_BATCH_SHARE = 15, 0.025
 # A call has full weight within this share of the χ² range of the draws, and none below the least.
 KERNEL, LEAST_CLOSENESS = 0.85, 0.003
 # Far calls are dropped once there are so many. A fit needs at least so many near ones.

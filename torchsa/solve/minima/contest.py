@@ -46,6 +46,10 @@ class Contest(Race):
                 self.points, self.roles = np.vstack([self.points, point]), [*self.roles, role]
                 self.enter(1)
 
+    def place(self, point: np.ndarray) -> int:
+        """That of a point which has been admitted."""
+        return int((self.points == point).all(1).argmax())
+
     def propose(self) -> tuple[np.ndarray, np.ndarray]:
         """The next points, and the number of each one's seed."""
         entrants, numbers = np.transpose(self.next_runs(min(self.round_calls, self.left)))
@@ -94,7 +98,7 @@ class Contest(Race):
         """Why the search's `answer` is no minimum, from the point that goes as far again."""
         if "onward" not in self.roles or (self.points[winner] == self.region.box.start).all():
             return ""
-        onward, base = self.roles.index("onward"), int((self.points == answer).all(1).argmax())
+        onward, base = self.roles.index("onward"), self.place(answer)
         way, rise = np.abs(self.points[onward] - answer), self.difference(onward, base)
         if not way.any() or rise.count < max(2, self.least_runs):
             return ""

@@ -91,7 +91,9 @@ class Ending(Checkpointed):
             if len(self.misses) < c.CALIBRATIONS * found.shares.calibration:
                 return
         shares, is_robust = found.shares, found.is_robust or found.wild == "ignored"
-        self.contest = Contest(self.region, is_robust, found.key, shares.contest, shares.round)
+        # A search of release 0.1 has kept fewer calls back.
+        calls = min(shares.contest, max(found.left - 3 * shares.replications // 2, found.left // 2))
+        self.contest = Contest(self.region, is_robust, found.key, calls, shares.round)
         self.stage = "contest"
         self._admit_candidates(found)
         self._admit_plans(found)
@@ -101,9 +103,7 @@ class Ending(Checkpointed):
         start, candidates = region.box.start, [*found.candidates, ("rival", self.answer)]
         first = dict(candidates).get("first", self.answer)
         if model and surface:
-            # In heavy noise a search may only have wandered, and then the start must be beaten.
-            is_sure = surface.rules_out(start, surface.heaviness)
-            if region.is_plain and not (is_sure or (model.basin and found.is_discrete)):
+            if self._may_have_wandered(found) and not region.is_whole.any():
                 first = start
             elif not contest.is_robust:  # A few runs may miss a cost that the model has seen.
                 waited = c.WILD_VALUES * model.gap // model.group_size
@@ -121,6 +121,18 @@ class Ending(Checkpointed):
             contest.admit("ring", region.rounded(ring, first, found.rng))
         else:
             contest.admit("ring", region.box.project(first + sides * found.width))
+
+    def _may_have_wandered(self, found: Findings) -> bool:
+        """Whether the model cannot tell its answer from the start, which must then be beaten."""
+        model, surface = found.model, found.surface
+        if (
+            not model
+            or not surface
+            or len(self.region.limits)
+            or (model.basin and found.is_discrete)
+        ):
+            return False
+        return not surface.rules_out(self.region.box.start, surface.heaviness)
 
     def _admit_plans(self, found: Findings) -> None:
         """Keep the contest's field full of whole plans, and smaller as its calls run out."""
@@ -140,7 +152,10 @@ class Ending(Checkpointed):
 
     def _judge(self, found: Findings) -> None:
         contest, model, surface = self.contest, found.model, found.surface
-        winner = contest.winner()
+        winner, start = contest.winner(), contest.place(self.region.box.start)
+        if self.region.is_whole.any() and self._may_have_wandered(found):
+            gain = contest.difference(start, winner)
+            winner = winner if gain.mean > gain.reach(c.DROP_LEVEL) else start
         self.fault, self.answer = contest.fault(self.answer, winner), contest.points[winner]
         if self.region.is_whole.any():
             self.binding = contest.binding(winner)
@@ -159,7 +174,7 @@ class Ending(Checkpointed):
         if surface and found.wild == "counted":  # The few runs to come may meet no rare cost.
             errors = surface.fits[0].level_errors
             deviation = float(np.hypot.reduce(errors) * len(errors) ** 0.5)
-        count, pairs = found.shares.replications, found.shares.replications // 2
+        pairs = min(found.shares.replications // 2, found.left // 3)
         # Spare calls look for a rare cost in a function that has shown no noise.
-        spare = min(found.left - pairs, c.QUIET_REPLICATIONS)
-        self.appraisal, self.stage = Appraisal(max(count, spare), pairs, deviation), "estimate"
+        count = min(max(found.shares.replications, c.QUIET_REPLICATIONS), found.left - pairs)
+        self.appraisal, self.stage = Appraisal(count, pairs, deviation), "estimate"

@@ -12,7 +12,16 @@ def upgrade(fields: Fields, fresh: Fields, region: Region) -> None:
     fields["method"] = "coordinates" if "scouting" in fields["descent"] else "directions"
     moved = ("averages", "lowest", "lowest_value", "highest_value", "failures")
     record = fields["record"] = fresh["record"] | {name: fields.pop(name) for name in moved}
-    for name in ("parallel", "is_robust", "screening", "model", "rare", "archive", "rivals"):
+    for name in (
+        "parallel",
+        "is_robust",
+        "screening",
+        "model",
+        "rare",
+        "archive",
+        "width",
+        "rivals",
+    ):
         fields[name] = fresh[name]
     error, stage, polish = fields.pop("error"), fields["stage"], fields["polish"]
     fields["ending"] = None

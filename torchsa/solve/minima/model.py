@@ -104,6 +104,8 @@ class ModelDescent(Checkpointed):
         self.priors = [found.prior for found in surface.fits[: len(self.priors)]]
         self.near_calls = float(calls.reach.sum())
         step = surface.step(is_final=False)
+        if step.is_blind:
+            step = step._replace(offset=surface.towards_limits(calls))
         multipliers = np.append(step.multipliers, 0)[: len(self.multipliers)]
         self.multipliers = multipliers + c.MULTIPLIER_MEMORY * (self.multipliers - multipliers)
         is_long = np.linalg.norm(step.offset) > len(self.point) ** 0.5
@@ -113,15 +115,14 @@ class ModelDescent(Checkpointed):
         self.value = float(surface.fits[0].at(step.offset))
         # Calls that hold no wild value would make the noise seem small.
         may_narrow = self.near_calls >= c.WILD_VALUES * self.gap / 2
-        # A clear bend teaches the frame its shape, but narrower probes leave less bias at the end.
-        bend = float(np.interp(progress, (c.NARROWING_FROM, 1), (c.BEND, c.LAST_BEND)))
-        # Noise that vanishes at the centre is partly misfit, which narrower probes would cure.
-        bend = c.BEND if self.gap > c.RARE_GAP else bend * max(surface.fits[0].core, c.LEAST_CORE)
-        frame = surface.next_frame(step, bend, may_narrow)
+        frame = surface.next_frame(step, self._bend(surface, progress), may_narrow)
         point = region.pulled_in(self.point, self.point + self.frame @ step.offset)
         if np.isfinite(frame).all() and np.isfinite(point).all():
             if is_long:  # Noise alone seldom makes a long step, so this one shows a larger scale.
                 self.usual_width = np.maximum(self.usual_width, np.abs(point - self.point))
+            if surface.is_blank(step):
+                farthest = c.FARTHEST**0.5 * self.scouted_width
+                self.usual_width = np.maximum(self.usual_width, np.minimum(self.width, farthest))
             self.point = self.answer = point
             self.frame = self._bounded(frame, region)
         if region.is_whole.any():
@@ -161,6 +162,18 @@ class ModelDescent(Checkpointed):
     def widen(self) -> None:
         """Keep the frame's shape, and let some variable have its scouted width again."""
         self.frame = self.frame * max((self.scouted_width / self.width).min(), 1)
+
+    def _bend(self, surface: Surface, progress: float) -> float:
+        """The errors of the slope that an eigenvalue should be.
+
+        A clear bend teaches the frame its shape, but narrower probes leave less bias at the end,
+        and cure the misfit that shows as noise which vanishes at the centre. A rare cost needs all
+        the signal that it can get, and so does a limit, whose bias the calibration removes.
+        """
+        if self.gap > c.RARE_GAP or self.multipliers[:-1].any():
+            return c.BEND
+        bend = float(np.interp(progress, (c.NARROWING_FROM, 1), (c.BEND, c.LAST_BEND)))
+        return bend * max(surface.fits[0].core, c.LEAST_CORE)
 
     def _retreat(self, region: Region, archive: Archive) -> None:
         """Go to the nearest call that was defined, or look farther if there is none."""

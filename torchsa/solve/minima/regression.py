@@ -123,7 +123,7 @@ def fit(design: Design, values: np.ndarray, prior: tuple[float, float], is_robus
         bends = coefficients[size + 1 :]
         known = len(bends) - ridge * inverse.diagonal()[size + 1 :].sum()
         ridge = min(max(known * variance / (bends @ bends + _TINY), c.LEAST_RIDGE), len(values))
-        sharing = _sharing(raw / (scale + _TINY), design, is_robust)
+        sharing = _sharing(raw, scale + _TINY, design, is_robust)
         if left:
             weights = closeness * ((typical + _TINY) / (scale + _TINY)).clip(max=c.MOST_WEIGHT) ** 2
             if is_robust:
@@ -164,12 +164,12 @@ def _noise(
     return mean + rise * centred[best]
 
 
-def _sharing(residuals: np.ndarray, design: Design, is_robust: bool) -> float:
+def _sharing(residuals: np.ndarray, scale: np.ndarray, design: Design, is_robust: bool) -> float:
     """The variance of a seed's effect over the rest, from residuals of one seed and of two."""
     lag = len(residuals) // len(design.starts) + 1
     is_within = design.groups[1:] == design.groups[:-1]
-    within = (residuals[1:] - residuals[:-1])[is_within] ** 2
-    across = (residuals[lag:] - residuals[:-lag]) ** 2
+    within = ((residuals[1:] - residuals[:-1]) / (scale[1:] + scale[:-1]))[is_within] ** 2
+    across = ((residuals[lag:] - residuals[:-lag]) / (scale[lag:] + scale[:-lag])) ** 2
     if not len(within) or not len(across):
         return c.MOST_SHARING
     if is_robust:

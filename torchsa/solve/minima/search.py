@@ -8,7 +8,7 @@ from torchsa.core.checks import check_choice
 from torchsa.core.saved_state import Checkpointed, Fields, migration, saved_fields
 from torchsa.core.streams import derive_seed
 from torchsa.solve.minima import constants as c
-from torchsa.solve.minima import look
+from torchsa.solve.minima import balance, look
 from torchsa.solve.minima.archive import Archive
 from torchsa.solve.minima.budget import Budget
 from torchsa.solve.minima.contest import FALLS, Contest
@@ -41,16 +41,18 @@ class MinimumSearch(Checkpointed):
     """descent → look → screening → model → polish, and then an `Ending`.
 
     Sweeps find the scales and the way in, and go on alone if the budget cannot pay for a model. A
-    problem with more than bounds has the model alone. Only a function without noise is polished.
+    problem with more than bounds has a balance of its widths, and then the model. Only a function
+    without noise is polished.
 
     Attributes:
+        width: Each variable's, in the balance.
         rivals: Answers of earlier stages, which the last contest tries again.
     """
 
     checkpointed = (
         *("budget", "seed", "parallel", "is_robust", "method", "stage", "batches", "spent"),
         *("descent", "screening", "model", "rare", "polish", "may_polish", "ending"),
-        *("archive", "record", "rivals", "answer", "value", "fault"),
+        *("archive", "record", "width", "rivals", "answer", "value", "fault"),
     )
     _checkpointed_parts = (
         *("descent", "screening", "model", "rare", "polish", "ending", "archive", "record"),
@@ -64,6 +66,7 @@ class MinimumSearch(Checkpointed):
         shares, start = self.shares, region.box.start
         self.method, self.stage, self.may_polish = shares.method, "descent", shares.has_polish
         self.batches = self.spent = 0
+        self._runaway = c.RUNAWAY * self.box.scale()
         self.descent, self.screening = _DESCENTS[self.method](self.box), Contest(region)
         self.model: ModelDescent | None = None
         self.polish: Polish | None = None
@@ -72,8 +75,10 @@ class MinimumSearch(Checkpointed):
         self.archive = Archive(len(start), 1 + len(region.limits))
         self.rivals = np.zeros((0, len(start)))
         self.answer, self.value, self.fault = start, np.nan, ""
+        self.width = np.maximum(c.FIRST_WIDTH * self.box.scale(), region.is_whole)
         if not region.is_plain:
-            self._begin_model(start, self.descent.usual_width)
+            self.stage = "balance"
+            self._balance_further(np.ones(len(start), dtype=bool))
 
     @migration(from_format=1)
     def _add_stages(self, fields: Fields) -> None:
@@ -121,10 +126,13 @@ class MinimumSearch(Checkpointed):
         elif self.stage == "screening":
             points, numbers = self.screening.propose()
         elif self.stage == "model" and self.model:
-            count = min(self.shares.filled(self.model.batch_size), self.shares.within(self._left))
+            wanted = max(self.model.batch_size, self.shares.least_batch)
+            count = min(self.shares.filled(wanted), self.shares.within(self._left))
             points, numbers = self.model.propose(self.region, count, self._rng("points"))
         else:
-            if self.stage == "look":
+            if self.stage == "balance":
+                points = balance.points(self.region, self.width)
+            elif self.stage == "look":
                 points = look.points(self.box, self.answer, self._rng("points"))
             else:
                 points = (self.polish or self.descent).propose(self.box, self._rng("points"))
@@ -149,6 +157,10 @@ class MinimumSearch(Checkpointed):
             self.archive.add(batch.points, values, batch.seeds)
         points, copies = batch.points[: batch.needed], len(values) // batch.needed
         costs = values[: copies * batch.needed, 0].reshape(copies, -1)
+        if self.stage == "balance":
+            return self._balance_further(
+                balance.is_short(points, values[: len(points)], self.width)
+            )
         if self.polish:
             self.polish.learn(self.box, points, costs[0])
             self.record.has_noise |= self.polish.has_noise
@@ -162,6 +174,15 @@ class MinimumSearch(Checkpointed):
         else:
             self._sweep(points, self.record.screened(costs.mean(0), self.is_robust))
         self._choose_stage()
+
+    def _balance_further(self, is_short: np.ndarray) -> None:
+        calls = self.shares.filled(1 + 2 * len(is_short) + c.REPEATS)
+        if self.batches == c.BALANCE_ROUNDS:  # These have no effect.
+            self.width = np.where(is_short, self.descent.usual_width, self.width)
+        elif is_short.any() and self.spent + calls <= c.BALANCE_SHARE * self.budget:
+            self.width = self.width * np.where(is_short & (self.batches > 0), c.BALANCE_FACTOR, 1)
+            return
+        self._begin_model(self.box.start, self.width, self.width)
 
     def _sweep(self, points: np.ndarray, costs: np.ndarray) -> None:
         descent, record = self.descent, self.record
@@ -187,7 +208,7 @@ class MinimumSearch(Checkpointed):
         elif self.stage == "descent" and self.shares.has_model and self._has_descended():
             self.stage = "look"
             return None if self.shares.has_look else self._begin_screening(self.rivals)
-        if not (np.abs(self.mover.point - self.box.start) < c.RUNAWAY * self.box.scale()).all():
+        if not (np.abs(self.mover.point - self.box.start) < self._runaway).all():
             self.fault = "The function falls without end: it has no minimum. Bound it."
         is_settled = self.polish is not None and self.polish.is_settled
         if self.fault or is_settled or self._left < self.shares.filled(self._least_batch):
@@ -219,10 +240,9 @@ class MinimumSearch(Checkpointed):
         if winner and self.method == "coordinates":
             widest = c.WIDEST_SHARED * width + np.abs(start - self.box.start)
             width = np.minimum(self.descent.width, widest)
-        self._begin_model(start, width)
+        self._begin_model(start, self.descent.usual_width, width)
 
-    def _begin_model(self, start: np.ndarray, width: np.ndarray) -> None:
-        scouted = self.descent.usual_width
+    def _begin_model(self, start: np.ndarray, scouted: np.ndarray, width: np.ndarray) -> None:
         self.model = ModelDescent(self.region, start, scouted, width, self.is_robust)
         self.answer, self.stage = start, "model"
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsa.core.programmes import nearest
+from torchsa.core.statistics import ratio
 from torchsa.solve.minima import constants as c
-from torchsa.solve.minima.archive import in_frame
+from torchsa.solve.minima.archive import Nearby, in_frame
 from torchsa.solve.minima.region import Region
 from torchsa.solve.minima.regression import Fit
 
@@ -72,6 +73,11 @@ class Surface:
         """About 1.4 for normal noise, and more for heavy tails, whose errors read too small."""
         return min(self.fits[0].tails, c.HEAVIEST) ** 2
 
+    def is_blank(self, step: Step) -> bool:
+        """Whether all the values that should show the way are equal, as on a plateau."""
+        is_level = [not fit.slope.any() for fit in self.fits]
+        return all(is_level) or (step.is_blind and any(is_level[1:]))
+
     def is_near(self, point: np.ndarray) -> bool:
         offset = in_frame(self.frame, point - self.centre)
         return bool(np.linalg.norm(offset) < len(offset) ** 0.5 + 1)
@@ -132,6 +138,16 @@ class Surface:
         offset = directions @ move * min(1.1 * radius / (norm + _TINY), 1)
         return Step(offset, prices[: len(self.limits)], normals.T * pulls @ normals)
 
+    def towards_limits(self, calls: Nearby) -> np.ndarray:
+        """The mean offset of the calls that came nearest to the broken limits, for a blind step."""
+        count = len(self.region.limits)
+        levels = np.array([fit.level for fit in self.fits[1 : 1 + count]])
+        signs = np.sign(levels - levels.clip(*self.region.limits.T))
+        outputs = calls.values[:, 1:]
+        breaches = ratio(outputs, np.nanstd(outputs, axis=0)) @ signs
+        weights = calls.closeness * (breaches < np.nanmedian(breaches))
+        return weights @ calls.offsets / (weights.sum() or 1)
+
     def next_frame(self, step: Step, bend: float, may_narrow: bool) -> np.ndarray:
         """Towards widths at which each bend just shows through the noise, and that a step spans."""
         size = len(self.centre)
@@ -181,6 +197,7 @@ class Surface:
         doubts = np.array([np.linalg.norm(fit.errors[:, : len(self.centre)]) for fit in outputs])
         breaches = np.maximum(below, -above)
         is_blind = ((breaches > c.MENDED * radius * lengths) & (lengths <= c.CLEAR * doubts)).any()
+        is_blind &= not is_final
         # One step mends no more of a breach than the trust region allows, and than the faces do.
         mended = np.minimum(breaches, c.MENDED * radius * lengths)
         normals = np.vstack([slopes, normals])
@@ -192,4 +209,4 @@ class Surface:
             found = nearest(normals, *ends)
             if found is not None and np.linalg.norm(found[0]) <= radius:
                 break
-        return normals, *ends, bool(is_blind)
+        return normals, *ends, bool(is_blind or (not part and (breaches > c.CLEAR * doubts).any()))

@@ -2,7 +2,8 @@
 
 import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,20 +19,31 @@ def simulator(x, rng):
     return ((x - rng.normal(size=x.shape)) ** 2).sum()
 
 
-WORKERS, WAIT, BUDGET = 32, 0.25, 1600
+WORKERS, WAITS, BUDGET = 32, (0.25, 1.0), 640
 
 
-def waiting(x, rng):
-    time.sleep(WAIT)  # So that 32 can run side by side on any machine.
+def waiting(seconds, x, rng):
+    time.sleep(seconds)  # So that 32 can run side by side on any machine.
     return ((x - rng.normal(size=x.shape)) ** 2).sum()
 
 
-def busy_share(executor, parallel):
-    options = {"budget": BUDGET, "parallel": parallel, "seed": 0, "progress": False}
-    start = time.perf_counter()
-    result = sa.minimize(waiting, np.full(3, 5.0), executor=executor, **options)
-    share = result.nfev * WAIT / WORKERS / (time.perf_counter() - start)
-    return f"{share:.0%}", f"{result.x @ result.x:.3f}"
+def search(executor, fun):
+    options = {"budget": BUDGET, "parallel": WORKERS, "seed": 0, "progress": False}
+    return sa.minimize(fun, np.full(3, 5.0), executor=executor, **options).nfev
+
+
+def bare_batches(executor, fun):
+    for _ in range(5):
+        rngs = np.random.default_rng().spawn(WORKERS)
+        wait([executor.submit(fun, np.zeros(3), rng) for rng in rngs])
+    return 5 * WORKERS
+
+
+def busy_shares(work, executor):
+    for seconds in WAITS:
+        start = time.perf_counter()
+        calls = work(executor, partial(waiting, seconds))
+        yield f"{calls * seconds / WORKERS / (time.perf_counter() - start):.0%}"
 
 
 def many_workers():
@@ -39,10 +51,12 @@ def many_workers():
 
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with ThreadPoolExecutor(WORKERS) as pool:
-        rows = [[f"Threads, `parallel={n}`", *busy_share(pool, n)] for n in (1, WORKERS)]
+        rows = [["`minimize` on threads", *busy_shares(search, pool)]]
     with Client(processes=False, n_workers=1, threads_per_worker=WORKERS, **local) as client:
-        rows.append([f"Dask, `parallel={WORKERS}`", *busy_share(client.get_executor(), WORKERS)])
-    print_table(f"`minimize` on {WORKERS} workers", ["", "Busy", "Excess cost"], rows)
+        rows.append(["`minimize` on Dask", *busy_shares(search, client.get_executor())])
+        rows.append(["Bare batches on Dask", *busy_shares(bare_batches, client.get_executor())])
+    header = ["", *(f"Calls of {seconds:g} s" for seconds in WAITS)]
+    print_table(f"The share of the time that {WORKERS} workers are busy", header, rows)
 
 
 def two_workers():

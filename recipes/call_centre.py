@@ -1,7 +1,6 @@
-"""Staff the three shifts of a call centre that is modelled in SimPy.
+"""Staff the three shifts of a call centre that is modelled in SimPy, in whole people.
 
-A fractional level is the chance of one more agent on the day, which makes the cost continuous. A
-day costs its wages, plus a price for each minute that a caller waits and each one who hangs up.
+The plan has the least wages at which at most one caller in ten waits for over a minute.
 """
 
 import argparse
@@ -13,74 +12,65 @@ import numpy as np
 import simpy
 
 CALLS_A_MINUTE = (0.6, 1.6, 1.0)
-SHIFT, TALK, PATIENCE = 120.0, 5.0, 6.0  # minutes
-WAGE, WAITING, LOST_CALL = 40.0, 0.5, 8.0  # for a shift, a minute and a call
+SHIFT, TALK, PATIENCE, PROMISE = 120.0, 5.0, 6.0, 1.0  # minutes
+WAGE = 40.0  # for a shift
+START = (15, 15, 15)
 
 
 def day(staffing, rng):
-    agents = np.floor(staffing + rng.random(len(staffing))).astype(int)
-    return WAGE * staffing.sum() + sum(map(shift, agents, CALLS_A_MINUTE, rng.spawn(len(staffing))))
+    """The wages, and the callers who waited too long, as a share of a usual day's."""
+    late = sum(map(shift, staffing, CALLS_A_MINUTE, rng.spawn(len(staffing))))
+    return WAGE * staffing.sum(), late / (SHIFT * sum(CALLS_A_MINUTE))
 
 
 def shift(agents, rate, rng):
-    env, cost = simpy.Environment(), 0.0
+    env, late = simpy.Environment(), 0
     lines = simpy.Resource(env, int(agents))
 
     def caller(arrival, talk, patience):
-        nonlocal cost
+        nonlocal late
         yield env.timeout(arrival)
         with lines.request() as request:
             answered = request in (yield request | env.timeout(patience))
-            cost += WAITING * (env.now - arrival) + LOST_CALL * (not answered)
+            late += not answered or env.now - arrival > PROMISE
             if answered:
                 yield env.timeout(talk)
 
-    # Each caller's times are drawn up front, so that perturbed runs meet the same callers.
+    # Each caller's times are drawn up front, so that plans on one seed meet the same callers.
     for _ in range(rng.poisson(rate * SHIFT)):
         env.process(caller(rng.uniform(0, SHIFT), rng.exponential(TALK), rng.exponential(PATIENCE)))
     env.run()
-    return cost
+    return late
 
 
 def main(argv=None):
-    # Imported here, since the workers import this file and need none of them.
-    import torch
-    from tqdm import trange
-
-    import torchsa as sa
+    import torchsa as sa  # Imported here, since the workers import this file and need no torch.
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--budget", type=int, default=1000, help="the days to simulate")
+    parser.add_argument("--steps", type=int, help="sets the budget to four days for each")
+    parser.add_argument("--late", type=float, default=0.1, help="the share that may wait too long")
     parser.add_argument("--workers", type=int, default=2, help="0 runs the model in this process")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/call_centre")
     args = parser.parse_args(argv)
 
-    staffing, limits = torch.full((3,), 15.0, requires_grad=True), sa.Box(1, 30)
-    estimator = sa.SPSA([staffing], 0.5, constraint=limits, replications=2, seed=args.seed)
-    optimizer = sa.RobbinsMonro([("agents", staffing)], lr=0.5, scaling="rms", constraint=limits)
-    context = multiprocessing.get_context("spawn")
-    with (
-        ProcessPoolExecutor(args.workers, context) if args.workers else nullcontext() as pool,
-        sa.Monitor(args.log_dir, optimizer, estimator),
-    ):
-        model = sa.BlackBox(day, staffing, executor=pool)
-
-        def report(label):
-            with torch.no_grad():
-                costs = sa.Pathwise(replications=50, seed=args.seed).simulate(model).costs
-            levels = ", ".join(f"{level:.1f}" for level in staffing.tolist())
-            error = costs.std() / len(costs) ** 0.5
-            print(f"{label}: agents {levels}; a day costs {costs.mean():.0f} ± {error:.0f}")
-            return costs.mean().item()
-
-        before = report("Start")
-        for _ in trange(args.steps):
-            optimizer.zero_grad()
-            estimator(model).backward()
-            optimizer.step()
-        with optimizer.averaged():
-            return before, report("Answer"), staffing.tolist()
+    context, parallel = multiprocessing.get_context("spawn"), max(args.workers, 1)
+    with ProcessPoolExecutor(args.workers, context) if args.workers else nullcontext() as pool:
+        result = sa.minimize(
+            day,
+            START,
+            budget=max(4 * args.steps, 40, 8 * parallel) if args.steps else args.budget,
+            bounds=(1, 30),
+            integrality=True,
+            limits=[(None, args.late)],
+            parallel=parallel,
+            executor=pool,
+            seed=args.seed,
+            log_dir=args.log_dir,
+        )
+    print(result)
+    return WAGE * np.sum(START), result.fun, result.x.tolist()
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ def through_a_file(state):
 def assert_same(first, second):
     """Equal bit for bit, through any nesting."""
     if isinstance(first, torch.Tensor):
-        torch.testing.assert_close(first, second, rtol=0, atol=0)
+        torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
     elif isinstance(first, dict):
         assert first.keys() == second.keys()
         for key in first:
@@ -134,4 +134,4 @@ def assert_same(first, second):
         for pair in zip(first, second, strict=True):
             assert_same(*pair)
     else:
-        assert first == second
+        assert first == second or (first != first and second != second)

@@ -42,6 +42,7 @@ if _typing.TYPE_CHECKING:
     from torchsa.solve.minimize import minimize
     from torchsa.solve.optimize import optimize
     from torchsa.solve.partition import partition
+    from torchsa.solve.select import select
 
 __all__ = [
     "SPSA",
@@ -92,7 +93,8 @@ __all__ = [
 
 # The solvers are a third of the package's modules, so they load when first used.
 _SOLVERS = {"AskTell": "ask_tell"} | {
-    name: name for name in ("derivatives", "find_root", "minimize", "optimize", "partition")
+    name: name
+    for name in ("derivatives", "find_root", "minimize", "optimize", "partition", "select")
 }
 
 

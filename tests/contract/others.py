@@ -8,12 +8,14 @@ import torchsa as sa
 from torchsa import rl
 
 
-def search(budget, batches=0):
-    """After so many batches of Rosenbrock's function."""
+def search(budget, batches=0, until=None):
+    """After so many batches of Rosenbrock's function, or at that stage of its ending."""
     from scipy.optimize import rosen  # Slow to import.
 
     found = sa.AskTell([0, 0, 0], budget=budget, seed=0)
     for _ in range(batches):
+        if until and getattr(found._search.ending, "stage", None) == until:
+            break
         found.tell([rosen(point) for point in found.ask()[0]])
     return found
 
@@ -50,8 +52,8 @@ def collector(rollouts=0):
     return found
 
 
-def _record_search(budget, batches):
-    used = search(budget, batches)
+def _record_search(budget, batches, until=None):
+    used = search(budget, batches, until)
     answers = {"x": torch.tensor(used.result().x), "points": torch.tensor(used.ask()[0])}
     return {"budget": budget, "checkpoint": used.state_dict()} | answers
 
@@ -72,7 +74,9 @@ def _record_confidence():
 OTHERS = {
     "AskTell-coordinates": functools.partial(_record_search, 600, 10),
     "AskTell-directions": functools.partial(_record_search, 100, 5),
-    "AskTell-polish": functools.partial(_record_search, 600, 50),
+    "AskTell-polish": functools.partial(_record_search, 600, 40),
+    "AskTell-contest": functools.partial(_record_search, 600, 600, "contest"),
+    "AskTell-estimate": functools.partial(_record_search, 600, 600, "estimate"),
     "Collector": lambda: collector(1).state_dict(),
     "Confidence": _record_confidence,
     "QuantileTracker": _record_tracker,

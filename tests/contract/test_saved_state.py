@@ -18,12 +18,13 @@ from tests.problems import leaf
 from torchsa.core import saved_state
 from torchsa.core.checkpoints import FORMAT_VERSION, decode, pack, unpack
 from torchsa.core.saved_state import migration
+from torchsa.core.streams import derive_seed
 
 OUTER, INNER = "_extra_state", "estimator._extra_state"
 # For each class: (uses) -> an object, and a count of uses that fills its state.
 PLAIN = {
     "AskTell-directions": (functools.partial(others.search, 100), 5),
-    "AskTell-polish": (functools.partial(others.search, 600), 50),
+    "AskTell-polish": (functools.partial(others.search, 600), 40),
     "Collector": (others.collector, 1),
     "Confidence": (others.confidence, 40),
     "QuantileTracker": (others.tracker, 20),
@@ -147,22 +148,21 @@ def test_each_lacking_field_of_a_group_is_refused_by_name(name):
         assert_refused(target, without(saved, ("param_groups", -1, field)), f"lack .*'{field}'")
 
 
-@pytest.mark.parametrize("name", ["AskTell-coordinates", "AskTell-directions", "AskTell-polish"])
-def test_a_released_search_migrates_to_the_present_fields(name):
-    present = others.OTHERS[name]()
-    search = others.search(present["budget"])
-    search.load_state_dict(format_1(f"others/{name}"))
-    migrated, expected = (decode(state) for state in (search.state_dict(), present["checkpoint"]))
-    assert list(paths(migrated)) == list(paths(expected))
-    for path in paths(expected):
-        found, value = (functools.reduce(operator.getitem, path, s) for s in (migrated, expected))
-        if not isinstance(value, dict):
-            assert found == pytest.approx(value, nan_ok=True), path
+@pytest.mark.parametrize("name", [name for name in others.OTHERS if name.startswith("AskTell")])
+def test_a_released_search_keeps_its_spent_budget_and_its_seeds(name):
+    saved = torch.load(FIXTURES / f"format-1/others/{name}.pt")
+    search, old = others.search(saved["budget"]), saved["checkpoint"]["search"]
+    search.load_state_dict(saved["checkpoint"])
+    assert search.result().nfev == old["spent"]
+    assert search.ask()[1][0] == derive_seed(old["seed"], old["batches"], 0)
+    again = others.search(saved["budget"])
+    again.load_state_dict(search.state_dict())
+    assert_same(again.state_dict(), search.state_dict())
 
 
 def test_released_states_need_their_migrations(monkeypatch):
     monkeypatch.setattr(saved_state, "FORMAT_VERSION", 1)  # So that none runs.
-    with pytest.raises(ValueError, match=r"lack \['method'\]"):
+    with pytest.raises(ValueError, match=r"lack \['history', 'terms'\]"):
         others.search(600).load_state_dict(format_1("others/AskTell-coordinates"))
     with pytest.raises(ValueError, match=r"lack \['_tracker'\]"):
         Job("Distortion-SPSA").load_state_dict(format_1("Distortion-SPSA"))

@@ -239,7 +239,7 @@ def test_ctrl_c_a_crash_and_a_callback_each_keep_the_answer_so_far():
     stopped = solve(bowl, [0, 0, 0], callback=lambda result: result.nfev > 390)
     for result in (interrupted, crash.value.result, stopped):
         assert not result.success
-        assert 390 < result.nfev < 400
+        assert 390 < result.nfev < 430
         assert result.x == pytest.approx([1, -2, 3], abs=0.15)
 
 

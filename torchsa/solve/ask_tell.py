@@ -13,6 +13,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.saved_state import (
     Checkpointed,
     Fields,
+    check_fields,
     migration,
     saved_fields,
     state_dict_attributes,
@@ -156,8 +157,9 @@ class AskTell(Checkpointed):
         if not np.array_equal(fields["problem"], self._domain):
             start, low, high = fields["problem"]
             raise _of_another("x0", f"{start} and bounds from {low} to {high}")
+        check_fields(self, fields["terms"], self._terms)
         for term, value in self._terms.items():
-            if (saved := fields["terms"].get(term)) != value:
+            if (saved := fields["terms"][term]) != value:
                 raise _of_another(term, saved or None)
         return MinimumSearch(self._problem.region, self.budget, seed=0)
 

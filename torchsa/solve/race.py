@@ -46,7 +46,8 @@ class Race(Checkpointed):
         self.values = [np.vstack([old, values[owners == i]]) for i, old in enumerate(self.values)]
 
     def mean(self, candidate: int, output: int = 0) -> Estimate:
-        return Estimate.of(self.values[candidate][:, output], self.is_robust)
+        # A limit is for a mean, such as the chance of a rare event.
+        return Estimate.of(self.values[candidate][:, output], self.is_robust and not output)
 
     def difference(self, candidate: int, other: int) -> Estimate:
         """How much more `candidate` costs."""

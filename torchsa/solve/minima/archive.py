@@ -36,7 +36,7 @@ class Archive(Checkpointed):
         self.points, self.values = np.zeros((0, dimension)), np.zeros((0, outputs))
         self.seeds = np.zeros(0, dtype=np.int64)
 
-    def add(self, points: np.ndarray, values: np.ndarray, seeds: list[int]) -> None:
+    def add(self, points: np.ndarray, values: np.ndarray, seeds: np.ndarray) -> None:
         self.points = np.concatenate([self.points, points])
         self.values = np.concatenate([self.values, values])
         self.seeds = np.concatenate([self.seeds, seeds])
@@ -45,6 +45,11 @@ class Archive(Checkpointed):
     def is_discrete(self) -> bool:
         """Whether the cost takes few values, as an event's does. Its tails then only seem heavy."""
         return 2 * len(np.unique(self.values[:, 0])) < len(self.values)
+
+    def recent(self, count: int, centre: np.ndarray, frame: np.ndarray) -> Nearby:
+        """The last calls, wherever they were."""
+        offsets = in_frame(frame, self.points[-count:] - centre)
+        return Nearby(offsets, self.values[-count:], self.seeds[-count:], np.ones(len(offsets)))
 
     def near(self, centre: np.ndarray, frame: np.ndarray, may_forget: bool = False) -> Nearby:
         """The calls that still have a say. Their weight falls as fast as a cubic's error grows."""
@@ -69,9 +74,7 @@ def in_frame(frame: np.ndarray, moves: np.ndarray) -> np.ndarray:
 def wild_seeds(calls: Nearby) -> tuple[set[int], bool]:
     """The seeds on which two costs differ by far more than is usual, and whether others differ."""
     changes = np.abs(np.diff(calls.values[:, 0]))
-    reach, closeness = calls.reach, calls.closeness
-    is_known = (calls.seeds[1:] == calls.seeds[:-1]) & (np.maximum(reach[1:], reach[:-1]) > 0.5)
-    is_known &= np.minimum(closeness[1:], closeness[:-1]) > 0.5
+    is_known = calls.seeds[1:] == calls.seeds[:-1]
     if is_known.sum() < c.WILD_EVIDENCE:
         return set(), True
     usual = quantile(changes[is_known], c.USUAL)

@@ -69,7 +69,8 @@ class Budget(NamedTuple):
     def contest(self) -> int:
         if self.region.is_whole.any():
             return max(self.within(c.WHOLE_CONTEST_SHARE * self.total), self.parallel)
-        return self.filled(min(max(c.CONTEST_SHARE * self.total, c.LEAST_CONTEST), c.MOST_CONTEST))
+        share = c.CONTEST_SHARE if self.has_model else c.SWEEPS_CONTEST_SHARE
+        return self.filled(min(max(share * self.total, c.LEAST_CONTEST), c.MOST_CONTEST))
 
     @property
     def round(self) -> int:

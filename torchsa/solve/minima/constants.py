@@ -16,6 +16,8 @@ DESCENT_SHARE, MOST_DESCENT_SHARE, MOST_SWEEPS = 0.1, 0.3, 60
 LEAST_MODEL_SHARE = 0.25
 # The contests: after the sweeps, at the end, and among whole plans, where it does the last search.
 SCREENING_SHARE, CONTEST_SHARE, WHOLE_CONTEST_SHARE = 0.02, 0.04, 0.3
+# With no model, the last one has fewer roles to fill.
+SWEEPS_CONTEST_SHARE = 0.03
 # Two runs of every role fit in the least. More than the most would add little.
 LEAST_CONTEST, MOST_CONTEST = 14, 1000
 # The rounds of a last contest, between which candidates drop out and whole plans enter.
@@ -110,7 +112,7 @@ LOOKS, FINDS, LOOK_SHARE = 8, 2, 0.06
 # A seed runs at most so many pairs, whose lengths are √d widths times a factor within LENGTHS.
 MOST_PAIRS, LENGTHS = 4, (0.5, 1.45)
 # A batch has at least so many calls, so many for each coefficient, and this share of those in use.
-LEAST_BATCH, BATCH_EACH, BATCH_SHARE = 10, 0.35, 0.12
+LEAST_BATCH, BATCH_EACH, BATCH_SHARE = 10, 0.35, 0.08
 # A fit takes as long as a few cheap calls, so a batch has so many, up to this share.
 CHEAP_BATCH, CHEAP_BATCH_SHARE = 15, 0.025
 # A call has full weight within this share of the χ² range of the draws, and none below the least.
@@ -152,14 +154,16 @@ MULTIPLIER_MEMORY = 0.5
 STILL_MOVING = 4
 # So many standard errors make a bend certain, though it is looked at after every batch.
 CERTAIN_BEND = 3.5
+# The last such bend only just showed, so it is checked at these multiples of its widths.
+BASIN_WIDTHS = 1, 3
 # A point is ruled out at so many times the minimum's own excess. Tails count up to this ratio.
 CONVINCING, HEAVIEST = 4.0, 5.0
 
 # --- The model's frame ---
 # Each eigenvalue should be so many errors of the slope. From this share on, that falls to the last.
 BEND, LAST_BEND, NARROWING_FROM = 4.0, 2.0, 0.3
-# Misfit lowers that aim to no less than this share of it. No eigenvalue counts below FLAT errors.
-LEAST_CORE, FLAT = 0.25, 0.5
+# Misfit lowers that aim to no less than this. No eigenvalue counts below FLAT errors.
+LEAST_BEND, FLAT = 1.5, 0.5
 # The share of the way to its aim that the frame's size and shape go, in logarithms, and the limits.
 SIZE_RATE, SHAPE_RATE, SHAPE_STEP = 0.3, 0.2, 0.3
 FASTEST_SHRINK, FASTEST_GROWTH = 0.5, 1.6
@@ -184,13 +188,23 @@ ROUNDING = 1e-12
 
 # --- Wild values ---
 # A wild change is so many times the USUAL quantile of at least so many.
-WILD, USUAL, WILD_EVIDENCE = 20.0, 0.8, 16
+WILD, USUAL, WILD_EVIDENCE = 20.0, 0.65, 16
+# They are looked for in the last batch, or in so many calls if it is shorter.
+RECENT_CALLS = 40
 # A frame narrows, and a contest rules, only on calls that should hold so many.
 WILD_VALUES = 4
 # Batches grow to hold one each, while there can still be so many. Past this gap they are rare.
 LEAST_WILD_BATCHES, RARE_GAP = 30, 30
+# So many more must come within this share of the model's calls, or the first was a steep slope.
+RECURRENCES, RECURRENCE_SHARE = 2, 0.2
+# A seed's calls are wild together if their median is off by this share of their range.
+TOGETHER = 0.25
+# Past this ratio of the mean residual to the median one, tails are heavy.
+HEAVY = 2.5
 # The model's shares for the robust fit and for its test.
 ROBUST_SHARE, TEST_SHARE = 0.35, 0.3
+# They are the simulation's own if a seed's effect is so many times the rest of the noise.
+WILD_SHARING = 10.0
 # The tests' standard errors. The first is lenient, since it only asks for more calls.
 FIRST_TEST, LAST_TEST = 1.3, 2.0
 # They are one-sided if the other side has at most this share.
@@ -209,6 +223,8 @@ EXPAND, CONTRACT = 1.5, 0.4
 DRAWN_PLANS, COMPLETED_PLANS = 200, 2
 # They are ranked with the limits moved by so many errors either way.
 PLAN_MARGIN = 1.5
+# With limits, one plan gets this share of the contest.
+BASE_SHARE = 0.4
 # The contest's first field has a plan for so many of its calls, between these counts.
 CALLS_A_PLAN, LEAST_PLANS, MOST_PLANS = 12, 4, 16
 

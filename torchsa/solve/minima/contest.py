@@ -1,5 +1,7 @@
 """Choosing among a search's last candidates, and judging whether the winner is a minimum."""
 
+import math
+
 import numpy as np
 
 from torchsa.core.statistics import student_quantile
@@ -9,8 +11,9 @@ from torchsa.solve.minima.region import Region
 from torchsa.solve.race import Race, breach
 
 # The standard errors by which a candidate in each role must beat the first. The lowest point is
-# mostly a lucky one. Whole plans are equals, and a role that is not here cannot win.
-_LEADS = {"first": 0.0, "rival": 2.0, "lowest": 4.0, "start": 1.0, "plan": 0.0}
+# mostly a lucky one, and the model has seen an earlier answer in far more runs than the contest.
+# Whole plans are equals, and a role that is not here cannot win.
+_LEADS = {"first": 0.0, "rival": 2.0, "earlier": 4.0, "lowest": 4.0, "start": 1.0, "plan": 0.0}
 FALLS = "The function still falls beyond x. Raise budget, or bound it on that side."
 
 
@@ -22,9 +25,10 @@ class Contest(Race):
         left: Its calls that are still to come.
         round_calls: Those of one batch.
         least_runs: So many must be run before a verdict, to meet a rare cost.
+        deviation: That of one run's cost, which stands in for the noise that fewer runs show.
     """
 
-    checkpointed = ("points", "roles", "key", "left", "round_calls", "least_runs")
+    checkpointed = ("points", "roles", "key", "left", "round_calls", "least_runs", "deviation")
 
     def __init__(
         self,
@@ -38,7 +42,7 @@ class Contest(Race):
         self.region, self.key, self.left, self.round_calls = region, key, calls, round_calls
         self.points = np.zeros((0, len(region.box.start)))
         self.roles: list[str] = []
-        self.least_runs = 0
+        self.least_runs, self.deviation = 0, 0.0
 
     def admit(self, role: str, points: np.ndarray, may_repeat: bool = False) -> None:
         for point in np.atleast_2d(points):
@@ -49,6 +53,27 @@ class Contest(Race):
     def place(self, point: np.ndarray) -> int:
         """That of a point which has been admitted."""
         return int((self.points == point).all(1).argmax())
+
+    def next_runs(self, calls: int) -> list[tuple[int, int]]:
+        """With limits, one whole plan gets more, to fix the outputs' levels for all."""
+        if not len(self.limits) or "plan" not in self.roles:
+            return super().next_runs(calls)
+        runs, base = super().next_runs(calls - int(c.BASE_SHARE * calls)), self._base()
+        first = len(self.values[base]) + sum(candidate == base for candidate, _ in runs)
+        return runs + [(base, first + number) for number in range(calls - len(runs))]
+
+    def mean(self, candidate: int, output: int = 0) -> Estimate:
+        """Or the most-run candidate's plus the difference from it, if that has less error."""
+        own, base = super().mean(candidate, output), self._base()
+        if candidate == base or not own.count:
+            return own
+        level, values = super().mean(base, output), self.values[candidate][:, output]
+        change = Estimate.of(values - self.values[base][: len(values), output])
+        # A few runs may show too little noise, so the error to beat is from the many.
+        error = math.hypot(level.error, change.error)
+        if error < level.error * (level.count / own.count) ** 0.5:
+            return own._replace(mean=level.mean + change.mean, error=error)
+        return own
 
     def propose(self) -> tuple[np.ndarray, np.ndarray]:
         """The next points, and the number of each one's seed."""
@@ -64,8 +89,9 @@ class Contest(Race):
     def winner(self) -> int:
         eligible = [i for i in self._eligible() if len(self.values[i])]
         if eligible and "plan" in self.roles:
-            most = max(len(self.values[i]) for i in eligible)
-            proven = [i for i in eligible if i in self.live and 2 * len(self.values[i]) >= most]
+            live = [i for i in eligible if i in self.live]
+            usual = np.median([len(self.values[i]) for i in live] or [0])
+            proven = [i for i in live if 2 * len(self.values[i]) >= usual]
             return self.leader(proven or eligible, c.AIM)
         winner = 0
         for rival in eligible[1:]:
@@ -116,6 +142,9 @@ class Contest(Race):
             )
         return ""
 
+    def _base(self) -> int:
+        return max(range(len(self.values)), key=lambda i: len(self.values[i]))
+
     def _eligible(self) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in _LEADS]
 
@@ -126,7 +155,7 @@ class Contest(Race):
             return False
         gain = self.difference(holder, rival)
         if gain.count < self.least_runs:
-            return False
+            gain = gain._replace(error=max(gain.error, self.deviation / max(gain.count, 1) ** 0.5))
         # Few runs leave the error itself in doubt.
         doubt = student_quantile(c.DROP_LEVEL, max(gain.count - 1, 1)) / student_quantile(
             c.DROP_LEVEL, np.inf

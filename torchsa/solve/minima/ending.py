@@ -8,6 +8,7 @@ from torchsa.core.saved_state import Checkpointed
 from torchsa.solve.minima import calibration, lattice
 from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.appraisal import Appraisal
+from torchsa.solve.minima.archive import Archive
 from torchsa.solve.minima.budget import Budget
 from torchsa.solve.minima.contest import Contest, onward
 from torchsa.solve.minima.model import ModelDescent
@@ -24,7 +25,6 @@ class Findings(NamedTuple):
         candidates: Points to try beside the answer, each after its role.
         width: The scale of each variable.
         surface: The model's fits, if the answer is the model's.
-        is_discrete: Whether the cost takes few values.
         wild: What was made of wild values: a phase of `RareValues`.
     """
 
@@ -35,7 +35,7 @@ class Findings(NamedTuple):
     width: np.ndarray
     model: ModelDescent | None
     surface: Surface | None
-    is_discrete: bool
+    archive: Archive
     is_robust: bool
     wild: str
     rng: np.random.Generator
@@ -108,6 +108,7 @@ class Ending(Checkpointed):
             elif not contest.is_robust:  # A few runs may miss a cost that the model has seen.
                 waited = c.WILD_VALUES * model.gap // model.group_size
                 contest.least_runs = max(waited, int(c.LEAST_RUNS * surface.heaviness))
+                contest.deviation = surface.deviation
             if not len(region.limits) and (region.box.room(self.answer) <= 0).any():
                 candidates.append(("lowest", model.answer))  # The cost may be singular on a face.
         contest.admit("plan" if region.is_whole.any() else "first", first)
@@ -129,7 +130,7 @@ class Ending(Checkpointed):
             not model
             or not surface
             or len(self.region.limits)
-            or (model.basin and found.is_discrete)
+            or (model.basin and found.archive.is_discrete)
         ):
             return False
         return not surface.rules_out(self.region.box.start, surface.heaviness)
@@ -165,15 +166,19 @@ class Ending(Checkpointed):
         is_there = not surface or (
             surface.is_near(self.answer) and contest.roles[winner] != "lowest"
         )
-        self.is_confirmed = (
-            bool(self.binding.any())
-            or ((is_there or not winner) and contest.is_surrounded(winner))
-            or (is_there and model is not None and model.surrounds(self.answer))
-        )
-        deviation = 0.0
-        if surface and found.wild == "counted":  # The few runs to come may meet no rare cost.
-            errors = surface.fits[0].level_errors
-            deviation = float(np.hypot.reduce(errors) * len(errors) ** 0.5)
+        is_surrounded = (is_there or not winner) and contest.is_surrounded(winner)
+        self.is_confirmed = bool(self.binding.any()) or is_surrounded
+        # A bend may be far narrower than the probes, so it counts only for a point that is better.
+        gain = contest.difference(start, winner)
+        is_better = gain.mean > gain.reach(c.DROP_LEVEL)
+        if (
+            model
+            and is_there
+            and (is_better or (surface and surface.rules_out(self.region.box.start)))
+        ):
+            self.is_confirmed |= model.surrounds(self.answer, self.region, found.archive)
+        # The few runs to come may meet no rare cost.
+        deviation = surface.deviation if surface and found.wild == "counted" else 0.0
         pairs = min(found.shares.replications // 2, found.left // 3)
         # Spare calls look for a rare cost in a function that has shown no noise.
         count = min(max(found.shares.replications, c.QUIET_REPLICATIONS), found.left - pairs)

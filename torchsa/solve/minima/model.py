@@ -1,5 +1,7 @@
 """The model stage: Newton steps on a local quadratic regression, in a frame that it learns."""
 
+import copy
+
 import numpy as np
 
 from torchsa.core.saved_state import Checkpointed
@@ -76,9 +78,9 @@ class ModelDescent(Checkpointed):
         )
 
     @property
-    def is_shared(self) -> bool:
-        """Whether most of the cost's noise is common to the calls on one seed."""
-        return self.priors[0][1] > c.SHARED
+    def sharing(self) -> float:
+        """The cost's variance that is common to the calls on one seed, over the rest."""
+        return self.priors[0][1]
 
     def propose(
         self, region: Region, count: int, rng: np.random.Generator
@@ -94,13 +96,13 @@ class ModelDescent(Checkpointed):
         points = region.reflected(self.point, self.frame, offsets)
         return region.rounded(points, self.anchor, rng), np.arange(count) // size
 
-    def learn(self, region: Region, archive: Archive, progress: float) -> Nearby:
-        """Step, now that `archive` has the last batch, and return the calls that were fitted."""
+    def learn(self, region: Region, archive: Archive, progress: float) -> None:
+        """Step, now that `archive` has the last batch."""
         self.steps += 1
         calls = archive.near(self.point, self.frame, may_forget=True)
         if (surface := self.surface(region, calls)) is None:
             self._retreat(region, archive)
-            return calls
+            return
         self.priors = [found.prior for found in surface.fits[: len(self.priors)]]
         self.near_calls = float(calls.reach.sum())
         step = surface.step(is_final=False)
@@ -129,7 +131,6 @@ class ModelDescent(Checkpointed):
             last = archive.points[-self.batch_size :]
             distances = np.square(in_frame(self.frame, last - self.point)).sum(1)
             self.answer = self.anchor = last[distances.argmin()]
-        return calls
 
     def surface(
         self, region: Region, calls: Nearby, is_robust: bool | None = None
@@ -152,12 +153,21 @@ class ModelDescent(Checkpointed):
             fits.append(wall)
         return Surface(fits, self.multipliers[: len(fits) - 1], self.point, self.frame, region)
 
-    def surrounds(self, point: np.ndarray) -> bool:
-        """Whether the cost has been seen to rise around `point`."""
+    def surrounds(self, point: np.ndarray, region: Region, archive: Archive) -> bool:
+        """Whether the cost rises around `point`. One of many looks may mislead, so it refits."""
         if self.basin is None:
             return False
-        offset = in_frame(self.basin[1], point - self.basin[0])
-        return bool(np.linalg.norm(offset) < len(offset) ** 0.5 + 1)
+        then, (centre, frame) = copy.copy(self), self.basin
+        for factor in c.BASIN_WIDTHS:
+            then.point, then.frame = centre, factor * frame
+            surface = then.surface(region, archive.near(centre, then.frame))
+            if (
+                surface
+                and surface.is_near(point)
+                and surface.is_curved(surface.step(is_final=False))
+            ):
+                return True
+        return False
 
     def widen(self) -> None:
         """Keep the frame's shape, and let some variable have its scouted width again."""
@@ -170,10 +180,11 @@ class ModelDescent(Checkpointed):
         and cure the misfit that shows as noise which vanishes at the centre. A rare cost needs all
         the signal that it can get, and so does a limit, whose bias the calibration removes.
         """
-        if self.gap > c.RARE_GAP or self.multipliers[:-1].any():
+        is_rare = self.gap > c.RARE_GAP or surface.fits[0].tails > c.HEAVY
+        if (is_rare and not self.is_robust) or self.multipliers[:-1].any():
             return c.BEND
         bend = float(np.interp(progress, (c.NARROWING_FROM, 1), (c.BEND, c.LAST_BEND)))
-        return bend * max(surface.fits[0].core, c.LEAST_CORE)
+        return max(bend * surface.fits[0].core, c.LEAST_BEND)
 
     def _retreat(self, region: Region, archive: Archive) -> None:
         """Go to the nearest call that was defined, or look farther if there is none."""
@@ -188,7 +199,7 @@ class ModelDescent(Checkpointed):
     def _bounded(self, frame: np.ndarray, region: Region) -> np.ndarray:
         """No wider than the region or than makes sense, and no narrower than numbers can tell."""
         # On shared seeds the noise grows with the width, so wider probes show little more.
-        widest = (c.WIDEST_SHARED if self.is_shared else c.WIDEST_FRAME) * self.usual_width
+        widest = (c.WIDEST_SHARED if self.sharing > c.SHARED else c.WIDEST_FRAME) * self.usual_width
         rows = np.vstack([np.diag(1 / widest), region.normals / (c.SPAN * region.extents[:, None])])
         for _ in range(len(rows)):
             images = rows @ frame

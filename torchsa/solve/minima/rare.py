@@ -7,7 +7,7 @@ import numpy as np
 from torchsa.core.saved_state import Checkpointed, Fields
 from torchsa.solve.minima import constants as c
 from torchsa.solve.minima import walls
-from torchsa.solve.minima.archive import Archive, Nearby, wild_seeds
+from torchsa.solve.minima.archive import Archive, wild_seeds
 from torchsa.solve.minima.model import ModelDescent
 from torchsa.solve.minima.region import Region
 from torchsa.solve.minima.surface import Surface
@@ -22,17 +22,18 @@ class RareValues(Checkpointed):
     two differ. If they do not, the robust answer stands.
 
     Attributes:
-        phase: "unseen", "counted", or in turn "robust", "tested" and "counted" or "ignored".
+        phase: From "unseen", either "suspected" and "counted", or "robust", "tested", and then
+            "counted" or "ignored". It is "unseen" again if they do not recur.
         highs: The count of wild values above the others. `lows` is that of those below.
         robust: The robust model, while a linear one is tested.
     """
 
-    checkpointed = ("phase", "calls", "events", "due", "highs", "lows", "robust")
+    checkpointed = ("phase", "calls", "events", "first_events", "due", "highs", "lows", "robust")
     _checkpointed_parts = ("robust",)
 
     def __init__(self, region: Region) -> None:
         self.region, self.phase = region, "unseen"
-        self.calls = self.events = self.due = 0
+        self.calls = self.events = self.first_events = self.due = 0
         self.highs = self.lows = 0
         self.robust: ModelDescent | None = None
 
@@ -40,47 +41,66 @@ class RareValues(Checkpointed):
         return fields[name] and ModelDescent.blank(self.region)
 
     def after_step(
-        self, model: ModelDescent, calls: Nearby, seeds: list[int], archive: Archive, left: int
+        self, model: ModelDescent, seeds: list[int], archive: Archive, left: int
     ) -> ModelDescent:
         """The model to go on with, which has `left` calls. `seeds` are the last batch's."""
         if self.phase == "ignored":
             return model
-        wild, others_differ = wild_seeds(calls.only(~walls.undefined(calls)))
+        # Earlier calls were drawn in other frames, where other changes were usual.
+        calls = archive.recent(max(len(seeds), c.RECENT_CALLS), model.point, model.frame)
+        calls = calls.only(~walls.undefined(calls))
+        wild, others_differ = wild_seeds(calls)
         self.calls += len(seeds)
-        self.events += len(wild.intersection(seeds))
-        budget = self.calls + left
-        heights = _heights(calls, wild.intersection(seeds))
-        for own in heights:
-            self.highs += int((own > 1).sum())
-            self.lows += int((own < -1).sum())
-        if self.phase == "unseen" and self.events:
-            if model.is_shared or not others_differ or all((abs(h) > 1).all() for h in heights):
-                self.phase = "counted"
-                model.widen()
-            else:
-                self.phase, self.due, model.is_robust = (
-                    "robust",
-                    round(c.ROBUST_SHARE * budget),
-                    True,
-                )
-        elif self.phase == "robust" and self.calls >= self.due:
-            self.robust, model = model, copy.copy(model)
-            self.phase, self.due = "tested", self.calls + round(c.TEST_SHARE * budget)
-            model.is_robust = False
-            model.widen()
+        self.events += len(new := wild.intersection(seeds))
+        is_together, budget = False, self.calls + left
+        for seed in new:
+            own = calls.values[calls.seeds == seed, 0] - np.median(calls.values[:, 0])
+            is_together |= abs(np.median(own)) > c.TOGETHER * np.ptp(own)
+            is_high = bool(own.max() > -own.min())
+            self.highs, self.lows = self.highs + is_high, self.lows + (not is_high)
+        if self.phase == "unseen" and new:
+            self._begin(
+                model, is_together or model.sharing > c.WILD_SHARING or not others_differ, budget
+            )
+        elif self.phase in ("robust", "suspected") and self.calls >= self.due:
+            model = self._confirm(model, budget)
         elif self.phase == "tested" and self.calls >= self.due:
-            self.phase = "counted"
-            fits = self._both_fits(model, archive)
+            self.phase, fits = "counted", self._both_fits(model, archive)
             # Values that are wild on one side alone add to the mean, as costs do.
             is_lopsided = min(self.highs, self.lows) <= c.ONE_SIDED * max(self.highs, self.lows)
             if self.robust and not is_lopsided and not (fits and _differ(*fits, c.FIRST_TEST)):
                 self.phase, model, self.robust = "ignored", self.robust, None
-        if self.phase in ("counted", "tested"):
+        if self.phase in ("suspected", "counted", "tested"):
             model.gap = min(self.calls // self.events, budget // c.LEAST_WILD_BATCHES)
+        return model
+
+    def _begin(self, model: ModelDescent, is_real: bool, budget: int) -> None:
+        self.first_events, self.due = self.events, self.calls + round(c.RECURRENCE_SHARE * budget)
+        if is_real:
+            self.phase = "suspected" if self.events <= c.RECURRENCES else "counted"
+            model.widen()
+        else:
+            self.phase, model.is_robust = "robust", True
+            self.due = max(self.due, round(c.ROBUST_SHARE * budget))
+
+    def _confirm(self, model: ModelDescent, budget: int) -> ModelDescent:
+        """Wild values that have not come again were a steep slope, which a wide frame had met."""
+        if self.events < self.first_events + c.RECURRENCES:
+            self.phase, self.highs, self.lows = "unseen", 0, 0
+            model.gap = 0
+        elif self.phase == "suspected":
+            self.phase = "counted"
+        else:
+            self.robust, model = model, copy.copy(model)
+            self.phase, self.due = "tested", self.calls + round(c.TEST_SHARE * budget)
+            model.widen()
+        model.is_robust = False
         return model
 
     def at_end(self, model: ModelDescent, archive: Archive) -> ModelDescent:
         """The model whose answer stands."""
+        if self.phase == "suspected":
+            self.phase = "counted"
         if not self.robust:
             return model
         fits = self._both_fits(model, archive)
@@ -102,12 +122,3 @@ def _differ(linear: Surface, robust: Surface, multiple: float) -> bool:
     # Wilson and Hilferty's quantile of χ² over its degrees of freedom.
     chance = (1 - 2 / (9 * size) + multiple * (2 / (9 * size)) ** 0.5) ** 1.5
     return bool(change > chance * np.hypot.reduce(cost.errors[:, :size].ravel()))
-
-
-def _heights(calls: Nearby, seeds: set[int]) -> list[np.ndarray]:
-    """For each of these seeds, its costs less the median of all, in units of what is wild."""
-    if not seeds:
-        return []
-    offsets = calls.values[:, 0] - np.nanmedian(calls.values[:, 0])
-    unit = c.WILD * np.nanmedian(np.abs(offsets))
-    return [offsets[calls.seeds == seed] / unit for seed in seeds]

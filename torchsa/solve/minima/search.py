@@ -7,8 +7,8 @@ import numpy as np
 from torchsa.core.checks import check_choice
 from torchsa.core.saved_state import Checkpointed, Fields, migration, saved_fields
 from torchsa.core.streams import derive_seed
-from torchsa.solve.minima import constants as c
 from torchsa.solve.minima import balance, look
+from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.archive import Archive
 from torchsa.solve.minima.budget import Budget
 from torchsa.solve.minima.contest import FALLS, Contest
@@ -148,13 +148,16 @@ class MinimumSearch(Checkpointed):
         values = np.where(np.isfinite(values).all(1, keepdims=True), values, np.nan)
         self.batches += 1
         self.spent += len(values)
+        was_flaky = self.record.is_flaky
         self.record.count(batch.points, values[:, 0])
         if self.ending:
             return self.ending.learn(values, self._findings())
         if self.stage == "screening":
             return self._screen(values)
         if self.shares.has_model and self.stage != "polish":
-            self.archive.add(batch.points, values, batch.seeds)
+            # A sweep's probes pile up on a bound, where one singular cost could spoil every fit.
+            is_kept = (self.box.room(batch.points) > 0).all(1) | (self.stage == "model")
+            self.archive.add(batch.points[is_kept], values[is_kept], np.array(batch.seeds)[is_kept])
         points, copies = batch.points[: batch.needed], len(values) // batch.needed
         costs = values[: copies * batch.needed, 0].reshape(copies, -1)
         if self.stage == "balance":
@@ -171,6 +174,8 @@ class MinimumSearch(Checkpointed):
             self._step_model(self.model, batch.seeds)
         elif self.stage == "look":
             return self._begin_screening(look.finds(points, costs.mean(0)))
+        elif self.record.is_flaky and not was_flaky and self.descent.is_scouting:
+            self.descent = CoordinateDescent(self.box)  # It has taken random failures for walls.
         else:
             self._sweep(points, self.record.screened(costs.mean(0), self.is_robust))
         self._choose_stage()
@@ -193,9 +198,9 @@ class MinimumSearch(Checkpointed):
             self.answer = self.box.project(record.averages[1])
 
     def _step_model(self, model: ModelDescent, seeds: list[int]) -> None:
-        calls = model.learn(self.region, self.archive, self.spent / self.budget)
+        model.learn(self.region, self.archive, self.spent / self.budget)
         if self.record.has_noise and not self.is_robust:
-            model = self.rare.after_step(model, calls, seeds, self.archive, self._left)
+            model = self.rare.after_step(model, seeds, self.archive, self._left)
         self.model, self.answer, self.value = model, model.answer, model.value
 
     def _choose_stage(self) -> None:
@@ -267,7 +272,7 @@ class MinimumSearch(Checkpointed):
         model, record, surface = self.model, self.record, None
         if model and not self.polish:
             surface = model.surface(self.region, self.archive.near(model.point, model.frame))
-        candidates = [("rival", point) for point in self.rivals]
+        candidates = [("earlier", point) for point in self.rivals]
         if not (model or self.polish):  # The long average has the least noise.
             candidates.append(("first", self.box.project(record.averages[0])))
         if self.region.is_plain and (not model or not record.has_noise or record.failures):
@@ -280,7 +285,7 @@ class MinimumSearch(Checkpointed):
             width=self.descent.usual_width,
             model=model,
             surface=surface,
-            is_discrete=self.archive.is_discrete,
+            archive=self.archive,
             is_robust=self.is_robust,
             wild=self.rare.phase,
             rng=self._rng("ending"),

@@ -73,6 +73,12 @@ class Surface:
         """About 1.4 for normal noise, and more for heavy tails, whose errors read too small."""
         return min(self.fits[0].tails, c.HEAVIEST) ** 2
 
+    @property
+    def deviation(self) -> float:
+        """That of the cost on one seed, as all the calls show it."""
+        errors = self.fits[0].level_errors
+        return float(np.hypot.reduce(errors) * len(errors) ** 0.5)
+
     def is_blank(self, step: Step) -> bool:
         """Whether all the values that should show the way are equal, as on a plateau."""
         is_level = [not fit.slope.any() for fit in self.fits]

@@ -1,0 +1,140 @@
+"""`minimize` on valleys, walls, odd scales and wild values, and what it then claims."""
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+
+from tests.solve.test_minimize import solve
+
+slow = pytest.mark.slow
+
+
+def bowl(x):
+    return np.square(x - 1).sum()
+
+
+def test_it_follows_a_narrow_valley_across_the_axes():
+    own, axes = (
+        np.random.default_rng(0),
+        np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0],
+    )
+
+    def valley(x):
+        return [1, 1e2, 1e4] @ (axes @ (x - 1)) ** 2
+
+    assert valley(solve(lambda x: valley(x) * own.lognormal(0, 0.3), [0, 0, 0], 2000).x) < 1e-3
+    assert rosen(solve(lambda x: rosen(x) * own.lognormal(0, 0.1), [-1.2, 1], 1500).x) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("unit", "bounds"),
+    [(1e7, None), (1e-8, None), (1, (-1e12, 1e12)), (np.array([1e-6, 1e6]), None)],
+)
+def test_it_finds_a_scale_that_neither_the_start_nor_the_box_shows(unit, bounds):
+    own = np.random.default_rng(0)
+    result = solve(lambda x: bowl(x / unit) + own.normal(0, 0.05), [0, 0], bounds=bounds)
+    assert result.success
+    assert bowl(result.x / unit) < 0.02
+
+
+@slow
+def test_a_scale_may_change_by_many_powers_of_ten_on_the_way():
+    far = solve(lambda x, rng: bowl(1e3 * x + rng.normal(0, 0.3, 2)), [1e6, 1e3], 2000)
+    assert far.x == pytest.approx([1e-3, 1e-3], rel=0.15)
+    logs = solve(
+        lambda x, rng: bowl(np.log(1e4 * x) + rng.normal(0, 0.3)), [50.0], 3000, bounds=(1e-9, None)
+    )
+    assert logs.x == pytest.approx([np.e / 1e4], rel=0.2)
+
+
+@pytest.mark.parametrize("beyond", [np.nan, np.ma.masked, 1e4, 1e30], ids=str)
+def test_it_slides_along_a_slanted_wall(beyond):
+    own = np.random.default_rng(0)
+
+    def walled(x):
+        return beyond if x @ [1, 2] > 0.5 else bowl(x) + own.normal(0, 0.01)
+
+    result = solve(walled, [-2, 0], 1500)
+    assert result.x @ [1, 2] <= 0.5
+    assert bowl(result.x) < 1.25 + 0.03
+
+
+def test_failures_at_random_are_no_wall():
+    own = np.random.default_rng(0)
+    result = solve(lambda x: np.nan if own.random() < 0.3 else bowl(x) + own.normal(0, 0.3), [4, 4])
+    assert bowl(result.x) < 0.05
+
+
+def test_the_wide_look_finds_a_dip_between_two_plateaus():
+    def cost(x, rng):
+        return bowl(x[0]) - np.exp(-(((x[1] - 70) / 3) ** 2)).round(3) + rng.normal()
+
+    assert solve(cost, [0, 40]).x == pytest.approx([1, 70], abs=0.5)
+
+
+@slow
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_rare_cost_counts_unless_the_search_is_robust(is_shared):
+    own = np.random.default_rng(0)
+
+    def cost(x, rng):  # The mean is least at 2, and the usual value at 0.
+        return x[0] ** 2 + 25 * (x[0] - 4) ** 2 * ((rng if is_shared else own).random() < 0.04)
+
+    result = solve(cost, [-3.0], 8000)
+    assert result.x == pytest.approx([2], abs=0.5)
+    assert result.fun_interval[0] < 8 < result.fun_interval[1]
+    if not is_shared:
+        assert solve(cost, [-3.0], 1000, robust=True).x == pytest.approx([0], abs=1e-3)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_wild_errors_of_either_sign_do_not_blur_the_answer(robust):
+    own = np.random.default_rng(0)
+
+    def cost(x):
+        return bowl(x) + own.normal(0, 1e-3) + own.choice([0, -100, 100], p=[0.9, 0.05, 0.05])
+
+    result = solve(cost, [0, 0], 2000, robust=robust)
+    assert bowl(result.x) < 1e-3
+    assert ("wild" in result.message) is not robust
+
+
+def test_a_rare_cost_that_the_sweeps_cannot_weigh_is_reported():
+    def cost(x, rng):
+        return x @ x + 100 * bowl(x) * (rng.random() < 0.03) + rng.normal(0, 0.1, 25) @ x
+
+    result = solve(cost, np.full(25, 2.0), 6000)
+    assert not result.success
+    assert "A large cost came in a few calls" in result.message
+
+
+@slow
+def test_noise_alone_is_no_success_and_is_seldom_left_for_a_worse_point():
+    own = np.random.default_rng(0)
+    results = [solve(lambda x: own.exponential(), [3.0, 1], 400, seed=s) for s in range(30)]
+    assert sum(result.success for result in results) <= 1
+    assert sum(result.x.tolist() == [3, 1] for result in results) >= 15
+
+
+def test_a_start_that_is_the_minimum_is_a_success():
+    own = np.random.default_rng(0)
+    result = solve(lambda x: bowl(x) + own.normal(0, 0.1), [1, 1])
+    assert result.success
+    assert bowl(result.x) < 0.01
+
+
+@slow
+def test_the_intervals_cover_under_skewed_noise_on_a_small_budget():
+    covered = []
+    for seed in range(150):
+        result = solve(
+            lambda x, rng: x @ x + (2 + x[0]) * (rng.lognormal() - np.exp(0.5)),
+            [2.0],
+            200,
+            seed=seed,
+        )
+        truths = result.x @ result.x, 4 - result.x @ result.x
+        pairs = zip(truths, (result.fun_interval, result.improvement_interval))
+        covered.append([low <= truth <= high for truth, (low, high) in pairs])
+        assert np.isfinite(result.fun_interval).all()
+    assert (np.mean(covered, axis=0) > [0.9, 0.85]).all()

@@ -38,6 +38,7 @@ nav:
   - Answers:
       - optimize.md
       - minimize.md
+      - plans.md
       - root-finding.md
       - confidence.md
       - partition.md

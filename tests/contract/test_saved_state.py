@@ -61,7 +61,7 @@ def assert_same_state(first, second):
     def plain(value):
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list):
+        if isinstance(value, list | tuple):
             return list(map(plain, value))
         return value.numpy() if isinstance(value, torch.Tensor) else value
 

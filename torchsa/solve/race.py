@@ -59,7 +59,7 @@ class Race(Checkpointed):
         outputs = [self.mean(candidate, 1 + place) for place in range(len(self.limits))]
         return breach(outputs, self.limits)
 
-    def fails_more(self, candidate: int, other: int, multiple: float) -> bool:
+    def fails_more(self, candidate: int, other: int, multiple: float = 2.0) -> bool:
         """Whether it returns NaN clearly more often: always, or by McNemar's test."""
         one, two = (np.isnan(self.values[i][:, 0]) for i in (candidate, other))
         if len(one) and one.all() and not two.all():
@@ -72,7 +72,7 @@ class Race(Checkpointed):
 
         If there are none, it is the one that comes nearest.
         """
-        among = [i for i in among if not any(self.fails_more(i, j, 2) for j in among)] or among
+        among = [i for i in among if not any(self.fails_more(i, j) for j in among)] or among
         breaches = {i: self.breach(i) for i in among}
         inside = [i for i in among if breaches[i] <= -margin]
         if not inside:

@@ -23,7 +23,7 @@ def model_minimum(surface: Surface, misses: np.ndarray) -> tuple[np.ndarray, np.
     # The steps are linear in the outputs, so a second one takes in their curvature.
     bends = [step.offset @ fit.hessian @ step.offset / 2 for fit in surface.fits[1 : 1 + count]]
     if count:
-        step = corrected(surface, np.array([bends])).step(c.AIM * margins)
+        step = surface.shifted(np.array(bends)).step(c.AIM * margins)
     box, point = surface.region.box, surface.centre + surface.frame @ step.offset
     near = c.ON_FACE * np.hypot.reduce(surface.frame, axis=1)
     point = np.where(
@@ -33,8 +33,12 @@ def model_minimum(surface: Surface, misses: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def corrected(surface: Surface, misses: np.ndarray) -> Surface:
-    shifts = np.nan_to_num([Estimate.of(column).mean for column in misses.T])
-    return surface.shifted(shifts)
+    """With each output's level moved by its mean miss, as far as that is more than noise."""
+    shifts = []
+    for fit, miss in zip(surface.fits[1:], map(Estimate.of, misses.T)):
+        doubt = max(np.square(fit.level_errors).sum(), miss.mean**2 - miss.error**2)
+        shifts.append(miss.mean * (doubt / (doubt + miss.error**2) if miss.error > 0 else 1))
+    return surface.shifted(np.nan_to_num(shifts))
 
 
 def misses_at(surface: Surface, point: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -10,10 +10,6 @@ from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.region import Region
 from torchsa.solve.race import Race, breach
 
-# The standard errors by which a candidate in each role must beat the first. The lowest point is
-# mostly a lucky one, and the model has seen an earlier answer in far more runs than the contest.
-# Whole plans are equals, and a role that is not here cannot win.
-_LEADS = {"first": 0.0, "rival": 2.0, "earlier": 4.0, "lowest": 4.0, "start": 1.0, "plan": 0.0}
 FALLS = "The function still falls beyond x. Raise budget, or bound it on that side."
 
 
@@ -131,9 +127,7 @@ class Contest(Race):
         margin = rise.reach(c.ONWARD_LEVEL)
         if rise.mean < -margin:
             return FALLS
-        fall = (
-            self.difference(self.roles.index("start"), winner).mean if "start" in self.roles else 0
-        )
+        fall = self.difference(self.place(self.region.box.start), winner).mean
         is_far = (way > c.VERY_FAR * self.region.box.scale()).any()
         if is_far and rise.mean <= margin and rise.mean + margin < c.LEVEL_SHARE * fall:
             return (
@@ -146,24 +140,20 @@ class Contest(Race):
         return max(range(len(self.values)), key=lambda i: len(self.values[i]))
 
     def _eligible(self) -> list[int]:
-        return [i for i, role in enumerate(self.roles) if role in _LEADS]
+        return [i for i, role in enumerate(self.roles) if role in c.LEADS]
 
     def _beats(self, rival: int, holder: int) -> bool:
-        if self.fails_more(holder, rival, 2) or self.fails_more(rival, holder, 2):
-            return self.fails_more(holder, rival, 2)
+        if self.fails_more(holder, rival) or self.fails_more(rival, holder):
+            return self.fails_more(holder, rival)
         if self.breach(rival) > -c.AIM:
             return False
         gain = self.difference(holder, rival)
         if gain.count < self.least_runs:
             gain = gain._replace(error=max(gain.error, self.deviation / max(gain.count, 1) ** 0.5))
         # Few runs leave the error itself in doubt.
-        doubt = student_quantile(c.DROP_LEVEL, max(gain.count - 1, 1)) / student_quantile(
-            c.DROP_LEVEL, np.inf
-        )
-        return (
-            self.breach(holder) > c.BROKEN
-            or gain.mean > _LEADS[self.roles[rival]] * min(doubt, 3) * gain.error
-        )
+        few, many = (student_quantile(c.DROP_LEVEL, n) for n in (max(gain.count - 1, 1), math.inf))
+        lead = c.LEADS[self.roles[rival]] * min(few / many, c.MOST_DOUBT)
+        return self.breach(holder) > c.BROKEN or gain.mean > lead * gain.error
 
 
 def onward(region: Region, answer: np.ndarray) -> np.ndarray:

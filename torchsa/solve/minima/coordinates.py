@@ -62,6 +62,10 @@ class CoordinateDescent(Checkpointed):
         return 1 + 2 * len(self.point) + self.stepped_past_probes + self._repeats
 
     @property
+    def noise_square(self) -> float:
+        return self.scouting.noise_square
+
+    @property
     def is_scouting(self) -> bool:
         return bool(self.scouting.is_open.any())
 

@@ -100,7 +100,7 @@ class Ending(Checkpointed):
 
     def _admit_candidates(self, found: Findings) -> None:
         contest, region, model, surface = self.contest, self.region, found.model, found.surface
-        start, candidates = region.box.start, [*found.candidates, ("rival", self.answer)]
+        start, candidates = region.box.start, list(found.candidates)
         first = dict(candidates).get("first", self.answer)
         if model and surface:
             if self._may_have_wandered(found) and not region.is_whole.any():
@@ -112,7 +112,7 @@ class Ending(Checkpointed):
             if not len(region.limits) and (region.box.room(self.answer) <= 0).any():
                 candidates.append(("lowest", model.answer))  # The cost may be singular on a face.
         contest.admit("plan" if region.is_whole.any() else "first", first)
-        for role, point in [*candidates, ("start", start)]:
+        for role, point in [("rival", self.answer), ("start", start), *candidates]:
             contest.admit(role, point)
         if region.is_plain:
             contest.admit("onward", onward(region, self.answer))

@@ -28,7 +28,8 @@ class ModelDescent(Checkpointed):
     Attributes:
         point: The centre, which need not be whole.
         anchor: A point near it that can be run.
-        answer: The fit's minimum, which may be on a face.
+        answer: `point`, or with whole numbers `anchor`.
+        usual_width: The scale that bounds the frame. It grows from `scouted_width` with long steps.
         is_robust: Whether the fit gives wild values little weight.
         basin: The last point and frame around which the cost certainly rose.
         gap: The calls from one wild value to the next, or 0 if none is being waited for.

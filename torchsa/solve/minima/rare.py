@@ -59,9 +59,8 @@ class RareValues(Checkpointed):
             is_high = bool(own.max() > -own.min())
             self.highs, self.lows = self.highs + is_high, self.lows + (not is_high)
         if self.phase == "unseen" and new:
-            self._begin(
-                model, is_together or model.sharing > c.WILD_SHARING or not others_differ, budget
-            )
+            is_real = is_together or model.sharing > c.WILD_SHARING or not others_differ
+            self._begin(model, is_real, budget)
         elif self.phase in ("robust", "suspected") and self.calls >= self.due:
             model = self._confirm(model, budget)
         elif self.phase == "tested" and self.calls >= self.due:
@@ -99,8 +98,8 @@ class RareValues(Checkpointed):
 
     def at_end(self, model: ModelDescent, archive: Archive) -> ModelDescent:
         """The model whose answer stands."""
-        if self.phase == "suspected":
-            self.phase = "counted"
+        if self.phase in ("robust", "suspected"):  # Nothing has tested them, so they count.
+            self.phase, model.is_robust = "counted", False
         if not self.robust:
             return model
         fits = self._both_fits(model, archive)

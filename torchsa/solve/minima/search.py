@@ -230,10 +230,11 @@ class MinimumSearch(Checkpointed):
         return share >= c.DESCENT_SHARE and not self.descent.is_scouting
 
     def _begin_screening(self, finds: np.ndarray) -> None:
-        """Sweeps can go astray in heavy noise, so they must show that they beat the start."""
-        calls = self.shares.screening
+        """In noise that no seed shares, sweeps can go astray, and so they must beat the start."""
+        calls, start = self.shares.screening, self.box.start
         self.screening = Contest(self.region, self.is_robust, self.batches, calls, calls)
-        self.screening.admit("first", self.box.start)
+        self.screening.admit("first", start if self.descent.noise_square else self.answer)
+        self.screening.admit("start", start)
         self.screening.admit("rival", np.vstack([self.answer, *finds]))
         self.stage = "screening"
 
@@ -242,7 +243,7 @@ class MinimumSearch(Checkpointed):
         winner, width = self.screening.winner(), self.descent.usual_width
         start = self.screening.points[winner]
         self.rivals = np.array([self.answer, start])
-        if winner and self.method == "coordinates":
+        if (start != self.box.start).any() and self.method == "coordinates":
             widest = c.WIDEST_SHARED * width + np.abs(start - self.box.start)
             width = np.minimum(self.descent.width, widest)
         self._begin_model(start, self.descent.usual_width, width)

@@ -22,9 +22,13 @@ class Contest(Race):
         round_calls: Those of one batch.
         least_runs: So many must be run before a verdict, to meet a rare cost.
         deviation: That of one run's cost, which stands in for the noise that fewer runs show.
+        slope_noise: Rows whose products with a move have one seed's variance as their square.
     """
 
-    checkpointed = ("points", "roles", "key", "left", "round_calls", "least_runs", "deviation")
+    checkpointed = (
+        *("points", "roles", "key", "left", "round_calls"),
+        *("least_runs", "deviation", "slope_noise"),
+    )
 
     def __init__(
         self,
@@ -39,6 +43,7 @@ class Contest(Race):
         self.points = np.zeros((0, len(region.box.start)))
         self.roles: list[str] = []
         self.least_runs, self.deviation = 0, 0.0
+        self.slope_noise = np.zeros((0, len(region.box.start)))
 
     def admit(self, role: str, points: np.ndarray, may_repeat: bool = False) -> None:
         for point in np.atleast_2d(points):
@@ -148,8 +153,9 @@ class Contest(Race):
         if self.breach(rival) > -c.AIM:
             return False
         gain = self.difference(holder, rival)
-        if gain.count < self.least_runs:
-            gain = gain._replace(error=max(gain.error, self.deviation / max(gain.count, 1) ** 0.5))
+        known = np.linalg.norm(self.slope_noise @ (self.points[rival] - self.points[holder]))
+        least = max(float(known), self.deviation * (gain.count < self.least_runs))
+        gain = gain._replace(error=max(gain.error, least / max(gain.count, 1) ** 0.5))
         # Few runs leave the error itself in doubt.
         few, many = (student_quantile(c.DROP_LEVEL, n) for n in (max(gain.count - 1, 1), math.inf))
         lead = c.LEADS[self.roles[rival]] * min(few / many, c.MOST_DOUBT)

@@ -108,7 +108,7 @@ class Ending(Checkpointed):
             elif not contest.is_robust:  # A few runs may miss a cost that the model has seen.
                 waited = c.WILD_VALUES * model.gap // model.group_size
                 contest.least_runs = max(waited, int(c.LEAST_RUNS * surface.heaviness))
-                contest.deviation = surface.deviation
+                contest.deviation, contest.slope_noise = surface.deviation, surface.slope_noise
             if not len(region.limits) and (region.box.room(self.answer) <= 0).any():
                 candidates.append(("lowest", model.answer))  # The cost may be singular on a face.
         contest.admit("plan" if region.is_whole.any() else "first", first)

@@ -79,6 +79,13 @@ class Surface:
         errors = self.fits[0].level_errors
         return float(np.hypot.reduce(errors) * len(errors) ** 0.5)
 
+    @property
+    def slope_noise(self) -> np.ndarray:
+        """A square root of the covariance of the cost's slope on one seed, outside the frame."""
+        errors, size = self.fits[0].errors, len(self.centre)
+        root = np.linalg.qr(errors[:, :size], mode="r") * len(errors) ** 0.5
+        return root @ in_frame(self.frame, np.eye(size)).T
+
     def is_blank(self, step: Step) -> bool:
         """Whether all the values that should show the way are equal, as on a plateau."""
         is_level = [not fit.slope.any() for fit in self.fits]

@@ -6,7 +6,7 @@ from scipy.optimize import rosen
 
 from tests.solve.test_minimize import solve
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 def bowl(x):
@@ -37,7 +37,6 @@ def test_it_finds_a_scale_that_neither_the_start_nor_the_box_shows(unit, bounds)
     assert bowl(result.x / unit) < 0.02
 
 
-@slow
 def test_a_scale_may_change_by_many_powers_of_ten_on_the_way():
     far = solve(lambda x, rng: bowl(1e3 * x + rng.normal(0, 0.3, 2)), [1e6, 1e3], 2000)
     assert far.x == pytest.approx([1e-3, 1e-3], rel=0.15)
@@ -72,7 +71,6 @@ def test_the_wide_look_finds_a_dip_between_two_plateaus():
     assert solve(cost, [0, 40]).x == pytest.approx([1, 70], abs=0.5)
 
 
-@slow
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_rare_cost_counts_unless_the_search_is_robust(is_shared):
     own = np.random.default_rng(0)
@@ -108,7 +106,6 @@ def test_a_rare_cost_that_the_sweeps_cannot_weigh_is_reported():
     assert "A large cost came in a few calls" in result.message
 
 
-@slow
 def test_noise_alone_is_no_success_and_is_seldom_left_for_a_worse_point():
     own = np.random.default_rng(0)
     results = [solve(lambda x: own.exponential(), [3.0, 1], 400, seed=s) for s in range(30)]
@@ -123,7 +120,6 @@ def test_a_start_that_is_the_minimum_is_a_success():
     assert bowl(result.x) < 0.01
 
 
-@slow
 def test_the_intervals_cover_under_skewed_noise_on_a_small_budget():
     covered = []
     for seed in range(150):

@@ -200,6 +200,7 @@ def test_limits_of_the_wrong_length_are_refused_at_the_first_call():
     assert len(points) == 1
 
 
+@slow
 @pytest.mark.parametrize("is_whole", [False, True])
 def test_a_plan_resumes_bit_for_bit_after_every_batch(is_whole):
     options = {"budget": 250, "limits": [(None, 0.2)], "integrality": is_whole}

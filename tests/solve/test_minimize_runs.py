@@ -58,6 +58,7 @@ def test_a_checkpoint_goes_on_to_a_larger_budget_and_refuses_another_problem(tmp
     assert longer.success and longer.x == pytest.approx([1, -2, 3], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 30])
 def test_every_batch_but_the_last_fills_the_workers(size):
     search, sizes = sa.AskTell(np.full(size, 3.0), budget=3000, parallel=32, seed=0), []

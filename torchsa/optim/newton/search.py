@@ -224,7 +224,8 @@ class Search(Checkpointed):
         # That only helps if the rounds so far will be kept beside as many on the other side.
         half = model.pool._replace(rows=model.pool.rows / 2)
         if not model.is_far(model.pool.point, target) and not model.is_biased_by(half):
-            lead = (target - model.pool.point) * (region.on_bound(target) == 0)
+            is_free = region.on_bound(target) == 0
+            lead = region.along_sums((target - model.pool.point) * is_free, is_free) * is_free
             target = target + min(c.OVERSHOOT, region.room(target, lead) / 2) * lead
         target = region.project(self.point + rate * (target - self.point))
         self.probes = model.frame * model.widths

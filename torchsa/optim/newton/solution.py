@@ -155,7 +155,7 @@ def _errors(model: Model, sweeps: list[curvature.Sweep]) -> tuple[np.ndarray, fl
         # The answer is a step away from the rounds, and the step is as wrong as the curvature.
         unit = directions[:, is_clear] / np.sqrt(found.values[is_clear])
         spread = curvature.relative_error(unit.T @ matrices @ unit, rows)
-        step = model.slope @ frame @ unit
+        step = model.in_frame(pool.point - model.plan.point) @ unit
         lag = frame @ unit @ (step * (1 - found.values[is_clear]))
         blur = spread * np.sqrt(np.square(frame @ unit).sum(1) * np.square(step).mean())
         errors = np.hypot(errors, np.hypot(lag, blur))

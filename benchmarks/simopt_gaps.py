@@ -16,10 +16,10 @@ SCORING = {"CNTNEWS-1": 4000, "PARAMESTI-1": 4000, "SSCONT-1": 400, "SAN-1": 400
 OTHERS = ["FIXEDSAN-1", "IRONORECONT-1", "PARAMESTI-1", "EXAMPLE-1"]
 
 
-def ours(unit=1.0, factor=1.0):
+def ours(unit=1.0):
     def solve(cost, run):
         def fun(x, rng):
-            return factor * cost(np.clip(x / unit, *np.transpose(cost.bounds)), rng)
+            return cost(np.clip(x / unit, *np.transpose(cost.bounds)), rng)
 
         options = {"bounds": np.array(cost.bounds) * unit, "seed": run, "progress": False}
         return sa.minimize(fun, cost.start * unit, budget=cost.budget, **options).x / unit
@@ -64,7 +64,6 @@ SOLVERS = {
 RESCALED = {
     "`minimize`, variables × 0.001": ours(unit=1e-3),
     "`minimize`, variables × 1,000": ours(unit=1e3),
-    "`minimize`, objective × 10⁶": ours(factor=1e6),
 }
 
 

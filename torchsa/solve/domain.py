@@ -64,8 +64,7 @@ def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
             f"Invalid bounds of shape {pairs.shape} for a start of length {dimension}. Use a "
             "(low, high) pair for each variable, one pair for all, or scipy.optimize.Bounds."
         )
-    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
-    ends = as_array("bounds", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
+    ends = _with_infinities("bounds", pairs)
     low, high = np.broadcast_to(ends, (dimension, 2)).T
     if (wrong := ~(low <= high)).any():
         place = int(wrong.argmax())
@@ -84,8 +83,13 @@ def as_limits(limits: Any) -> np.ndarray:
             "with None for no bound."
         )
     pairs = pairs.reshape(-1, 2)
-    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
-    ends = as_array("limits", np.where(missing, [-np.inf, np.inf], pairs), finite=False)
+    ends = _with_infinities("limits", pairs)
     if not (ends[:, 0] <= ends[:, 1]).all():
         raise ValueError(f"Invalid limits={limits!r}. Use low <= high, and None for no bound.")
     return ends
+
+
+def _with_infinities(name: str, pairs: np.ndarray) -> np.ndarray:
+    """`(low, high)` pairs as numbers, where `None` is no bound."""
+    missing = np.frompyfunc(lambda end: end is None, 1, 1)(pairs).astype(bool)
+    return as_array(name, np.where(missing, [-np.inf, np.inf], pairs), finite=False)

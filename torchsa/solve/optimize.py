@@ -95,7 +95,7 @@ def optimize(
 
     def save() -> None:
         if file:
-            file.write(run.state_dict, only_if_due=not run.done)
+            file.write(run.state_dict, only_if_due=True)
 
     try:
         return run_job(

@@ -1,4 +1,4 @@
-"""`partition` beside POT's semidiscrete solver, and at scale. Demand is uniform on a square."""
+"""`partition` beside POT's semidiscrete solver, at scale, and on a million listed points."""
 
 import time
 
@@ -10,6 +10,7 @@ import torchsa as sa
 from benchmarks.measure import in_fresh_process, peak_megabytes, print_table
 
 METRICS = {"euclidean": "euclidean", "squared": "sqeuclidean"}
+LAYOUTS = ("uniform", "lognormal weights", "30 towns")
 # POT's tuned row is the best of these first gains, as multiples of the costs' scale.
 GAINS = (1, 4, 16, 64)
 TUNED = {"batch_size": 512, "max_iter": 4000, "decreasing_reg": False}
@@ -75,6 +76,19 @@ def at_scale(count, cost):
     return [*row, f"{seconds:.1f}", f"{max(peak - before - output / 1e6, 0):.0f}"]
 
 
+def on_a_million_points(layout, cost):
+    """Every point is counted, so the shares' errors are exact."""
+    rng, count = np.random.default_rng(0), 1_000_000
+    sites, points = rng.random((1000, 2)), rng.random((count, 2))
+    weights = rng.lognormal(size=count) if layout == "lognormal weights" else None
+    if layout == "30 towns":
+        points = points[rng.integers(30, size=count)] + 0.03 * rng.normal(size=(count, 2))
+    start = time.process_time()
+    result = sa.partition(sites, points, weights=weights, cost=cost, seed=0, progress=False)
+    seconds, error = time.process_time() - start, np.abs(len(sites) * result.shares - 1).max()
+    return layout, cost, f"{seconds:.1f}", f"{error:.2%}", "yes" if result.success else "no"
+
+
 def main():
     ours([[0, 0], [1, 1]], "squared")  # Imports are not counted.
     print_table(
@@ -86,6 +100,11 @@ def main():
         "At scale, and `assign` on 10 million points",
         ["Sites", "Cost", "Seconds", "Peak MB", "Worst share", "`assign`: seconds", "Peak MB"],
         (in_fresh_process(at_scale, n, cost) for n in (100, 1000, 5000) for cost in METRICS),
+    )
+    print_table(
+        "1,000 sites on a million points, at the default tolerance of 3.96%",
+        ["Demand", "Cost", "CPU seconds", "Worst share", "`success`"],
+        (on_a_million_points(layout, cost) for layout in LAYOUTS for cost in METRICS),
     )
 
 

@@ -1,4 +1,8 @@
+import pickle
+import re
+import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import ot
@@ -195,3 +199,158 @@ def test_the_plot_colours_each_point_by_its_district(dimension):
 def test_bad_input_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         solve(**({"sites": [[0, 0], [1, 1]], "demand": points(3)} | options))
+
+
+@pytest.mark.slow
+def test_many_points_are_counted_until_they_meet_the_tolerance(monkeypatch):
+    # So few draws that their noise alone is several times the tolerance.
+    monkeypatch.setattr(sys.modules[sa.partition.__module__], "_draws_for", lambda *_: 20_000)
+    demand = points(50_000, 1)
+    result = solve(points(30), demand, tolerance=0.005)
+    assert result.success
+    assert np.abs(30 * np.bincount(result.assign(demand)) / len(demand) - 1).max() <= 0.005
+
+
+@pytest.mark.parametrize(
+    ("shares", "tolerance"), [([1e-5, 1 - 1e-5], 0.02), ([0.50002, 0.49998], 3.9999e-5)]
+)
+def test_a_miss_is_told_in_figures_that_differ(shares, tolerance):
+    result = solve([0, 1], np.linspace(0, 1, 10), shares=shares, tolerance=tolerance)
+    figures = re.findall(r"([\d.e+-]+)%", result.message)
+    assert not result.success
+    assert len(set(map(float, figures[:4]))) == 4
+
+
+def test_a_tolerance_just_out_of_reach_is_refused_with_one_that_works():
+    least = (4 * np.log(4) / 1e10) ** 0.5
+    with pytest.raises(ValueError, match=r"needs 1.0002e\+10 draws; the most is 1e\+10") as error:
+        solve([0, 1], [0, 1], tolerance=0.9999 * least)
+    result = solve([0, 1], [0, 1], tolerance=float(str(error.value).split()[-1][:-1]))
+    assert "within 0.00238%" in result.message
+
+
+SITES = pd.DataFrame([[40, 0], [42, 9], [48, 3]], list("abc"), ["lat", "lon"])
+HOMES = pd.DataFrame(10 * points(40) + [40, 0], range(100, 140), ["lat", "lon"])
+SHARES = pd.Series([0.2, 0.3, 0.5], SITES.index)
+PEOPLE = pd.Series(np.arange(1.0, 41), HOMES.index)
+PLAIN = {"sites": SITES, "demand": HOMES, "shares": SHARES, "weights": PEOPLE}
+SWAPPED = ["lon", "lat"]
+
+
+def named(table, *columns):
+    return table.set_axis(list(columns), axis=1)
+
+
+def numbered(table):
+    return table.reset_index(drop=True)
+
+
+def labelled(**options):
+    return solve(**(PLAIN | {"cost": "great_circle"} | options))
+
+
+@pytest.fixture(scope="module")
+def by_arrays():
+    arrays = {name: table.to_numpy() for name, table in PLAIN.items()}
+    return {cost: labelled(**arrays, cost=cost) for cost in ("great_circle", "squared")}
+
+
+SAME_PROBLEM = {
+    "reordered": {"demand": HOMES[SWAPPED], "shares": SHARES[::-1], "weights": PEOPLE[::-1]},
+    "longitude first": {"sites": SITES[SWAPPED], "demand": HOMES[SWAPPED]},
+    "spellings": {"demand": named(HOMES[SWAPPED], "homeLng", "Latitude (deg)")},
+    "any names": {
+        "sites": named(SITES, "u", "v"),
+        "demand": named(HOMES[SWAPPED], "V", "U"),
+        "cost": "squared",
+    },
+    "dicts": {
+        "sites": SITES[SWAPPED].to_dict("index"),
+        "demand": HOMES[SWAPPED].to_dict("list"),
+        "shares": SHARES[::-1].to_dict(),
+        "weights": PEOPLE.tolist(),
+    },
+    "records": {
+        "sites": {name: tuple(row) for name, row in SITES.iterrows()},
+        "demand": [row[:: (-1) ** label] for label, row in HOMES.iterrows()],
+        "shares": SHARES[::-1].to_frame().T,
+    },
+    "named tuples": {"demand": list(HOMES[SWAPPED].itertuples(index=False))},
+    "keys for rows of an array": {"sites": SITES.to_numpy(), "shares": {2: 0.5, 0: 0.2, 1: 0.3}},
+    "default indexes": {"shares": numbered(SHARES), "weights": numbered(PEOPLE)},
+    "the same repeats and gaps": {
+        "demand": HOMES.set_axis([1, np.nan] * 20),
+        "weights": PEOPLE.set_axis([1, np.nan] * 20),
+    },
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", SAME_PROBLEM.values(), ids=SAME_PROBLEM)
+def test_labels_are_aligned_without_a_word(options, by_arrays):
+    expected = by_arrays[options.get("cost", "great_circle")]
+    assert labelled(**options).potentials == pytest.approx(expected.potentials)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sites": numbered(SITES), "shares": numbered(SHARES)[::-1]}, "paired by label"),
+        ({"sites": SITES.set_axis([2, 0, 1]), "shares": numbered(SHARES)}, "paired by position"),
+        ({"sites": SITES.to_numpy(), "shares": SHARES.set_axis([2, 0, 1])}, "paired by position"),
+        ({"sites": numbered(SITES)}, "not those of sites"),
+        ({"shares": SHARES.set_axis(list("abz"))}, "not those of sites"),
+        ({"demand": named(HOMES, "u", "v")}, "not those of sites"),
+        ({"sites": SITES[SWAPPED], "demand": HOMES.to_numpy()}, "demand have no names"),
+        ({"sites": SITES.to_numpy(), "demand": HOMES[SWAPPED]}, "sites have no names"),
+        ({"sites": named(SITES, "x", "y"), "demand": named(HOMES, "x", "y")}, "x is usually"),
+    ],
+)
+def test_a_guess_at_the_pairing_is_told_once(options, message, by_arrays):
+    with pytest.warns(UserWarning, match=message) as told:
+        result = labelled(**options)
+    assert [warning.filename for warning in told] == [__file__]
+    assert result.potentials == pytest.approx(by_arrays["great_circle"].potentials)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shares": SHARES.set_axis(list("bcd"))}, r"\['a'\] missing, \['d'\] unknown"),
+        ({"shares": {"a": 0.5, "b": 0.5}}, r"\['c'\] missing"),
+        ({"sites": SITES.to_numpy(), "shares": SHARES.to_dict()}, "Invalid shares.*unknown"),
+        ({"sites": SITES.set_axis(list("aab")), "shares": SHARES.set_axis(list("aba"))}, "repeat"),
+        ({"weights": PEOPLE[1:]}, r"Invalid weights.*\[100\] missing"),
+        ({"demand": named(HOMES, "lon", "height"), "cost": "squared"}, "Invalid demand.*height"),
+        ({"sites": {"a": [0, 1], "b": [2, 3]}}, "may name points or coordinates"),
+        ({"sites": SITES.iloc[[0, 1, 0]].set_axis(SITES.index)}, "'a' and 'c' are both"),
+        ({"demand": [[90.0000001, 0]]}, "=90.0000001"),
+    ],
+)
+def test_labels_that_contradict_each_other_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        labelled(**options)
+
+
+def test_assign_follows_the_names_of_the_demand_where_the_sites_have_none():
+    result = pickle.loads(pickle.dumps(labelled(sites=SITES.to_numpy(), cost="squared")))
+    owners = result.assign(HOMES.to_numpy()).tolist()
+    assert result.assign(HOMES[SWAPPED]).tolist() == owners
+    for wrap in (pd.Series.copy, dict):
+        assert [result.assign(wrap(row[::-1])).item() for _, row in HOMES.iterrows()] == owners
+    assert replace(result, _coordinates=None).assign(HOMES).tolist() == owners
+
+
+def test_a_samplers_columns_are_aligned_in_every_batch():
+    def homes(n, rng):
+        table = pd.DataFrame(square(n, rng) * [1, 100], columns=["x", "y"])
+        return table[list(rng.permutation(table.columns))]
+
+    result = solve(pd.DataFrame({"x": [0.25, 0.75], "y": [50, 50]}), homes, cost="squared")
+    assert result.mean_cost == pytest.approx(100**2 / 12, rel=0.02)
+
+
+def test_a_users_cost_is_told_of_columns_that_moved(by_arrays):
+    with pytest.warns(UserWarning, match="Your cost gets both in the sites' order"):
+        result = labelled(demand=HOMES[SWAPPED], cost=lambda x, s: cdist(x, s, "sqeuclidean"))
+    assert result.mean_cost == pytest.approx(by_arrays["squared"].mean_cost)

@@ -12,17 +12,15 @@ from torchsa.core.reporting import progress_bar
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.transport.annealing import anneal
 from torchsa.solve.transport.ascent import ascend
+from torchsa.solve.transport.census import Census, take_census
 from torchsa.solve.transport.contest import Contest
+from torchsa.solve.transport.coordinates import Coordinates
 from torchsa.solve.transport.costs import BUILT_IN, Cost, Euclidean, Squared, UserCost
-from torchsa.solve.transport.demand import (
-    Demand,
-    Listed,
-    Sampled,
-    as_amounts,
-    as_points,
-    least_share,
-)
+from torchsa.solve.transport.demand import Demand, Listed, Sampled, least_share
+from torchsa.solve.transport.finishing import finish
 from torchsa.solve.transport.result import Partition
+from torchsa.solve.transport.tables import Table, as_amounts
+from torchsa.solve.transport.verdict import judge, told_apart
 
 MAX_SITES, MAX_DRAWS = 50_000, 10**10
 _FEWEST_DRAWS, _SHOWN = 500_000, 30_000
@@ -47,15 +45,20 @@ def partition(
     bounded by the batch. See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic
     gradients".
 
+    Labelled inputs are matched by label: `shares` with the rows of `sites`, `weights` with the rows
+    of `demand`, and the columns of all points with those of `sites`. Where the labels leave the
+    pairing open it warns, and where they contradict each other it raises `ValueError`.
+
     Args:
         sites: A row of coordinates for each site, in any dimension and units; at most 50,000.
         demand: A row for each point of demand, or `sampler(n)` or `sampler(n, rng)`, which returns
-            n random ones. Lists, arrays, tensors and data frames will do.
+            n random ones. Lists, arrays, tensors, dicts and data frames will do.
         weights: The amount of demand at each point. By default they are equal.
         shares: What each site should get, summing to 1. By default they are equal.
         cost: `"euclidean"`, `"squared"`, `"great_circle"` (kilometres between points given as
-            latitude and longitude in degrees), or `cost(points, sites)`, which returns a row for
-            each point. It gets float64 tensors if `sites` is a tensor, else arrays.
+            latitude and longitude in degrees, in that order or named so), or `cost(points, sites)`,
+            which returns a row for each point. It gets float64 tensors if `sites` is a tensor,
+            else arrays.
         tolerance: The relative error that the worst share may have. Time grows as its inverse
             square. The default is 2% up to 180 sites, and grows to 4% at 1,000.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
@@ -72,59 +75,84 @@ def partition(
         >>> districts.assign([0.69, 0.71]), districts.shares.round(2)
         (array([0, 1]), array([0.7, 0.3]))
     """
-    places = as_points("sites", sites).copy()
-    targets = _checked_shares(shares, places)
+    on_globe = isinstance(cost, str) and cost == "great_circle"
+    coordinates = Coordinates(sites, on_globe=on_globe, has_own_cost=callable(cost))
+    places, names = coordinates.sites.values.copy(), coordinates.sites.row_names
+    targets = _checked_shares(shares, coordinates.sites)
     active = np.flatnonzero(targets)
     measure = _as_cost(cost, places, isinstance(sites, Tensor))
     measure.check("sites", places)
-    source = _as_demand(demand, weights, places.shape[1], measure, resolve_seed(seed))
+    source = _as_demand(demand, weights, coordinates, measure, resolve_seed(seed))
     if tolerance is None:
         tolerance = min(max(0.02, 0.0025 * len(active) ** 0.4), 0.04)
-    draws = _draws_for(check_number("tolerance", tolerance, above=0, below=1), targets[active])
+    tolerance = check_number("tolerance", tolerance, above=0, below=1)
 
     # On a line the plain distance ties over whole stretches. Its square has the same districts.
     on_a_line = type(measure) is Euclidean and places.shape[1] == 1
     ranking = Squared(np.median(places, axis=0)) if on_a_line else measure
     contest = Contest(ranking, ranking.embed(places[active]))
-    potentials = np.where(targets > 0, 0.0, -np.inf)
-    with progress_bar(draws, "point", check_flag("progress", progress)) as bar:
-        if len(active) > 1:
-            start = anneal(contest, source, targets[active])
-            found = ascend(contest, source, targets[active], start, draws, bar.update)
-            potentials[active] = found - found @ targets[active]
+    census = _solve(contest, source, targets[active], tolerance, on_a_line, progress)
+    success, message = judge(census, targets[active], tolerance, source, [names[i] for i in active])
 
-    reached, mean_cost, checked = np.zeros(len(places)), 0.0, draws // 4
-    for points, amounts in source.census(checked):
-        (winners,), (scores,) = contest.best(points, potentials[active], 1)
-        costs = scores + potentials[active[winners]]
-        reached += np.bincount(active[winners], amounts, len(places))
-        mean_cost += float(amounts @ (np.sqrt(np.abs(costs)) if on_a_line else costs))
-    errors = np.sqrt(np.abs(reached * (1 - reached)) / checked) * isinstance(source, Sampled)
-    allowed = tolerance * targets + _worst_of(len(active)) * errors
-    fault = _fault(reached, targets, allowed, source)
-    message = fault or f"Every share is within {tolerance:.1%} of its target."
+    potentials = np.full(len(places), -np.inf)
+    reached, errors = np.zeros(len(places)), np.zeros(len(places))
+    potentials[active], reached[active], errors[active], mean_cost = census
     shown = source.draw(_SHOWN)
     shown = shown._replace(points=shown.points.copy())
     return Partition(
-        potentials, reached, errors, mean_cost, not fault, message, places, contest, shown
+        potentials,
+        reached,
+        errors,
+        mean_cost,
+        success,
+        message,
+        places,
+        contest,
+        shown,
+        coordinates,
     )
 
 
-def _checked_shares(shares: Any, places: np.ndarray) -> np.ndarray:
-    count = len(places)
+def _solve(
+    contest: Contest,
+    demand: Demand,
+    shares: np.ndarray,
+    tolerance: float,
+    on_a_line: bool,
+    progress: bool,
+) -> Census:
+    draws = _draws_for(tolerance, shares)
+
+    def count(potentials: np.ndarray) -> Census:
+        centred = potentials - potentials @ shares
+        return take_census(contest, demand, centred, draws=draws // 4, by_root=on_a_line)
+
+    with progress_bar(draws, "point", check_flag("progress", progress)) as bar:
+        if len(shares) == 1:
+            return count(np.zeros(1))
+        start = anneal(contest, demand, shares)
+        potentials, preconditioner = ascend(contest, demand, shares, start, draws, bar.update)
+        census = count(potentials)
+        if isinstance(demand, Listed):  # A sampler's census is noisier than the average of ψ.
+            census = finish(count, census, preconditioner, shares, tolerance)
+    return census
+
+
+def _checked_shares(shares: Any, sites: Table) -> np.ndarray:
+    places, names, count = sites.values, sites.row_names, len(sites.values)
     if not 0 < count <= MAX_SITES:
         raise ValueError(f"Invalid sites, {count:,} of them. Use 1 to {MAX_SITES:,}.")
-    targets = as_amounts(
-        "shares", [1 / count] * count if shares is None else shares, count, "sites"
-    )
+    given = [1 / count] * count if shares is None else shares
+    targets = as_amounts("shares", given, "sites", count, sites.rows)
     if abs(targets.sum() - 1) > 1e-5:
         raise ValueError(f"Invalid shares, which sum to {targets.sum():g}. Divide them by that.")
     first: dict[bytes, int] = {}
     for index in np.flatnonzero(targets).tolist():
         if (twin := first.setdefault((places[index] + 0.0).tobytes(), index)) != index:
             raise ValueError(
-                f"Invalid sites: {twin} and {index} are both at {places[index].tolist()}, so no "
-                "border can part them. Merge them, and add their shares."
+                f"Invalid sites: {names[twin]!r} and {names[index]!r} are both at "
+                f"{places[index].tolist()}, so no border can part them. Merge them, and add their "
+                "shares."
             )
     return targets / targets.sum()
 
@@ -135,44 +163,26 @@ def _as_cost(cost: Any, places: np.ndarray, wants_tensors: bool) -> Cost:
     return BUILT_IN[check_choice("cost", cost, BUILT_IN)](np.median(places, axis=0))
 
 
-def _as_demand(demand: Any, weights: Any, dimension: int, cost: Cost, seed: int) -> Demand:
+def _as_demand(
+    demand: Any, weights: Any, coordinates: Coordinates, cost: Cost, seed: int
+) -> Demand:
     if not callable(demand):
-        points = as_points("demand", demand, dimension)
-        cost.check("demand", points)
-        return Listed(points, weights, seed)
+        table = coordinates.read("demand", demand, remember=True)
+        cost.check("demand", table.values)
+        return Listed(table, weights, seed)
     if weights is not None:
         raise ValueError("Invalid weights beside a sampler. Let it draw in proportion to demand.")
-    return Sampled(demand, dimension, cost, seed)
-
-
-def _worst_of(count: int) -> float:
-    """The standard errors that the worst of so many shares seldom exceeds."""
-    return math.sqrt(2 * math.log(20 * count))
+    return Sampled(demand, coordinates, cost, seed)
 
 
 def _draws_for(tolerance: float, shares: np.ndarray) -> int:
     draws = 2 * math.log(2 * len(shares)) / tolerance**2 / least_share(shares)
     if draws > MAX_DRAWS:
+        needed, most = told_apart(draws, MAX_DRAWS)
+        # A hundredth more, so that three digits never round down to a tolerance that is refused.
+        least = 1.01 * tolerance * (draws / MAX_DRAWS) ** 0.5
         raise ValueError(
-            f"Invalid tolerance={tolerance:g}, which needs {draws:.1e} draws; the most is "
-            f"{MAX_DRAWS:.0e}. Use at least {tolerance * (draws / MAX_DRAWS) ** 0.5:.1e}."
+            f"Invalid tolerance={tolerance:g}, which needs {needed} draws; the most is {most}. "
+            f"Use at least {least:.3g}."
         )
     return max(int(draws), _FEWEST_DRAWS)
-
-
-def _fault(reached: np.ndarray, targets: np.ndarray, allowed: np.ndarray, demand: Demand) -> str:
-    misses = np.abs(reached - targets) / np.where(targets > 0, allowed, 1)
-    if misses[site := int(misses.argmax())] <= 1:
-        return ""
-    cause = "Much demand may tie between sites, or the share be too small to sample."
-    if isinstance(demand, Listed):
-        heaviest = int(demand.whole.weights.argmax())
-        if (weight := demand.whole.weights[heaviest]) > allowed[site]:
-            cause = (
-                f"A point cannot be split, and point {heaviest} alone has {weight:.2%} of the "
-                "demand. Divide the heavy points, or raise tolerance."
-            )
-    return (
-        f"The shares were not reached: site {site} gets {reached[site]:.2%} in place of "
-        f"{targets[site]:.2%}. {cause}"
-    )

@@ -23,13 +23,16 @@ def ascend(
     start: tuple[np.ndarray, float],
     draws: int,
     advance: Callable[[int], Any],
-) -> np.ndarray:
-    """The average of ψ over so many draws; the best ψ, if each batch is the whole demand."""
+) -> tuple[np.ndarray, "Preconditioner"]:
+    """The average of ψ over so many draws, and the Hessian that was measured on the way.
+
+    If each batch is the whole demand, the best ψ takes the place of the average.
+    """
     potentials, temperature = start
     size = batch_size(draws / _STEPS / 2)
     is_exact = size >= demand.size
     steps = _STEPS if is_exact else math.ceil(draws / size)
-    preconditioner = _Preconditioner(shares, temperature, noise=(size * shares) ** -0.5)
+    preconditioner = Preconditioner(shares, temperature, noise=(size * shares) ** -0.5)
     answer, least_error, burn_in = potentials, np.inf, 0
     for step in range(1, 2 * steps):
         batch = demand.draw(size)
@@ -50,10 +53,10 @@ def ascend(
         advance(size)
         if step >= max(steps, burn_in + steps / 2):
             break
-    return answer
+    return answer, preconditioner
 
 
-class _Preconditioner:
+class Preconditioner:
     """The Hessian: the Laplacian of the demand that crosses each border for a unit of potential."""
 
     def __init__(self, shares: np.ndarray, temperature: float, noise: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsa.core.arrays import as_array, refuse_entries
+from torchsa.core.arrays import as_array
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -69,8 +69,13 @@ class GreatCircle(Euclidean):
                 f"Invalid {name} of shape {points.shape} for cost='great_circle'. Use two columns: "
                 "latitude and longitude, in degrees."
             )
-        cure = "A latitude lies within ±90. Put it first, and the longitude second."
-        refuse_entries(name, points[:, :1], np.abs(points[:, :1]) > 90, cure)
+        if (beyond := np.abs(points[:, 0]) > 90).any():
+            row = int(beyond.argmax())
+            # In full, since a rounded 90.0000001 would look right.
+            raise ValueError(
+                f"Invalid {name}[{row}, 0]={points[row, 0]}. A latitude lies within ±90. Put it "
+                "first and the longitude second, or name the columns 'lat' and 'lon'."
+            )
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         latitude, longitude = np.radians(points.T)

@@ -1,20 +1,21 @@
 """Demand, as weighted points or as a sampler."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.arrays import as_array, refuse_entries
 from torchsa.core.checks import required_arguments
 from torchsa.core.streams import derive_seed, seeded_torch
+from torchsa.solve.transport.coordinates import Coordinates
 from torchsa.solve.transport.costs import Cost
+from torchsa.solve.transport.tables import Table, as_amounts
 
 LARGEST_BATCH = 2**18
 
 
 class Batch(NamedTuple):
-    """Points as the user gave them, and their shares of the demand."""
+    """Points in the user's units, and their shares of the demand."""
 
     points: np.ndarray
     weights: np.ndarray
@@ -28,31 +29,6 @@ def batch_size(wanted: float) -> int:
 def least_share(shares: np.ndarray) -> float:
     """The share that sample sizes are set for. A far smaller one would take too long."""
     return max(float(shares.min()), 0.05 / len(shares))
-
-
-def as_points(name: str, value: Any, dimension: int | None = None) -> np.ndarray:
-    """A row for each point. A flat vector is one point, or many on a line."""
-    points = as_array(name, value)
-    if points.ndim < 2:
-        points = points.reshape(-1, dimension if points.size == dimension else 1)
-    if points.ndim > 2 or not points.shape[1] or dimension not in (None, points.shape[1]):
-        columns = "a column for each coordinate" if dimension is None else f"{dimension} columns"
-        raise ValueError(
-            f"Invalid {name} of shape {np.shape(value)}. Use a row for each point, with {columns}"
-            f"{'' if dimension is None else ', as the sites have'}."
-        )
-    return points
-
-
-def as_amounts(name: str, value: Any, count: int, what: str) -> np.ndarray:
-    amounts = np.atleast_1d(as_array(name, value).squeeze())
-    if amounts.shape != (count,):
-        raise ValueError(
-            f"Invalid {name} of shape {amounts.shape}. Use one number for each of the {count:,} "
-            f"{what}."
-        )
-    refuse_entries(name, amounts, amounts < 0, "Use numbers >= 0.")
-    return amounts
 
 
 class Demand:
@@ -82,15 +58,17 @@ class Demand:
 
 
 class Sampled(Demand):
-    def __init__(self, sampler: Callable[..., Any], dimension: int, cost: Cost, seed: int) -> None:
+    def __init__(
+        self, sampler: Callable[..., Any], coordinates: Coordinates, cost: Cost, seed: int
+    ) -> None:
         super().__init__(seed)
-        self._sampler, self._dimension, self._cost = sampler, dimension, cost
+        self._sampler, self._coordinates, self._cost = sampler, coordinates, cost
         self._takes_rng = required_arguments("demand", sampler) == 2
 
     def _draw(self, count: int, seed: int) -> Batch:
         with seeded_torch(seed):
             drawn = self._sampler(*[count, np.random.default_rng(seed)][: 1 + self._takes_rng])
-        points = as_points("demand(n)", drawn, self._dimension)
+        points = self._coordinates.read("demand(n)", drawn, remember=True).values
         if len(points) != count:
             raise ValueError(
                 f"Invalid demand, which gave {len(points):,} points for n={count}. Return n points."
@@ -100,11 +78,13 @@ class Sampled(Demand):
 
 
 class Listed(Demand):
-    def __init__(self, points: np.ndarray, weights: Any, seed: int) -> None:
+    def __init__(self, table: Table, weights: Any, seed: int) -> None:
         super().__init__(seed)
+        points = table.values
+        self.names: Sequence[Hashable] = table.row_names
         self.size = len(points)
         given = np.ones(len(points)) if weights is None else weights
-        amounts = as_amounts("weights", given, len(points), "points of demand")
+        amounts = as_amounts("weights", given, "demand", len(points), table.rows)
         if not amounts.any():
             raise ValueError("Invalid demand, with no point of positive weight. Give at least one.")
         self.whole = Batch(points, amounts / amounts.sum())

@@ -7,13 +7,16 @@ import numpy as np
 
 from torchsa.core.extras import require
 from torchsa.solve.transport.contest import Contest
+from torchsa.solve.transport.coordinates import Coordinates
 from torchsa.solve.transport.costs import GreatCircle
-from torchsa.solve.transport.demand import LARGEST_BATCH, Batch, as_points
+from torchsa.solve.transport.demand import LARGEST_BATCH, Batch
 
 
 @dataclass(frozen=True)
 class Partition:
     """Districts: a point belongs to the site with the least cost less potential.
+
+    Every array follows the order of the rows of `sites`.
 
     Attributes:
         potentials: One for each site, in the cost's units. A site with no share has -inf.
@@ -33,12 +36,21 @@ class Partition:
     _sites: np.ndarray = field(repr=False)
     _contest: Contest = field(repr=False)
     _shown: Batch = field(repr=False)
+    _coordinates: Coordinates | None = field(default=None, repr=False)
 
     def assign(self, points: Any) -> np.ndarray:
-        """The index of each point's site. Its working memory does not grow with the points."""
-        points = as_points("points", points, self._sites.shape[1])
+        """The position of each point's site. Its working memory does not grow with the points.
+
+        Named columns are matched with those of the sites, or of the demand.
+        """
+        # A result that release 0.1 pickled has no names of columns.
+        known = self._coordinates or Coordinates(self._sites, on_globe=self._is_map)
+        points = known.read("points", points).values
+        self._contest.cost.check("points", points)
+        return self._winners(points)
+
+    def _winners(self, points: np.ndarray) -> np.ndarray:
         cost, active = self._contest.cost, np.flatnonzero(self.potentials > -np.inf)
-        cost.check("points", points)
         contest = Contest(cost, cost.embed(self._sites[active]))
         found = np.empty(len(points), dtype=np.int64)
         for start in range(0, len(points), LARGEST_BATCH):
@@ -56,7 +68,7 @@ class Partition:
         palette = np.array(colours[::2] + colours[1::2])
         points, weights = self._shown
         sizes = 2 + 150 * weights / max(weights.max(), 0.01)
-        shades = palette[self.assign(points) % len(palette)]
+        shades = palette[self._winners(points) % len(palette)]
         ax.scatter(*self._projected(points), sizes, shades, linewidths=0, alpha=0.8)
         if points.shape[1] == 2 and len(self._sites) <= 200:
             self._draw_borders(ax, points)
@@ -83,7 +95,7 @@ class Partition:
     def _draw_borders(self, ax: Any, points: np.ndarray) -> None:
         lines = np.linspace(points.min(0), points.max(0), 500).T
         grid = np.stack(np.meshgrid(*lines), -1)
-        owners = self.assign(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+        owners = self._winners(grid.reshape(-1, 2)).reshape(grid.shape[:2])
         inner = owners[1:, 1:]
         border = grid[1:, 1:][(inner != owners[:-1, 1:]) | (inner != owners[1:, :-1])]
         ax.scatter(*self._projected(border), 0.5, "0.25", linewidths=0)

@@ -1,0 +1,35 @@
+"""Newton steps on a count of all the points, which removes the error that sampling leaves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchsa.solve.transport.ascent import Preconditioner
+from torchsa.solve.transport.census import Census
+
+# Half a Newton step still converges where the measured borders are up to four times too soft.
+_GAIN = 0.5
+# Each count reads every point. It gives up after so many in all, or so many in a row that find
+# nothing better, as when a heavy point puts the tolerance out of reach.
+_MOST_COUNTS, _PATIENCE = 40, 8
+
+
+def finish(
+    count: Callable[[np.ndarray], Census],
+    census: Census,
+    preconditioner: Preconditioner,
+    shares: np.ndarray,
+    tolerance: float,
+) -> Census:
+    """The first census within the tolerance, or else the one whose worst share is best."""
+
+    def worst(found: Census) -> float:
+        return float(np.abs(found.shares / shares - 1).max())
+
+    best, waited = census, 0
+    for _ in range(_MOST_COUNTS):
+        if worst(best) <= tolerance or waited == _PATIENCE:
+            break
+        census = count(census.potentials + _GAIN * preconditioner.step(census.shares / shares - 1))
+        best, waited = (census, 0) if worst(census) < worst(best) else (best, waited + 1)
+    return best

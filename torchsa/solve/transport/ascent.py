@@ -69,6 +69,11 @@ class Preconditioner:
     def is_settled(self) -> bool:
         return bool((np.abs(self._usual_errors) <= 1.5 * self._noise).all())
 
+    def restart(self, noise: float) -> None:
+        """Keep the borders, and from now on take relative errors above `noise` to be real."""
+        self._noise = np.full_like(self._shares, noise)
+        self._last_errors = np.zeros_like(self._shares)
+
     def measure(self, batch: Batch, pairs: np.ndarray, gaps: np.ndarray) -> None:
         """Take in each point's two best sites, and the gap between their scores."""
         from scipy import sparse  # Slow to import.

@@ -1,5 +1,7 @@
 """How often 95% intervals cover the optimum. Independent runs are the rows of one parameter."""
 
+from typing import NamedTuple
+
 import torch
 
 import torchsa as sa
@@ -55,7 +57,7 @@ PROBLEMS = {
     "Linear regression": (linear, COEFFICIENTS, 0.3, lambda: BATCH**-0.5),
     "Logistic regression": (logistic, COEFFICIENTS, 0.5, logistic_spread),
 }
-# Where the level slips: a long memory, the gain's bias, and a mix of speeds.
+# What strains the level: a long memory, the gain's bias, and a mix of speeds.
 HARDER = {
     "Logistic, half the gain": (logistic, COEFFICIENTS, 0.25, logistic_spread),
     "Logistic, twice the gain": (logistic, COEFFICIENTS, 1.0, logistic_spread),
@@ -63,30 +65,82 @@ HARDER = {
 }
 
 
-def coverage(gradient, optimum, lr, spread, seed=0):
-    """Coverage and relative width after `STEPS`, and coverage when stopped by `within`."""
+def quadratic(correlation, size, shares_noise=True):
+    """A gradient whose noise is correlated as the curvature is, as in a regression, or is not."""
+    hessian = correlation + (1 - correlation) * torch.eye(size)
+    mixing = torch.linalg.cholesky(hessian).T if shares_noise else torch.eye(size)
+    return lambda theta: (theta - 1) @ hessian + torch.randn_like(theta) @ mixing
+
+
+def one_slow(theta):
+    return (theta - 1 + torch.randn_like(theta)) * torch.tensor([1.0, 1.0, 1e-3])
+
+
+# Runs that have not settled on their optimum, which is 1: (gradient, start, lr)
+UNSETTLED = {
+    "Still on the way": (skewed_mean, [0.0], 1e-3),
+    "Steps lost in rounding": (skewed_mean, [1.1], 1e-9),
+    "Memory as long as the run": (skewed_mean, [1.0], 2e-3),
+    "One slow coordinate beside two fast ones": (one_slow, [1.0] * 3, 0.3),
+    "2 inputs correlated 0.99": (quadratic(0.99, 2), [0.0] * 2, 0.2),
+    "Curvature correlated 0.99, noise independent": (quadratic(0.99, 2, False), [0.0] * 2, 0.2),
+}
+
+
+class Coverage(NamedTuple):
+    """The first three are taken after `STEPS`. Infinite intervals count in `given` alone."""
+
+    given: float
+    fixed: float
+    width: float
+    stopped: float
+
+
+def watch(gradient, start, lr, seed, runs=RUNS):
+    """Every 20 steps: the steps since the burn-in, each estimate, and its `Verdict`."""
     torch.manual_seed(seed)
-    theta = torch.zeros(RUNS, len(optimum), requires_grad=True)
+    theta = start.repeat(runs, 1).requires_grad_()
     optimizer = sa.RobbinsMonro([theta], lr=lr, average=None)
     confidence = sa.Confidence(optimizer)
-    ideal = 1.96 * spread() / STEPS**0.5
-    stopped, covered = torch.zeros(2, *theta.shape, dtype=torch.bool)
-    step, fixed = -confidence.burn_in, None
-    while fixed is None or not stopped.all():
+    step = -confidence.burn_in
+    while True:
         for _ in range(20):
             theta.grad = gradient(theta.detach())
             optimizer.step()
         step += 20
+        # A verdict has what `within` asks of every coordinate, taken for each alone.
+        yield step, confidence.estimate()[0], confidence._verdicts()[0]
+
+
+def share(mask):
+    return mask.double().mean().item()
+
+
+def coverage(gradient, optimum, lr, spread, seed=0):
+    """Coverage and relative width after `STEPS`, and coverage when stopped by `within`."""
+    torch.manual_seed(seed)
+    ideal = 1.96 * spread() / STEPS**0.5
+    stopped, covered = torch.zeros(2, RUNS, len(optimum), dtype=torch.bool)
+    for step, estimate, verdict in watch(gradient, torch.zeros_like(optimum), lr, seed):
         assert step < 20 * STEPS, "Some run never stops."
-        [(low, high)] = confidence.interval()
-        covers = (low <= optimum) & (optimum <= high)
+        covers = (estimate - optimum).abs() <= verdict.half_widths
         if step == STEPS:
-            fixed = covers.double().mean().item(), ((high - low) / 2 / ideal).mean().item()
-        # What `within` asks of every coordinate, taken for each alone.
-        ready = confidence._stopping_widths()[0] <= 2 * ideal
+            given, widths = verdict.half_widths.isfinite(), verdict.half_widths / ideal
+            fixed = share(given), share(covers[given]), widths[given].mean().item()
+        ready = verdict.stopping_widths <= 2 * ideal
         covered |= ready & ~stopped & covers
         stopped |= ready
-    return *fixed, covered.double().mean().item()
+        if step >= STEPS and stopped.all():
+            return Coverage(*fixed, share(covered))
+
+
+def false_answers(gradient, start, lr, seed=0, runs=RUNS, steps=STEPS):
+    """The shares of runs that end with every interval, and that some tolerance would stop."""
+    stopped = torch.zeros(runs, dtype=torch.bool)
+    for step, _, verdict in watch(gradient, torch.tensor(start), lr, seed, runs):
+        stopped |= verdict.stopping_widths.isfinite().all(1)
+        if step >= steps:
+            return share(verdict.half_widths.isfinite().all(1)), share(stopped)
 
 
 def main():
@@ -94,8 +148,25 @@ def main():
     results = {name: coverage(*problem) for name, problem in (PROBLEMS | HARDER).items()}
     print_table(
         f"95% intervals over {RUNS:,} runs",
-        ["", f"Coverage at {STEPS:,} steps", "Width / ideal", "Coverage when stopped by `within`"],
-        ([name, f"{a:.1%}", f"{b:.2f}", f"{c:.1%}"] for name, (a, b, c) in results.items()),
+        [
+            "",
+            f"Has an interval at {STEPS:,} steps",
+            "Coverage",
+            "Width / ideal",
+            "Coverage when stopped by `within`",
+        ],
+        (
+            [name, f"{given:.1%}", f"{fixed:.1%}", f"{width:.2f}", f"{stopped:.1%}"]
+            for name, (given, fixed, width, stopped) in results.items()
+        ),
+    )
+    print_table(
+        f"Runs that have not settled, of {RUNS:,}",
+        ["", f"Valid at {STEPS:,} steps", "Stopped by then, at any tolerance"],
+        (
+            [name, *(f"{found:.1%}" for found in false_answers(*problem))]
+            for name, problem in UNSETTLED.items()
+        ),
     )
 
 

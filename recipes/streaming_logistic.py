@@ -37,11 +37,14 @@ def stream(inputs, labels, args):
     theta = inputs.new_zeros(inputs.shape[1], requires_grad=True)
     optimizer = sa.RobbinsMonro([theta], lr=args.lr)
     confidence = sa.Confidence(optimizer)
+    # Correlated inputs leave some directions too slow to settle in one pass. This evens them out.
+    decorrelate = (inputs.T @ inputs / len(inputs)).inverse()
     batches = list(zip(inputs.split(args.batch), labels.split(args.batch)))
     with sa.Monitor(args.log_dir, optimizer, confidence=confidence):
         for x, y in tqdm(batches, desc="Streaming", leave=False):
             optimizer.zero_grad()
             binary_cross_entropy_with_logits(x @ theta, y).backward()
+            theta.grad = decorrelate @ theta.grad
             optimizer.step()
     [estimate], [(low, high)] = confidence.estimate(), confidence.interval()
     return torch.column_stack([low, estimate, high]), confidence.status
@@ -58,7 +61,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, help="use only this many; all by default")
     parser.add_argument("--batch", type=int, default=4)
-    parser.add_argument("--lr", type=float, default=0.2)
+    parser.add_argument("--lr", type=float, default=0.3)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/streaming_logistic")
     args = parser.parse_args(argv)

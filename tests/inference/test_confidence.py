@@ -1,13 +1,15 @@
+import warnings
+
 import pytest
 import torch
 
 import torchsa as sa
-from benchmarks.coverage import PROBLEMS, coverage, skewed_mean
+from benchmarks.coverage import HARDER, PROBLEMS, UNSETTLED, coverage, false_answers, skewed_mean
 from tests.events import read_curves
 from tests.jobs import assert_same, through_a_file
 from tests.problems import leaf
 from tests.scripts import ROOT
-from torchsa.inference import random_scaling
+from torchsa.inference import memory, random_scaling
 
 
 def run(optimizer, theta, gradient, steps):
@@ -43,7 +45,9 @@ def test_a_long_memory_keeps_the_coverage():
     confidence = sa.Confidence(optimizer)
     run(optimizer, theta, skewed_mean, 1100)  # Twenty memories, where V alone covers about 92%.
     [(low, high)] = confidence.interval()
-    assert 0.935 <= ((low < 1) & (high > 1)).double().mean() <= 0.97
+    given = high.isfinite()
+    assert given.double().mean() > 0.8
+    assert 0.935 <= ((low < 1) & (high > 1))[given].double().mean() <= 0.97
 
 
 def test_momentum_is_not_taken_for_memory():
@@ -52,7 +56,8 @@ def test_momentum_is_not_taken_for_memory():
     confidence = sa.Confidence(optimizer)
     run(optimizer, theta, skewed_mean, 2100)
     [sums] = confidence.state_dict()["sums"]
-    assert 0.8 < random_scaling.long_run_variance(sums, 2000).median() < 1.4  # It is 1.
+    variance = random_scaling.long_run_variance(sums, memory.of_coordinates(sums, 2000))
+    assert 0.8 < variance.median() < 1.4  # It is 1.
 
 
 def test_a_coordinate_that_never_moves_does_not_hold_up_the_stop():
@@ -66,10 +71,150 @@ def test_a_coordinate_that_never_moves_does_not_hold_up_the_stop():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_coverage_at_a_fixed_step_and_at_the_stopping_rule(name):
-    fixed, width, stopped = coverage(*PROBLEMS[name])
+    given, fixed, width, stopped = coverage(*PROBLEMS[name])
+    assert given >= 0.99
     assert 0.93 <= fixed <= 0.97
     assert width <= 1.4
     assert stopped >= 0.92
+
+
+def settled(gradient, start, steps=700, build=sa.RobbinsMonro, **options):
+    theta = leaf(start)
+    optimizer = build([theta], **({"lr": 0.5} | options))
+    confidence = sa.Confidence(optimizer)
+    run(optimizer, theta, gradient, steps)
+    return confidence
+
+
+def noisy(optimum):
+    return lambda now: now - torch.tensor(optimum) + torch.randn_like(now)
+
+
+def asked_twice(confidence, tolerance):
+    """What `within` answers, and all that it warns of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        answers = {confidence.within(tolerance) for _ in range(2)}
+    assert {warning.filename for warning in caught} <= {__file__}
+    return *answers, [str(warning.message) for warning in caught]
+
+
+@pytest.mark.slow
+def test_correlated_inputs_keep_the_coverage():
+    gradient, optimum, lr, _ = HARDER["Linear, 3 inputs correlated 0.7"]
+    [(low, high)] = settled(gradient, [[0.0] * 3] * 700, 1500, lr=lr).interval()
+    assert 0.94 <= ((low < optimum) & (optimum < high))[high.isfinite()].double().mean() <= 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNSETTLED)
+def test_a_run_that_has_not_settled_is_seldom_valid_or_stopped(name):
+    assert max(false_answers(*UNSETTLED[name], runs=300, steps=700)) <= 0.06
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"maximize": True},
+        {"build": torch.optim.AdamW},
+        {"constraint": sa.Box(10_000, None)},  # The gradient leads away from this bound.
+    ],
+)
+def test_steps_lost_in_rounding_are_no_answer(options):
+    confidence = settled(noisy(10_001.0), 10_000.0, 600, lr=1e-6, **options)
+    assert "1 coordinates stalled" in confidence.status
+    assert confidence.interval()[0][1].isinf()
+    is_within, messages = asked_twice(confidence, 1e9)
+    assert not is_within
+    assert sum("raise the gain" in message for message in messages) == 1
+
+
+def test_a_loop_on_within_stops_at_the_first_step_that_a_full_look_would():
+    optimizer, theta, confidence = watched()
+    with warnings.catch_warnings(action="ignore"):  # Its first steps are too few memories.
+        while not confidence.within(0.3):
+            assert confidence._stopping_widths()[0].max() > 0.3
+            run(optimizer, theta, skewed_mean, 1)
+    assert confidence._stopping_widths()[0].max() <= 0.3
+
+
+def test_a_stall_shows_without_a_stored_gradient():
+    theta = leaf(10_000.0)
+    optimizer = sa.ZerothOrder([theta], lr=1e-9, perturbation=1.0)
+    confidence = sa.Confidence(optimizer, burn_in=0, min_steps=20)
+    for _ in range(20):
+        optimizer.step(lambda: (theta - 10_001) ** 2)
+    assert "stalled" in confidence.status
+
+
+def test_a_fixed_point_off_the_optimum_is_no_answer():
+    class Signs(torch.optim.SGD):
+        def step(self):  # It settles on the median, where the mean gradient is -0.3.
+            [theta] = self.param_groups[0]["params"]
+            theta.data -= 0.2 * theta.grad.sign()
+
+    assert "stalled" in settled(skewed_mean, 0.7, build=Signs).status
+
+
+def test_a_slow_direction_shows_across_parameters():
+    slope, intercept = leaf(1.0), leaf(1.0)
+    optimizer = sa.RobbinsMonro([slope, intercept], lr=0.005)
+    confidence = sa.Confidence(optimizer)
+    for x, noise in zip(10 + torch.randn(700) / 10, torch.randn(700)):
+        intercept.grad = ((slope - 1) * x + intercept - 1 + noise).detach()
+        slope.grad = intercept.grad * x
+        optimizer.step()
+    assert "parameter 0 has 1 coordinates too slow" in confidence.status
+
+
+@pytest.mark.parametrize(
+    ("gradient", "options"),
+    [
+        (noisy([1.0, 2.0]), {"weight_decay": 1.0}),
+        (lambda now: -noisy([1.0, 2.0])(now), {"weight_decay": 1.0, "maximize": True}),
+        (noisy([1.0, 2.0]), {"weight_decay": 1.0, "build": torch.optim.AdamW, "lr": 0.2}),
+        (noisy([3.0, 3.0]), {"constraint": sa.Simplex(10.0)}),
+        (lambda now: noisy([1.0, 2.0])(now).to_sparse(), {}),
+        (lambda now: now - torch.tensor([0.3, 3.0]), {"lr": 0.1}),  # It ends within rounding.
+    ],
+)
+def test_a_gradient_that_is_balanced_or_rounding_is_no_stall(gradient, options):
+    confidence = settled(gradient, [5.0, 5.0], **options)
+    assert confidence.status == "valid"
+    assert asked_twice(confidence, 1.0) == (True, [])
+
+
+@pytest.mark.parametrize(
+    ("constraint", "optimum", "held"),
+    [
+        (sa.Box(0, None), [-1.0, 5.0, 5.0], [True, False, False]),
+        (sa.Simplex(10.0), [-1.0, 7.0, 7.0], [True, False, False]),
+        (sa.Ball(1.0), [3.0, 3.0, 3.0], [True, True, True]),
+    ],
+)
+def test_on_a_bound_within_judges_the_rest_and_warns_once(constraint, optimum, held):
+    confidence = settled(noisy(optimum), [0.0, 0.5, 0.5], constraint=constraint)
+    assert confidence.at_bound()[0].tolist() == held
+    is_within, [message] = asked_twice(confidence, 0.5)
+    assert is_within and f"{sum(held)} coordinates on a bound" in message
+    assert not confidence.within(0.005)
+
+
+def test_the_noise_of_a_pressed_coordinate_does_not_hold_up_the_stop():
+    def gradient(now):
+        return now - torch.tensor([-50.0, 5.0]) + torch.randn(2) * torch.tensor([100, 1])
+
+    confidence = settled(gradient, [0.0, 5.0], constraint=sa.Box(0, None))
+    [(low, high)] = confidence.interval()
+    assert high[0] - low[0] > 1
+    assert asked_twice(confidence, 0.5)[0]
+
+
+def test_a_vertex_of_a_simplex_is_an_answer():
+    confidence = settled(noisy([-9.0, 9.0]), [0.5, 0.5], 600, constraint=sa.Simplex())
+    assert "on a bound" in confidence.status
+    assert asked_twice(confidence, 1e-6)[0]
 
 
 def test_it_says_why_there_is_no_valid_interval():
@@ -89,7 +234,8 @@ def test_it_says_why_there_is_no_valid_interval():
     assert "not finite" in diverged.status
     for confidence in (early, drifting, diverged):
         assert not confidence.interval()[0][1].isfinite().any()
-        assert not confidence.within(1e9)
+        is_within, messages = asked_twice(confidence, 1e9)
+        assert not is_within and len(messages) == (confidence is not early)
     bound = status(skewed_mean, 700, constraint=sa.Box(0, [0.5, 9]))
     assert "1 coordinates on a bound" in bound.status
     assert bound.at_bound()[0].tolist() == [True, False]
@@ -121,9 +267,17 @@ def test_it_resumes_bit_for_bit_and_refuses_other_parameters():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/Confidence.pt")))
 def test_the_committed_checkpoint_opens_whole(path):
     saved = torch.load(path)
-    confidence = watched()[2]
+    optimizer, theta, confidence = watched()
     confidence.load_state_dict(saved["checkpoint"])
-    torch.testing.assert_close(confidence.interval(), saved["interval"])
+    [(low, high)], [(saved_low, saved_high)] = confidence.interval(), saved["interval"]
+    torch.testing.assert_close(confidence.estimate()[0], (saved_low + saved_high) / 2)
+    assert_same(confidence.state_dict()["sums"], saved["checkpoint"]["sums"])
+    if saved["checkpoint"]["format_version"] > 1:
+        torch.testing.assert_close((low, high), (saved_low, saved_high))
+    assert (high - saved_high > -1e-12).all() and high.isfinite().all()
+    theta.data.fill_(1.0)
+    run(optimizer, theta, skewed_mean, 50)
+    assert confidence.status == "valid"
 
 
 def test_the_monitor_plots_the_band(tmp_path):

@@ -7,7 +7,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_one_pass_agrees_with_statsmodels(tmp_path):
-    results = run_recipe("streaming_logistic", "--rows", 8000, "--log-dir", tmp_path)
+    results = run_recipe("streaming_logistic", "--log-dir", tmp_path)
     assert results["status"] == "valid"
     low, estimate, high = results["streamed"].T
     fitted_low, fitted, fitted_high = results["fitted"].T

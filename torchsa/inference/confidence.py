@@ -8,27 +8,33 @@ from torch import Tensor
 
 from torchsa.core.checkpoints import stamp
 from torchsa.core.checks import check_count, check_number
-from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.lines import users_line
 from torchsa.core.saved_state import (
     Checkpointed,
     Fields,
     check_fields,
+    migration,
     saved_fields,
     state_dict_attributes,
 )
-from torchsa.core.tensors import as_real
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
-from torchsa.inference import random_scaling
+from torchsa.inference import gradients, memory, random_scaling
 from torchsa.inference.efficient import Efficient, efficient_interval
+from torchsa.inference.gradients import Watched
 from torchsa.inference.random_scaling import Sums
+from torchsa.inference.verdict import Verdict, judge, usual_width
 from torchsa.optim.newton import Newton
 
 # A coordinate that the constraint holds back more often than this has no normal limit.
 _BOUND_SHARE = 0.02
-# V is below this share of the long-run variance nine times in ten.
-_USUAL_SCALING = 0.347
+# While the tolerance is far off, `within` looks for faults only when the run has grown by this
+# factor, since a look costs several steps of a small model.
+_REVIEW_GROWTH = 1.02
+_ON_BOUND = "on a bound, where the level does not hold"
+# The saved fields that are lists of running sums.
+_SUMS = ("sums", "gradients", "blocks")
 
 
 class Confidence(Checkpointed):
@@ -36,7 +42,9 @@ class Confidence(Checkpointed):
 
         θ̄ ± c · √(V / n),   V = n⁻² Σₛ (Σₜ≤ₛ (θₜ - θ̄))²
 
-    V is raised by what the iterates' memory takes from it in a finite run.
+    V is raised by what the iterates' memory takes from it in a finite run. A coordinate has no
+    interval until it has settled: its mean gradient must be zero within the noise, and the run many
+    times as long as its memory.
 
     It watches any optimizer through its step hook, in memory linear in the parameters. The gain
     should decay with a power between 0.5 and 1. The interval covers the noise, and not any bias of
@@ -64,7 +72,9 @@ class Confidence(Checkpointed):
         True
     """
 
-    checkpointed = MappingProxyType({"steps": "_steps", "burn_in": "burn_in", "sums": "_sums"})
+    checkpointed = MappingProxyType(
+        {"steps": "_steps", "burn_in": "burn_in"} | {name: f"_{name}" for name in _SUMS}
+    )
 
     def __init__(
         self, optimizer: Any, level: float = 0.95, *, burn_in: int = 100, min_steps: int = 500
@@ -80,6 +90,10 @@ class Confidence(Checkpointed):
         ]
         self._steps = 0
         self._sums: list[Sums] = []
+        self._gradients: list[Sums] = []
+        self._blocks: list[Sums] = []
+        self._warned: set[str] = set()
+        self._next_review = 0.0
         self._hook = self._optimizer.register_step_post_hook(self._after_step)
 
     def estimate(self) -> list[Tensor]:
@@ -92,7 +106,7 @@ class Confidence(Checkpointed):
 
     def interval(self) -> list[tuple[Tensor, Tensor]]:
         """For each parameter, `(low, high)`. It is infinite where none is valid: see `status`."""
-        widths = self._half_widths()
+        widths = [verdict.half_widths for verdict in self._verdicts()]
         return [(mean - width, mean + width) for mean, width in zip(self.estimate(), widths)]
 
     def within(self, tolerance: float) -> bool:
@@ -100,11 +114,29 @@ class Confidence(Checkpointed):
 
         V is often small by chance, and stopping at the first narrow interval would pick those
         moments. So this also waits until an estimate of the variance says that most intervals of
-        a run this long would be narrow enough. That estimate is from the run's first half, since
-        a current one would dip when V does.
+        a run this long would be narrow enough. That estimate is at least the one from the run's
+        first half, since a current one dips when V does.
+
+        It is false while a coordinate drifts or stalls, and it leaves out a coordinate that is
+        pressed against its bound. It warns once of each, since a loop on it shows nothing else.
         """
         tolerance = check_number("tolerance", tolerance, above=0)
-        return all(bool((width <= tolerance).all()) for width in self._stopping_widths())
+        if 0 < self._count < self._next_review and self._is_far_from(tolerance):
+            return False
+        if self._count >= self.min_steps and not isinstance(self._optimizer, Newton):
+            self._next_review = _REVIEW_GROWTH * self._count
+        verdicts = self._verdicts()
+        is_within = all(bool((each.stopping_widths <= tolerance).all()) for each in verdicts)
+        if fault := _first_fault(verdicts):
+            self._warn_once("fault", f"within({tolerance:g}) stays false for as long as {fault}.")
+        is_judged = is_within or self._count >= self.min_steps
+        if is_judged and (held := _in_words(self.at_bound(), _ON_BOUND)):
+            self._warn_once(
+                "bound",
+                f"within({tolerance:g}) judges the free coordinates, but {held}. See at_bound(), "
+                "and widen the constraint if it should not bind.",
+            )
+        return is_within
 
     def at_bound(self) -> list[Tensor]:
         """For each parameter, where its constraint binds. The level does not hold there."""
@@ -121,45 +153,52 @@ class Confidence(Checkpointed):
             return efficient.status
         if self._count < self.min_steps:
             return f"too early: {self.burn_in + self.min_steps - self._steps} more steps are needed"
-        faults = {
-            "not finite: lower the gain": [~mean.isfinite() for mean in self.estimate()],
-            "on a bound, where the level does not hold": self.at_bound(),
-            "still drifting: run longer, or raise burn_in or the gain": [
-                random_scaling.is_drifting(sums, self._count) for sums in self._sums
-            ],
-        }
-        for fault, masks in faults.items():
-            for place, mask in enumerate(masks):
-                if mask.any():
-                    return f"parameter {place} has {int(mask.sum())} coordinates {fault}"
-        return "valid"
+        return _first_fault(self._verdicts()) or _in_words(self.at_bound(), _ON_BOUND) or "valid"
 
     def state_dict(self) -> dict[str, Any]:
         """The step count and running sums."""
-        sums = [dict(entry) for entry in self._sums]
-        return stamp("Confidence") | saved_fields(self) | {"sums": sums}
+        fields = saved_fields(self)
+        sums = {name: [_copied(entry) for entry in fields[name]] for name in _SUMS}
+        return stamp("Confidence") | fields | sums
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict`, with its `burn_in`, or raise and stay unchanged."""
         attributes = state_dict_attributes(self, state_dict, "Confidence")
-        sums = [
-            {name: values.to(point, copy=True) for name, values in entry.items()}
-            for entry, point in zip(attributes["_sums"], self._points())
-        ]
-        vars(self).update(attributes, _sums=sums)
+        for name, likes in self._layout().items():
+            attributes[name] = list(map(_copied, attributes[name], likes))
+        vars(self).update(attributes, _next_review=0.0)
+
+    @migration(from_format=1)
+    def _add_gradients_and_blocks(self, fields: Fields) -> None:
+        fields["gradients"], fields["blocks"] = [], []  # They start with the next step.
 
     def _check_loaded(self, attributes: Fields) -> None:
         steps = check_count("steps", attributes["_steps"], at_least=0)
         burn_in = check_count("burn_in", attributes["burn_in"], at_least=0)
-        points = self._points() if steps > burn_in else []
-        for entry in attributes["_sums"]:
-            check_fields(self, entry, (*random_scaling.NAMES, "held"))
-        shapes = [{values.shape for values in entry.values()} for entry in attributes["_sums"]]
-        if shapes != [{point.shape} for point in points]:
-            raise ValueError(
-                "The checkpoint's sums do not fit parameters of shapes "
-                f"{[tuple(point.shape) for point in points]}. Watch the same parameters."
-            )
+        layout = self._layout()
+        for name, fields, is_due in (
+            ("_sums", (*random_scaling.NAMES, "held"), steps > burn_in),
+            ("_gradients", gradients.NAMES, bool(attributes["_gradients"])),
+            ("_blocks", memory.MOMENTS, bool(attributes["_blocks"])),
+        ):
+            for entry in attributes[name]:
+                check_fields(self, entry, fields)
+            shapes = [{values.shape for values in entry.values()} for entry in attributes[name]]
+            if shapes != [{like.shape} for like in layout[name] if is_due]:
+                own = [tuple(point.shape) for point in self._points()]
+                raise ValueError(
+                    f"The checkpoint's sums do not fit parameters of shapes {own}. "
+                    "Watch the same parameters."
+                )
+
+    def _layout(self) -> dict[str, list[Tensor]]:
+        """For each list of sums, tensors with the shapes, dtype and devices of its entries."""
+        points = self._points()
+        matrices = [
+            block.rows([points[place] for place in block.places]).diag_embed()
+            for block in memory.blocks(points)
+        ]
+        return {"_sums": points, "_gradients": points, "_blocks": matrices}
 
     def close(self) -> None:
         """Stop watching. The intervals stay as they are."""
@@ -181,49 +220,96 @@ class Confidence(Checkpointed):
         params = [self._optimizer.param_groups[g]["params"][p] for g, p in self._places]
         return efficient_interval(self._optimizer, params, self.level)
 
-    def _watched(self) -> list[tuple[Tensor, Constraint | None]]:
+    def _watched(self) -> list[Watched]:
         groups = self._optimizer.param_groups
         return [
-            (groups[g]["params"][p].detach(), groups[g].get("constraint")) for g, p in self._places
+            Watched(groups[g]["params"][p], groups[g], self._optimizer) for g, p in self._places
         ]
 
     def _points(self) -> list[Tensor]:
-        return [as_real(param).double() for param, _ in self._watched()]
+        return [watched.point for watched in self._watched()]
 
     @disable_dynamo
     def _after_step(self, *_: Any) -> None:
         with uninterrupted():
             self._steps += 1
-            if self._count == 1:
-                self._sums = [
-                    random_scaling.start(point) | {"held": torch.zeros_like(point)}
-                    for point in self._points()
+            watched, points = self._watched(), self._points()
+            if not self._gradients:
+                self._gradients = list(map(gradients.start, points))
+            elif self._count <= 1:  # A framework may move the model during the burn-in.
+                self._gradients = [
+                    {name: values.to(point) for name, values in sums.items()}
+                    for sums, point in zip(self._gradients, points)
                 ]
-            for sums, (param, constraint) in zip(self._sums, self._watched()):
-                random_scaling.add(sums, as_real(param).double(), self._count)
-                if constraint and (held := constraint.at_bound(param)) is not None:
-                    sums["held"].add_(held)
+            for sums, each in zip(self._gradients, watched):
+                gradients.add(sums, each, self._count)
+            if self._count >= 1:
+                self._add_iterates(watched, points)
 
-    def _half_widths(self) -> list[Tensor]:
+    def _add_iterates(self, watched: list[Watched], points: list[Tensor]) -> None:
+        if self._count == 1:
+            self._sums = [
+                random_scaling.start(point) | {"held": torch.zeros_like(point)} for point in points
+            ]
+        blocks = memory.blocks(points)
+        if not self._blocks:
+            self._blocks = [memory.start(block, self._sums) for block in blocks]
+        moves = {}
+        for place, (sums, point, each) in enumerate(zip(self._sums, points, watched)):
+            move = random_scaling.add(sums, point, self._count)
+            if any(place in block.places for block in blocks):
+                moves[place] = move
+            if (held := each.held()) is not None:
+                sums["held"].add_(held)
+        for block, matrices in zip(blocks, self._blocks):
+            memory.add_to_block(block, matrices, moves, self._count)
+
+    def _verdicts(self) -> list[Verdict]:
         if efficient := self._efficient():
-            return efficient.half_widths
-        count = self._count
+            return [Verdict(widths, widths, {}) for widths in efficient.half_widths]
+        count, points = self._count, self._points()
         if count < self.min_steps:
-            return [torch.full_like(point, torch.inf) for point in self._points()]
-        factor = random_scaling.critical_value(self.level) / count**0.5
-        widths = []
+            blanks = (torch.full_like(point, torch.inf) for point in points)
+            return [Verdict(widths, widths, {}) for widths in blanks]
+        seen = self._gradients or map(gradients.start, points)
+        evidence = (
+            gradients.evidence(*parts, count)
+            for parts in zip(seen, self._watched(), self.at_bound())
+        )
+        memories = memory.longest(self._sums, self._blocks, count)
+        return [judge(*parts, count, self.level) for parts in zip(self._sums, memories, evidence)]
+
+    def _is_far_from(self, tolerance: float) -> bool:
+        """Whether the stored variance of a free coordinate already forbids a stop."""
         for sums, held in zip(self._sums, self.at_bound()):
-            drifting = random_scaling.is_drifting(sums, count) & ~held
-            width = factor * random_scaling.corrected_scaling(sums, count).sqrt()
-            widths.append(width.masked_fill(drifting, torch.inf))
-        return widths
+            variance = random_scaling.earlier_long_run_variance(sums)
+            if ((usual_width(variance, self._count, self.level) > tolerance) & ~held).any():
+                return True
+        return False
 
     def _stopping_widths(self) -> list[Tensor]:
-        widths = self._half_widths()
-        if self._count < self.min_steps or isinstance(self._optimizer, Newton):
-            return widths
-        factor = random_scaling.critical_value(self.level) * (_USUAL_SCALING / self._count) ** 0.5
-        usual = (
-            factor * random_scaling.earlier_long_run_variance(sums).sqrt() for sums in self._sums
-        )
-        return list(map(torch.maximum, widths, usual))
+        return [verdict.stopping_widths for verdict in self._verdicts()]
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            users_line().warn(message)
+
+
+def _copied(sums: Sums, like: Tensor | None = None) -> Sums:
+    """A copy, on the device of `like` if there is one."""
+    return {name: v.to(v if like is None else like, copy=True) for name, v in sums.items()}
+
+
+def _first_fault(verdicts: list[Verdict]) -> str | None:
+    for fault in verdicts[0].faults if verdicts else ():
+        if words := _in_words([verdict.faults[fault] for verdict in verdicts], fault):
+            return words
+    return None
+
+
+def _in_words(masks: list[Tensor], fault: str) -> str | None:
+    for place, mask in enumerate(masks):
+        if mask.any():
+            return f"parameter {place} has {int(mask.sum())} coordinates {fault}"
+    return None

@@ -6,8 +6,8 @@ V is no estimate of the variance, but the variance cancels in the ratio. So neit
 batch length is needed. Lee, Liao, Seo and Shin, "Fast and robust online inference with stochastic
 gradient descent via random scaling".
 
-That holds in the limit. In a finite run the iterates' memory makes V too small, which
-`corrected_scaling` makes up for.
+That holds in the limit. In a finite run the iterates' memory makes V too small, by an amount
+that `memory.py` estimates.
 """
 
 import bisect
@@ -17,6 +17,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchsa.inference import memory
+from torchsa.inference.memory import Memory, Move
+
 Sums = dict[str, Tensor]
 NAMES = (
     "origin",
@@ -24,9 +27,7 @@ NAMES = (
     "square_sum",
     "previous",
     "last_step",
-    "recent_variance",
-    "step_squares",
-    "step_products",
+    *memory.MOMENTS,
     "partial_squares",
     "partial_moments",
     "batch_start",
@@ -38,8 +39,8 @@ NAMES = (
 # Each batch is about a twelfth of the run so far, and the variance remembers about sixteen.
 _BATCH_GROWTH, _BATCH_RATE = 13 / 12, 1 / 16
 _BATCH_ENDS = sorted({math.ceil(_BATCH_GROWTH**power) for power in range(500)})
-# An autoregression's variance, weighted as in `add`, has a relative error of this times √(τ / n).
-_VARIANCE_ERROR = math.sqrt(8 / 3)
+# A steady drift is worth 1.7 independent iterates, and a settled run many more.
+_LEAST_WORTH = 2.5
 
 
 @functools.cache
@@ -63,20 +64,16 @@ def start(point: Tensor) -> Sums:
     return {name: torch.zeros_like(point) for name in NAMES} | {"origin": point.clone()}
 
 
-def add(sums: Sums, point: Tensor, count: int) -> None:
-    """Take in iterate number `count`."""
+def add(sums: Sums, point: Tensor, count: int) -> Move:
+    """Take in iterate number `count`, and say how it moved."""
     offset = point - sums["origin"]
     sums["square_sum"].addcmul_(offset, offset)
     partial = sums["sum"].add_(offset)
     sums["partial_squares"].addcmul_(partial, partial)
     sums["partial_moments"].add_(partial, alpha=count)
-    # Means with iterate t weighted by t: the memory grows as the gain decays, and transients end.
-    rate, step = 2 / (count + 1), offset - sums["previous"]
-    sums["recent_variance"].lerp_(offset.sub(partial, alpha=1 / count).square_(), rate)
-    sums["step_squares"].mul_(1 - rate).addcmul_(step, step, value=rate)
-    sums["step_products"].mul_(1 - rate).addcmul_(step, sums["last_step"], value=rate)
-    sums["previous"].copy_(offset)
-    sums["last_step"].copy_(step)
+    move = Move(offset.sub(partial, alpha=1 / count), offset - sums["previous"], sums["last_step"])
+    memory.add_to_coordinates(sums, move, count)
+    sums["previous"], sums["last_step"] = offset, move.step
     if lengths := _batch_lengths(count):
         earlier, length = lengths
         batch_mean = (partial - sums["batch_start"]) / length
@@ -87,7 +84,8 @@ def add(sums: Sums, point: Tensor, count: int) -> None:
         sums["batch_start"].copy_(partial)
     if count.bit_count() == 1:
         sums["earlier_long_run"].copy_(sums["latest_long_run"])
-        sums["latest_long_run"].copy_(long_run_variance(sums, count))
+        sums["latest_long_run"].copy_(long_run_variance(sums, memory.of_coordinates(sums, count)))
+    return move
 
 
 def _batch_lengths(count: int) -> tuple[int, int] | None:
@@ -111,26 +109,13 @@ def scaling(sums: Sums, count: int) -> Tensor:
     return total.clamp(min=0) / float(count) ** 2
 
 
-def corrected_scaling(sums: Sums, count: int) -> Tensor:
-    """V, plus the τ(τ - 1) · variance / n that a memory of τ steps smooths out of it.
-
-    The term is cubic in the iterates' variance, whose estimate is low in just the runs where V is.
-    So that variance is taken one standard error high.
-    """
-    memory = _memory(sums, count).clamp(min=1)
-    margin = 1 + _VARIANCE_ERROR * (memory / count).sqrt()
-    lost = memory * (memory - 1) * sums["recent_variance"] / count
-    return scaling(sums, count) + lost * margin**3
-
-
-def long_run_variance(sums: Sums, count: int) -> Tensor:
+def long_run_variance(sums: Sums, fitted: Memory) -> Tensor:
     """n times the variance of the mean: the larger of two estimates, which fall short apart.
 
     Batch means do while batches are shorter than the iterates' memory. The formula for an
     autoregression does when the iterates mix several speeds.
     """
-    autoregressive = (2 * _memory(sums, count) - 1) * sums["recent_variance"]
-    return sums["batch_variance"].fmax(autoregressive)
+    return sums["batch_variance"].fmax(fitted.long_run_variance)
 
 
 def earlier_long_run_variance(sums: Sums) -> Tensor:
@@ -138,26 +123,10 @@ def earlier_long_run_variance(sums: Sums) -> Tensor:
     return sums["earlier_long_run"]
 
 
-def _memory(sums: Sums, count: int) -> Tensor:
-    """τ, the sum of the autocorrelations from lag 0 on, by a second-order autoregression.
-
-    A first-order one would take the smooth path of an optimizer with momentum for a long memory.
-    """
-    decay = (sums["step_squares"] / (2 * sums["recent_variance"])).clamp(max=2)
-    persistence = sums["step_products"] / sums["step_squares"]
-    second_order = ((1 - decay - persistence) / (1 + persistence)).clamp(0, 1)
-    inflation = (2 / decay - 1) * second_order
-    # A coordinate that never moves gives 0 / 0.
-    return ((inflation + 1) / 2).nan_to_num(nan=1).clamp(max=count)
-
-
 def _variance(sums: Sums, count: int) -> Tensor:
     return (sums["square_sum"] / count - (sums["sum"] / count).square()).clamp(min=0)
 
 
 def is_drifting(sums: Sums, count: int) -> Tensor:
-    """Where the iterates are worth fewer than 2.5 independent ones.
-
-    The mean of V is a sixth of the long-run variance. A steady drift is worth 1.7.
-    """
-    return ~(count * _variance(sums, count) >= 2.5 * 6 * scaling(sums, count))
+    """Where the iterates are worth too few independent ones, by 6V for their long-run variance."""
+    return ~(count * _variance(sums, count) >= _LEAST_WORTH * 6 * scaling(sums, count))

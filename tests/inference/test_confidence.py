@@ -90,6 +90,11 @@ def noisy(optimum):
     return lambda now: now - torch.tensor(optimum) + torch.randn_like(now)
 
 
+def backward(loss):
+    loss.backward()
+    return loss
+
+
 def asked_twice(confidence, tolerance):
     """What `within` answers, and all that it warns of."""
     with warnings.catch_warnings(record=True) as caught:
@@ -130,13 +135,14 @@ def test_steps_lost_in_rounding_are_no_answer(options):
     assert sum("raise the gain" in message for message in messages) == 1
 
 
+@pytest.mark.slow
 def test_a_loop_on_within_stops_at_the_first_step_that_a_full_look_would():
     optimizer, theta, confidence = watched()
     with warnings.catch_warnings(action="ignore"):  # Its first steps are too few memories.
         while not confidence.within(0.3):
-            assert confidence._stopping_widths()[0].max() > 0.3
+            assert confidence._verdicts()[0].stopping_widths.max() > 0.3
             run(optimizer, theta, skewed_mean, 1)
-    assert confidence._stopping_widths()[0].max() <= 0.3
+    assert confidence._verdicts()[0].stopping_widths.max() <= 0.3
 
 
 def test_a_stall_shows_without_a_stored_gradient():
@@ -209,6 +215,53 @@ def test_the_noise_of_a_pressed_coordinate_does_not_hold_up_the_stop():
     [(low, high)] = confidence.interval()
     assert high[0] - low[0] > 1
     assert asked_twice(confidence, 0.5)[0]
+
+
+def test_a_coordinate_that_only_just_reached_its_bound_still_drifts():
+    confidence = settled(noisy(-9.0), 4.0, lr=0.001, power=0, constraint=sa.Box(0, None))
+    assert confidence.at_bound()[0] and confidence.estimate()[0] > 0.5
+    assert "drifting" in confidence.status
+    assert not asked_twice(confidence, 0.1)[0]
+
+
+@pytest.mark.parametrize(("lr", "optimum", "has_arrived"), [(0.1, -1, True), (1e-7, 1, False)])
+def test_without_a_stored_gradient_a_bound_is_no_excuse(lr, optimum, has_arrived):
+    theta = leaf(0.0)
+    optimizer = sa.ZerothOrder([theta], lr=lr, perturbation=0.01, constraint=sa.Box(0, None))
+    confidence = sa.Confidence(optimizer, burn_in=0, min_steps=100)
+    for step in range(100):  # It is held at first, whatever the optimum.
+        target = -1 if step < 10 else optimum
+        optimizer.step(lambda target=target: (theta - target) ** 2)
+    assert confidence.at_bound()[0]
+    assert asked_twice(confidence, 0.1)[0] == has_arrived
+
+
+def test_a_run_that_stays_too_short_to_stop_warns_in_the_end():
+    theta = leaf(0.0)
+    optimizer = torch.optim.SGD([theta], lr=1.0)
+    confidence = sa.Confidence(optimizer, burn_in=0, min_steps=100)
+    # A square wave that reads as a memory of 50 steps, without the chance of a noisy one.
+    targets = iter((-1) ** (step // 100) for step in range(1000))
+    run(optimizer, theta, lambda now: now - next(targets), 999)
+    assert confidence.status == "valid"
+    assert asked_twice(confidence, 1e9) == (False, [])
+    run(optimizer, theta, lambda now: now - next(targets), 1)
+    is_within, [message] = asked_twice(confidence, 1e9)
+    assert not is_within and "1/30 of the run" in message
+
+
+@pytest.mark.parametrize(
+    ("constraint", "words"), [(None, "Run longer"), (sa.Box(0, None), "on a bound")]
+)
+def test_under_newton_it_warns_of_no_minimum_and_of_a_bound(constraint, words):
+    theta = leaf([1.0], torch.float64)
+    optimizer = sa.Newton([theta], constraint=constraint, seed=0)
+    confidence = sa.Confidence(optimizer, burn_in=0, min_steps=100)
+    for _ in range(100):
+        optimizer.step(lambda: backward((theta * (1 + torch.randn(()) / 10)).sum()))
+    is_within, [message] = asked_twice(confidence, 0.1)
+    assert is_within == (constraint is not None)
+    assert words in message and words in confidence.status
 
 
 def test_a_vertex_of_a_simplex_is_an_answer():

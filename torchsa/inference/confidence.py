@@ -24,7 +24,7 @@ from torchsa.inference import gradients, memory, random_scaling
 from torchsa.inference.efficient import Efficient, efficient_interval
 from torchsa.inference.gradients import Watched
 from torchsa.inference.random_scaling import Sums
-from torchsa.inference.verdict import Verdict, judge, usual_width
+from torchsa.inference.verdict import SLOW_TO_STOP, Verdict, judge, usual_width
 from torchsa.optim.newton import Newton
 
 # A coordinate that the constraint holds back more often than this has no normal limit.
@@ -32,6 +32,9 @@ _BOUND_SHARE = 0.02
 # While the tolerance is far off, `within` looks for faults only when the run has grown by this
 # factor, since a look costs several steps of a small model.
 _REVIEW_GROWTH = 1.02
+# A sound run passes through a time when it has intervals but is too few memories long to stop.
+# Under a gain of 1/k it may stay there, so `within` warns after so many times `min_steps`.
+_PATIENCE = 10
 _ON_BOUND = "on a bound, where the level does not hold"
 # The saved fields that are lists of running sums.
 _SUMS = ("sums", "gradients", "blocks")
@@ -52,7 +55,7 @@ class Confidence(Checkpointed):
     stochastic gradient descent via random scaling".
 
     Under `Newton` it gives that optimizer's own answer and its efficient interval, which is
-    narrower. `burn_in` and `min_steps` then play no part.
+    narrower. `burn_in` and `min_steps` then only say when `within` starts to warn.
 
     Args:
         optimizer: The optimizer, or a wrapper that has it as `.optimizer`.
@@ -127,8 +130,8 @@ class Confidence(Checkpointed):
             self._next_review = _REVIEW_GROWTH * self._count
         verdicts = self._verdicts()
         is_within = all(bool((each.stopping_widths <= tolerance).all()) for each in verdicts)
-        if fault := _first_fault(verdicts):
-            self._warn_once("fault", f"within({tolerance:g}) stays false for as long as {fault}.")
+        if not is_within and (reason := self._obstacle(verdicts)):
+            self._warn_once("fault", f"within({tolerance:g}) is false, since {reason}.")
         is_judged = is_within or self._count >= self.min_steps
         if is_judged and (held := _in_words(self.at_bound(), _ON_BOUND)):
             self._warn_once(
@@ -150,10 +153,12 @@ class Confidence(Checkpointed):
     def status(self) -> str:
         """`"valid"`, or in words why some interval is not."""
         if efficient := self._efficient():
-            return efficient.status
-        if self._count < self.min_steps:
-            return f"too early: {self.burn_in + self.min_steps - self._steps} more steps are needed"
-        return _first_fault(self._verdicts()) or _in_words(self.at_bound(), _ON_BOUND) or "valid"
+            fault = efficient.fault
+        elif self._count < self.min_steps:
+            fault = f"too early: {self.min_steps - self._count} more steps are needed"
+        else:
+            fault = _first_fault(self._verdicts())
+        return fault or _in_words(self.at_bound(), _ON_BOUND) or "valid"
 
     def state_dict(self) -> dict[str, Any]:
         """The step count and running sums."""
@@ -287,8 +292,15 @@ class Confidence(Checkpointed):
                 return True
         return False
 
-    def _stopping_widths(self) -> list[Tensor]:
-        return [verdict.stopping_widths for verdict in self._verdicts()]
+    def _obstacle(self, verdicts: list[Verdict]) -> str | None:
+        """Why no tolerance would stop the run, once that is worth a warning."""
+        if self._count < self.min_steps:
+            return None
+        if efficient := self._efficient():
+            return efficient.fault
+        if (fault := _first_fault(verdicts)) or self._count < _PATIENCE * self.min_steps:
+            return fault
+        return _in_words([verdict.stopping_widths.isinf() for verdict in verdicts], SLOW_TO_STOP)
 
     def _warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:

@@ -11,12 +11,12 @@ from torchsa.optim.newton.solution import FAULTS
 
 
 class Efficient(NamedTuple):
-    """A tensor for each parameter, and in words whether the intervals are valid."""
+    """A tensor for each parameter, and in words why some interval is not valid, if so."""
 
     estimates: list[Tensor]
     half_widths: list[Tensor]
     at_bound: list[Tensor]
-    status: str
+    fault: str | None
 
 
 def efficient_interval(optimizer: Newton, params: list[Tensor], level: float) -> Efficient:
@@ -32,4 +32,4 @@ def efficient_interval(optimizer: Newton, params: list[Tensor], level: float) ->
         parts = dict(zip(coordinates.params, coordinates.split(vector)))
         for param, entry in zip(params, column):
             entry.copy_(parts.get(param, entry))
-    return Efficient(*columns, FAULTS[answer.fault] if answer.fault else "valid")
+    return Efficient(*columns, FAULTS[answer.fault] if answer.fault else None)

@@ -108,7 +108,7 @@ def evidence(sums: Sums, watched: Watched, at_bound: Tensor, count: int) -> Evid
     if not watched.shows_gradient:
         # `ZerothOrder` moves every coordinate that it trains, even one that the loss ignores.
         is_pushed = isinstance(watched.optimizer, ZerothOrder) and watched.param.requires_grad
-        return Evidence(at_bound, nowhere, nowhere | is_pushed, nowhere)
+        return Evidence(nowhere, nowhere, ~at_bound & is_pushed, nowhere)
     mean, constraint = sums["mean"], watched.constraint
     variance = (sums["square"] - mean.square()).clamp(min=0)
     if isinstance(constraint, Simplex):

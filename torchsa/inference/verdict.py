@@ -22,7 +22,8 @@ _LOW_SCALING, _USUAL_SCALING = 0.044, 0.347
 DIVERGED = "not finite: lower the gain"
 DRIFTING = "still drifting: run longer, or raise burn_in or the gain"
 STALLED = "stalled, with a gradient but no progress: raise the gain, or use a wider dtype"
-SLOW = f"too slow, with a memory over 1/{_LEAST_MEMORIES} of the run: run longer, or raise the gain"
+_TOO_SLOW = "too slow, with a memory over 1/{} of the run: run longer, or raise the gain"
+SLOW, SLOW_TO_STOP = _TOO_SLOW.format(_LEAST_MEMORIES), _TOO_SLOW.format(_MEMORIES_TO_STOP)
 
 
 class Verdict(NamedTuple):
@@ -42,14 +43,12 @@ class Verdict(NamedTuple):
 def judge(
     sums: random_scaling.Sums, memory: Memory, evidence: Evidence, count: int, level: float
 ) -> Verdict:
-    """A coordinate that is pressed against its bound has arrived. The others are judged."""
-    is_finite = random_scaling.mean(sums, count).isfinite()
-    is_free = ~evidence.pressed
-    is_searching = is_free & ~evidence.converged
+    """A coordinate that is pressed against its bound has arrived, unless it only just got there."""
+    is_searching = ~(evidence.pressed | evidence.converged)
     is_stuck = evidence.pushed & (sums["step_squares"] == 0)
     faults = {
-        DIVERGED: ~is_finite,
-        DRIFTING: is_free & random_scaling.is_drifting(sums, count),
+        DIVERGED: ~random_scaling.mean(sums, count).isfinite(),
+        DRIFTING: random_scaling.is_drifting(sums, count),
         STALLED: is_searching & (evidence.sloping | is_stuck),
         SLOW: is_searching & (_LEAST_MEMORIES * memory.steps > count),
     }
@@ -64,8 +63,8 @@ def judge(
     widths = (factor * scaling.maximum(floor).sqrt()).masked_fill(is_faulty, torch.inf)
     stopping = widths.maximum(usual_width(variance, count, level))
     is_short = is_searching & (_MEMORIES_TO_STOP * memory.steps > count)
-    stopping = stopping.masked_fill(is_short, torch.inf).masked_fill(~is_free & is_finite, 0)
-    return Verdict(widths, stopping, faults)
+    stopping = stopping.masked_fill(evidence.pressed & ~is_faulty, 0)
+    return Verdict(widths, stopping.masked_fill(is_short, torch.inf), faults)
 
 
 def usual_width(long_run_variance: Tensor, count: int, level: float) -> Tensor:

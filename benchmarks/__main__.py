@@ -29,6 +29,7 @@ NAMES = [
     "verdicts",
     "minimize_scaling",
     "roots",
+    "root_verdicts",
     "risk_optima",
     "risk_speed",
     "districts",

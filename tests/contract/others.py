@@ -1,6 +1,8 @@
 """The classes that save, but are neither estimators nor optimizers, and how to record each."""
 
 import functools
+import tempfile
+from pathlib import Path
 
 import torch
 
@@ -58,6 +60,21 @@ def _record_search(budget, batches, until=None):
     return {"budget": budget, "checkpoint": used.state_dict()} | answers
 
 
+def root_search(file, budget=400, **options):
+    def fun(x, rng):
+        return x - 3 + rng.standard_normal(2)
+
+    return sa.find_root(fun, [0, 0], budget=budget, progress=False, checkpoint=file, **options)
+
+
+def _record_root_search():
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "run.pt"
+        root_search(file, seed=0, callback=lambda result: result.nfev > 200)
+        checkpoint = torch.load(file, weights_only=True)
+        return {"checkpoint": checkpoint, "x": torch.tensor(root_search(file).x)}
+
+
 def _record_tracker():
     used = tracker(20)
     checkpoint = used.state_dict()
@@ -80,4 +97,5 @@ OTHERS = {
     "Collector": lambda: collector(1).state_dict(),
     "Confidence": _record_confidence,
     "QuantileTracker": _record_tracker,
+    "find_root": _record_root_search,
 }

@@ -3,7 +3,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
+from tests.contract.others import root_search
+from tests.contract.programs import FIXTURES
 from tests.events import read_curves
 from torchsa import SimulationError, find_root
 
@@ -125,6 +128,7 @@ def test_nan_in_part_of_the_space_does_not_lose_the_run(start):
     assert result.success and result.x == pytest.approx([1], abs=0.02)
 
 
+@pytest.mark.slow
 def test_many_variables_take_a_diagonal_jacobian():
     result = solve(lambda x, rng: 1 - x + rng.normal(size=150), np.zeros(150), budget=3000)
     assert result.method == "averaged" and abs(result.x - 1).max() < 0.12
@@ -204,3 +208,40 @@ def test_it_leaves_a_shelf_where_one_choice_is_never_made_or_says_that_it_failed
     ]
     assert [r.success for r in results] == [np.abs(r.x).max() < 0.4 for r in results]
     assert any(r.success for r in results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("stop", [1, 300])
+def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, method, stop):
+    run = partial(solve, rotating, [0, 0], budget=600, method=method)
+    assert run(checkpoint=tmp_path / "run.pt", callback=lambda r: r.nfev >= stop).nfev < 500
+    np.testing.assert_equal(dict(run(checkpoint=tmp_path / "run.pt", seed=None)), dict(run()))
+
+
+def test_a_checkpoint_goes_on_to_a_larger_budget_and_refuses_another_problem(tmp_path):
+    file = tmp_path / "run.pt"
+    first = solve(rotating, [0, 0], budget=200, checkpoint=file)
+    content = file.read_bytes()
+    for other in ({"x0": [0, 1]}, {"x0": [0]}, {"budget": 150}, {"seed": 1}, {"level": 0.9}):
+        with pytest.raises(ValueError, match=f"another search, with {next(iter(other))}="):
+            solve(rotating, **{"x0": [0, 0], "checkpoint": file} | other)
+        assert file.read_bytes() == content
+    longer = solve(rotating, [0, 0], budget=1000, checkpoint=file)
+    assert longer.nfev == 1000 and (half_width(longer) < 0.7 * half_width(first)).all()
+
+
+def test_a_saved_search_opens(tmp_path):
+    saved = torch.load(FIXTURES / "format-2/others/find_root.pt", weights_only=True)
+    torch.save(saved["checkpoint"], tmp_path / "run.pt")
+    assert root_search(tmp_path / "run.pt").x == pytest.approx(saved["x"].numpy(), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_every_batch_but_the_last_fills_the_workers(method):
+    spent = []
+    result = solve(
+        rotating, [0, 0], parallel=48, method=method, callback=lambda r: spent.append(r.nfev)
+    )
+    assert not np.mod(spent[:-1], 48).any() and result.x == pytest.approx(ROOT, abs=0.05)

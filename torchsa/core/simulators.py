@@ -29,12 +29,16 @@ class Simulator:
         rng = parameters_of(fun.forward if isinstance(fun, nn.Module) else fun).get("rng")
         self._by_place = arguments == 2
         self._by_name = not self._by_place and rng is not None and rng.default is rng.empty
-        if rng is not None and not (self._by_place or self._by_name):
+        if rng is not None and not self.takes_rng:
             users_line().warn(
                 "fun's rng has a default, so it is given none: the calls share no random numbers, "
                 "and seed= does not repeat them. Pass lambda x, rng: fun(x, rng=rng) to give it "
                 "one, or lambda x: fun(x) to say that it needs none."
             )
+
+    @property
+    def takes_rng(self) -> bool:
+        return self._by_place or self._by_name
 
     @contextmanager
     def submitted(

@@ -19,6 +19,7 @@ from torchsa.core.saved_state import (
     state_dict_attributes,
 )
 from torchsa.core.streams import resolve_seed
+from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.minima.budget import least_budget
 from torchsa.solve.minima.problem import Problem
 from torchsa.solve.minima.report import result_of
@@ -144,10 +145,9 @@ class AskTell(Checkpointed):
     def _resume(self, state_dict: Any, may_extend: bool, seed: int | None = None) -> None:
         attributes = state_dict_attributes(self, state_dict, "AskTell")
         saved, own = attributes["_search"], self._search
-        if saved.budget > own.budget or (saved.budget < own.budget and not may_extend):
-            raise _of_another("budget", saved.budget)
-        if seed not in (None, saved.seed):
-            raise _of_another("seed", saved.seed)
+        if saved.budget != own.budget and not may_extend:
+            raise of_another_search("budget", saved.budget)
+        check_resumable(saved.budget, own.budget, saved.seed, seed)
         if saved.budget < own.budget:
             saved.extend(own.budget)
         vars(self).update(attributes, _asked=None)
@@ -156,17 +156,17 @@ class AskTell(Checkpointed):
         # Before the search is rebuilt, which needs arrays that fit this problem.
         if not np.array_equal(fields["problem"], self._domain):
             start, low, high = fields["problem"]
-            raise _of_another("x0", f"{start} and bounds from {low} to {high}")
+            raise of_another_search("x0", f"{start} and bounds from {low} to {high}")
         check_fields(self, fields["terms"], self._terms)
         for term, value in self._terms.items():
             if (saved := fields["terms"][term]) != value:
-                raise _of_another(term, saved or None)
+                raise of_another_search(term, saved or None)
         return MinimumSearch(self._problem.region, self.budget, seed=0)
 
     def _check_loaded(self, attributes: Fields) -> None:
         for option, field in (("robust", "is_robust"), ("parallel", "parallel")):
             if (saved := getattr(attributes["_search"], field)) != getattr(self._search, field):
-                raise _of_another(option, saved)
+                raise of_another_search(option, saved)
 
     def _batch(self) -> Batch:
         if self.done:
@@ -183,10 +183,3 @@ class AskTell(Checkpointed):
             "estimator/perturbation": np.asarray(search.mover.width).tolist(),
         }
         return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}
-
-
-def _of_another(name: str, saved: Any) -> ValueError:
-    return ValueError(
-        f"The checkpoint is of another search, with {name}={saved!s:.300}. Repeat that search's "
-        "arguments, or use another checkpoint."
-    )

@@ -1,5 +1,6 @@
 """`find_root`: the root of a function that can only be sampled."""
 
+import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,13 @@ import numpy as np
 from torchsa.core.arrays import as_array, refuse_entries
 from torchsa.core.checks import check_choice, check_count, check_number
 from torchsa.core.loop import Callback, LogDir
+from torchsa.core.simulators import Simulator
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import as_domain
 from torchsa.solve.loop import Returns, run_search
-from torchsa.solve.roots.approach import smallest_budget
-from torchsa.solve.roots.jacobian import DENSE_LIMIT
-from torchsa.solve.roots.search import METHODS, RootSearch
-from torchsa.solve.roots.trial import Trial
+from torchsa.solve.roots.constants import DENSE_LIMIT
+from torchsa.solve.roots.refinement import METHODS
+from torchsa.solve.roots.search import Options, RootSearch, least_budget
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -30,11 +31,13 @@ def find_root(
     method: str = "auto",
     tolerance: Any = None,
     level: float = 0.95,
+    parallel: int = 1,
     seed: int | None = None,
     executor: Executor | None = None,
     callback: Callback = None,
     progress: bool = True,
     log_dir: LogDir = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> "OptimizeResult":
     """Solve E[fun(x, rng)] = 0, with no gain to tune, and give an interval for the root.
 
@@ -90,16 +93,21 @@ def find_root(
             f"Invalid method='adaptive' for {dimension} variables: its dense Jacobian is limited "
             f"to {DENSE_LIMIT}. Use 'auto' or 'averaged'."
         )
-    if (budget := check_count("budget", budget)) < smallest_budget(dimension):
+    if method == "auto":
+        method = "adaptive" if dimension <= DENSE_LIMIT else "averaged"
+    budget, parallel = check_count("budget", budget), check_count("parallel", parallel)
+    if budget < (least := least_budget(dimension, parallel)):
         raise ValueError(
-            f"Invalid budget={budget} for an x0 of length {dimension}. Use at least "
-            f"{smallest_budget(dimension)}."
+            f"Invalid budget={budget} for an x0 of length {dimension}"
+            f"{f' and {parallel=}' * (parallel > 1)}. Use at least {least}."
         )
-    level = check_number("level", level, above=0, below=1)
-    trial = Trial(domain, budget, _as_tolerance(tolerance, dimension), level, resolve_seed(seed))
+    level, simulator = check_number("level", level, above=0, below=1), Simulator(fun)
+    widths = _as_tolerance(tolerance, dimension)
+    options = Options(budget, method, widths, level, parallel, simulator.takes_rng)
+    search = RootSearch(domain, options, resolve_seed(seed))
     return run_search(
-        RootSearch(trial, method),
-        fun,
+        search,
+        simulator,
         Returns(
             dimension,
             f"{dimension} numbers, one for each variable" if dimension > 1 else "one number",
@@ -108,12 +116,14 @@ def find_root(
         callback=callback,
         progress=progress,
         log_dir=log_dir,
+        checkpoint=checkpoint,
+        resume=lambda saved: search.resume(saved, seed),
     )
 
 
-def _as_tolerance(tolerance: Any, dimension: int) -> np.ndarray | None:
+def _as_tolerance(tolerance: Any, dimension: int) -> np.ndarray:
     if tolerance is None:
-        return None
+        return np.zeros(())
     widths = as_array("tolerance", tolerance).copy()
     if widths.shape not in ((), (dimension,)):
         raise ValueError(

@@ -52,7 +52,7 @@ class Returns(NamedTuple):
 
 def run_search(
     search: Search,
-    fun: Callable[..., Any],
+    simulator: Simulator,
     returns: Returns,
     *,
     executor: Executor | None,
@@ -62,11 +62,11 @@ def run_search(
     checkpoint: Any = None,
     resume: Callable[[Any], None] | None = None,
 ) -> "OptimizeResult":
-    """Evaluate `fun` until `search` is done or the user stops it.
+    """Run `simulator` until `search` is done or the user stops it.
 
     With a `checkpoint`, the search has a `state_dict`, which `resume` takes.
     """
-    job = _Evaluations(search, Simulator(fun), returns, check_executor(executor))
+    job = _Evaluations(search, simulator, returns, check_executor(executor))
     check_loop_options(callback, progress, log_dir)
     file = None if checkpoint is None else CheckpointFile(checkpoint)
     if file and resume and (saved := file.read()) is not None:
@@ -120,6 +120,21 @@ class _Evaluations:
 
     def figures(self) -> dict[str, Any]:
         return self._search._figures()
+
+
+def check_resumable(saved_budget: int, budget: int, saved_seed: int, seed: int | None) -> None:
+    """A search goes on with a larger budget, and adopts the saved seed if it was given none."""
+    if saved_budget > budget:
+        raise of_another_search("budget", saved_budget)
+    if seed not in (None, saved_seed):
+        raise of_another_search("seed", saved_seed)
+
+
+def of_another_search(name: str, saved: Any) -> ValueError:
+    return ValueError(
+        f"The checkpoint is of another search, with {name}={saved!s:.300}. Repeat that search's "
+        "arguments, or use another checkpoint."
+    )
 
 
 def new_result(**fields: Any) -> "OptimizeResult":

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsa.core.checks import refuse_unknown
 from torchsa.core.loop import Callback, LogDir
+from torchsa.core.simulators import Simulator
 from torchsa.solve.ask_tell import AskTell
 from torchsa.solve.loop import Returns, run_search
 
@@ -89,7 +90,7 @@ def minimize(
     outputs = len(search._terms["limits"])
     return run_search(
         search,
-        fun,
+        Simulator(fun),
         Returns.cost(outputs),
         executor=executor,
         callback=callback,

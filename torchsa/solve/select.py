@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsa.core.arrays import as_array
 from torchsa.core.checks import check_count, check_number
+from torchsa.core.simulators import Simulator
 from torchsa.core.streams import resolve_seed
 from torchsa.solve.domain import as_limits
 from torchsa.solve.loop import Returns, run_search
@@ -75,4 +76,4 @@ def select(
     level, ends = check_number("level", level, above=0, below=1), as_limits(limits)
     selection = Selection(np.array(plans), int(budget), tolerance, level, ends, resolve_seed(seed))
     options = {"executor": executor, "callback": None, "progress": progress, "log_dir": None}
-    return run_search(selection, fun, Returns.cost(len(ends)), **options)  # type: ignore[arg-type]
+    return run_search(selection, Simulator(fun), Returns.cost(len(ends)), **options)  # type: ignore[arg-type]

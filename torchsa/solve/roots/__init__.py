@@ -1,1 +1,1 @@
-"""The parts of `find_root`: a shared approach to the root, then one method a file to refine it."""
+"""The parts of `find_root`. `search` runs the stages: `approach`, and then `refinement`."""

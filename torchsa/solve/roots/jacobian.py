@@ -1,179 +1,157 @@
 """The Jacobian, regressed from pairs of calls that lie opposite each other and share a seed."""
 
+import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsa.core.statistics import ratio
-from torchsa.solve.roots.trial import Stage, Trial, finite_rows
-
-# Past this many variables, only the diagonal is estimated.
-DENSE_LIMIT = 100
-_RANK_CUTOFF = 1e-9
-
-
-class Jacobian:
-    """The least-squares fit of `changes ≈ moves @ matrix.T`, with its errors. Never symmetrised."""
-
-    def __init__(self, moves: np.ndarray, changes: np.ndarray) -> None:
-        self.moves, self.changes = moves, changes
-        pairs, dimension = moves.shape
-        # Fitting in each variable's own unit keeps the equations well conditioned.
-        self._widths = _root_mean_square(moves)
-        self._sizes = _root_mean_square(changes)
-        design = ratio(moves, self._widths)
-        self._inverse_gram = np.linalg.pinv(design.T @ design, hermitian=True)
-        scaled = ratio(changes, self._sizes)
-        self._slopes = scaled.T @ design @ self._inverse_gram
-        misfit = scaled - design @ self._slopes.T
-        self._misfit = misfit.T @ misfit / max(pairs - dimension, 1)
-        self._variances = np.outer(self._misfit.diagonal(), self._inverse_gram.diagonal()) + 1e-30
-
-    def apply(self, move: np.ndarray) -> np.ndarray:
-        """J · move, for one move or rows of them."""
-        return self._sizes * (ratio(move, self._widths) @ self._slopes.T)
-
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        """J⁻¹ · residual, damped in the directions that the fit does not resolve."""
-        return self._widths * (self._damped_inverse @ ratio(residual, self._sizes))
-
-    def significance(self) -> np.ndarray:
-        """For each variable, the largest t-statistic of its effects."""
-        return np.sqrt((self._slopes**2 / self._variances).max(axis=0))
-
-    def response(self, units: np.ndarray) -> np.ndarray:
-        """For each variable, the squared change that its moves made in `units`, less the noise."""
-        return ratio(self._sizes, units) ** 2 @ (self._slopes**2 - self._variances)
-
-    def own_slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonal, and where it holds its variable's clearest effect."""
-        clearest = (self._slopes**2 / self._variances).argmax(axis=0)
-        slopes = ratio(self._sizes * self._slopes.diagonal(), self._widths)
-        return slopes, clearest == np.arange(len(slopes))
-
-    @cached_property
-    def singular(self) -> bool:
-        """Whether the fit has lost rank, as when the outputs have a constant sum."""
-        values = np.linalg.svd(ratio(self._slopes, self._lengths), compute_uv=False)
-        return bool(values[-1] <= _RANK_CUTOFF * values[0])
-
-    @cached_property
-    def relative_error(self) -> float:
-        """The error of J⁻¹ as a share of itself, in any units: √tr E[(J⁻¹ δJ)²]."""
-        spread = self._inverse @ self._misfit @ self._inverse.T
-        return float(np.sqrt(abs(np.sum(spread * self._inverse_gram))))
-
-    def root_variance(self, deviations: np.ndarray) -> np.ndarray:
-        """The diagonal of J⁻¹ Σ J⁻ᵀ, for the Σ of these values less their mean."""
-        shifts = ratio(deviations, self._sizes) @ self._inverse.T * self._widths
-        return (shifts**2).mean(axis=0)
-
-    def step_variance(self, step: np.ndarray) -> np.ndarray:
-        """The variance that the fit's own error gives a Newton step."""
-        move = ratio(step, self._widths)
-        spread = np.sum(self._inverse @ self._misfit * self._inverse, axis=1)
-        return np.abs(spread * (move @ self._inverse_gram @ move)) * self._widths**2
-
-    @cached_property
-    def _lengths(self) -> np.ndarray:
-        return np.linalg.norm(self._slopes, axis=0)
-
-    @cached_property
-    def _inverse(self) -> np.ndarray:
-        inverse = np.linalg.pinv(ratio(self._slopes, self._lengths), _RANK_CUTOFF)
-        return ratio(inverse, self._lengths[:, None])
-
-    @cached_property
-    def _damped_inverse(self) -> np.ndarray:
-        # James-Stein: d² noisy couplings would drown d clear diagonal entries.
-        diagonal = np.eye(len(self._slopes), dtype=bool)
-        evidence = (self._slopes**2 / self._variances)[~diagonal & (self._sizes > 0)[:, None]]
-        kept = np.where(diagonal, 1, 1 - 1 / max(evidence.mean() if evidence.size else 1, 1))
-        # The ridge minimises the expected residual, given the errors of the entries.
-        ridge = np.diag(np.sqrt((kept * self._variances).sum(axis=0)))
-        system = np.vstack([kept * self._slopes, ridge])
-        lengths = np.linalg.norm(system, axis=0)
-        inverse = np.linalg.pinv(ratio(system, lengths), _RANK_CUTOFF)[:, : len(ridge)]
-        return ratio(inverse, lengths[:, None])
-
-
-class DiagonalJacobian:
-    """Each output's slope in its own variable, in O(dimension) memory. Couplings count as noise."""
-
-    singular = False
-    relative_error = np.inf
-
-    def __init__(self, moves: np.ndarray, changes: np.ndarray) -> None:
-        self._squares = (moves**2).sum(axis=0)
-        self._slopes = ratio((moves * changes).sum(axis=0), self._squares)
-        misfit = ((changes - moves * self._slopes) ** 2).sum(axis=0) / (len(moves) - 1)
-        self._variances = ratio(misfit, self._squares) + 1e-30 * self._slopes**2
-        self._pairs = len(moves)
-
-    def apply(self, move: np.ndarray) -> np.ndarray:
-        return self._slopes * move
-
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        return ratio(self._slopes, self._slopes**2 + self._variances) * residual
-
-    def significance(self) -> np.ndarray:
-        return np.sqrt(ratio(self._slopes**2, self._variances))
-
-    def response(self, units: np.ndarray) -> np.ndarray:
-        return ratio((self._slopes**2 - self._variances) * self._squares / self._pairs, units**2)
-
-    def own_slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._slopes, np.ones(len(self._slopes), dtype=bool)
-
-
-class Cloud(NamedTuple):
-    """Calls scattered about a point: their mean place, their values and the slopes they show."""
-
-    middle: np.ndarray
-    values: np.ndarray
-    # The spread of the values about the linear model: noise and curvature.
-    misfit: np.ndarray
-    jacobian: Jacobian | DiagonalJacobian
+from torchsa.solve.roots import blocks
+from torchsa.solve.roots import constants as c
+from torchsa.solve.roots.cloud import Cloud
 
 
 def fewest_pairs(dimension: int) -> int:
-    """Enough to fit the slopes, and to see their errors."""
-    return dimension + 4 if dimension <= DENSE_LIMIT else 24
+    return dimension + c.SPARE_PAIRS if dimension <= c.DENSE_LIMIT else c.DIAGONAL_PAIRS
 
 
-def probe(
-    trial: Trial, centre: np.ndarray, widths: np.ndarray, pairs: int
-) -> Stage[tuple[np.ndarray, np.ndarray]]:
-    """Points and values of shape (2, pairs, dimension), less the pairs that hold a NaN.
+class Spectrum(NamedTuple):
+    """A singular value decomposition, whose `axes` are rows."""
 
-    The offsets are normal, so the slopes are exactly those of the function smoothed by them.
+    outputs: np.ndarray
+    values: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Spectrum":
+        left, values, right = np.linalg.svd(matrix)
+        return cls(left, values.ravel(), right)
+
+    def inverse(self, ridge: float) -> np.ndarray:
+        gains = ratio(self.values, self.values**2 + ridge**2)
+        return blocks.transpose(self.axes) @ (blocks.column(gains) * blocks.transpose(self.outputs))
+
+
+class Jacobian:
+    """The least-squares fit of `changes ≈ slopes · moves`. It is never symmetrised.
+
+    The moves are normal, so the slopes are those of the function smoothed over the cloud.
+
+    Attributes:
+        slopes: Each output's change for a width along each of the cloud's axes.
+        misfit: Each output's spread about the fit, from noise and from curvature.
+        errors: The standard error of each output's slopes.
+        shrunk: The slopes, with what may be chance taken out. Steps use these.
+        own: Of those, each output's slope on its own variable.
+        chance: The singular value, in standard errors, that noise alone would give `shrunk`.
     """
-    offsets = widths * trial.normals(pairs)
-    points = trial.domain.project(np.stack([centre + offsets, centre - offsets]))
-    values = yield from trial.evaluate(np.vstack(list(points)), 2 * trial.seeds(pairs))
-    values = values.reshape(points.shape)
-    whole = ~np.isnan(values).any(axis=(0, 2))
-    if not whole.any() and np.isnan(trial.residual).all():
-        # No finite value is known yet, so a lone one is the place to go on from.
-        found = finite_rows((points + 0 * values).reshape(2 * pairs, -1))
-        trial.iterate = found[0] if len(found) else trial.iterate
-    return points[:, whole], values[:, whole]
+
+    def __init__(
+        self, moves: np.ndarray, changes: np.ndarray, cloud: Cloud, borrows: Any = False
+    ) -> None:
+        """`borrows` marks the outputs that take the others' slope on their own variable."""
+        pairs, dimension = moves.shape
+        moves, directions = cloud.in_widths(moves), cloud.directions
+        self._size, self._changes, self._borrows = blocks.block_size(dimension), changes, borrows
+        inverse_gram = np.linalg.pinv(blocks.products(moves, moves), hermitian=True)
+        self.slopes = blocks.products(changes, moves) @ inverse_gram
+        squares = ((changes - blocks.apply(self.slopes, moves)) ** 2).sum(axis=0)
+        self.misfit = np.sqrt(squares / max(pairs - self._size, 1))
+        self._leverage = math.sqrt(blocks.diagonal(inverse_gram).mean())
+        lengths = blocks.row_lengths(self.slopes)
+        self.errors = np.maximum(self.misfit * self._leverage, c.DIGITS * lengths)
+        self._statistics = ratio(self.slopes, blocks.column(self.errors))
+        self.own, couplings, kept = _james_stein(
+            self._statistics, directions, self.errors > 0, borrows
+        )
+        self.shrunk = couplings + blocks.column(self.own) * directions
+        self.chance = 1 + 2 * kept * (math.sqrt(self._size) - 1)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.shrunk)
+
+    @property
+    def is_singular(self) -> bool:
+        return len(self.constant_mixes) > 0
+
+    @property
+    def rank(self) -> int:
+        return len(self.errors) - len(self.constant_mixes)
+
+    @property
+    def weakest(self) -> float:
+        """The least singular value that belongs to no constant mix."""
+        return float(np.sort(self.spectrum.values)[-max(self.rank, 1)])
+
+    def solve(self, residual: np.ndarray, reach: float = math.inf) -> np.ndarray:
+        """J⁻¹ · residual in widths: along each axis at most `reach`, and damped if unresolved."""
+        outputs, values, axes = self.spectrum
+        # An output that never changed has no unit. It counts as far off, if it is off at all.
+        far = np.sign(residual) * c.SILENT_WIDTHS * np.abs(self.own)
+        scaled = np.where(self.errors > 0, ratio(residual, self.errors), far)
+        gains = values / (values**2 + self.chance**2)
+        lengths = gains * blocks.apply(blocks.transpose(outputs), scaled)
+        return blocks.apply(blocks.transpose(axes), lengths.clip(-reach, reach))
+
+    def against(self, noise: np.ndarray) -> Spectrum:
+        """The spectrum if each pair's change had this noise. Outputs with none keep their own."""
+        factors = np.where(noise > 0, ratio(self.errors, noise * self._leverage), 1)
+        # A slope that was borrowed needs no wider cloud to show it.
+        factors = np.where(self._borrows & (self.errors == 0), 1 / c.DIGITS, factors)
+        return Spectrum.of(self.shrunk * blocks.column(factors))
+
+    @cached_property
+    def constant_mixes(self) -> np.ndarray:
+        """The mixes of the outputs that no move changed."""
+        return zero_mixes(self._changes)
+
+    @cached_property
+    def _unshrunk(self) -> Spectrum:
+        return Spectrum.of(self._statistics)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """Of the slopes as they were measured. Weak couplings can add up, so intervals use this."""
+        return ratio(self._unshrunk.inverse(c.DIGITS), blocks.transpose(blocks.column(self.errors)))
+
+    @cached_property
+    def relative_error(self) -> float:
+        """The error of `inverse` as a share of itself: √tr E[(J⁻¹ δJ)²] for a typical block."""
+        values = self._unshrunk.values.clip(c.DIGITS)
+        return math.sqrt(self._size**2 * np.mean(values**-2.0))
 
 
-def scatter(
-    trial: Trial, centre: np.ndarray, widths: np.ndarray, pairs: int
-) -> Stage[Cloud | None]:
-    """A cloud about `centre`, or `None` if too much of it is NaN."""
-    points, values = yield from probe(trial, centre, widths, pairs)
-    if points.shape[1] < fewest_pairs(trial.dimension) - 2:
-        return None
-    fit = Jacobian if trial.dimension <= DENSE_LIMIT else DiagonalJacobian
-    jacobian = fit(points[0] - points[1], values[0] - values[1])
-    points, values = np.vstack(list(points)), np.vstack(list(values))
-    middle = points.mean(axis=0)
-    return Cloud(middle, values, (values - jacobian.apply(points - middle)).std(axis=0), jacobian)
+def zero_mixes(rows: np.ndarray) -> np.ndarray:
+    """As rows, the mixes of the columns that are zero in every row."""
+    sizes = np.sqrt((rows**2).mean(axis=0))
+    if blocks.block_size(len(sizes)) == 1:
+        return np.equal.outer(np.flatnonzero(sizes == 0), np.arange(len(sizes))).astype(float)
+    _, values, mixes = np.linalg.svd(np.linalg.qr(ratio(rows, sizes), mode="r"))
+    return mixes[(values > c.DIGITS * values[0]).sum() :] / np.where(sizes > 0, sizes, 1)
 
 
-def _root_mean_square(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt((rows**2).mean(axis=0))
+def _james_stein(
+    statistics: np.ndarray, directions: np.ndarray, responds: np.ndarray, borrows: Any
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Shrink towards equal slopes with no coupling, by the share of the scatter that is noise.
+
+    Otherwise d² noisy couplings would drown d clear slopes. Also the share of couplings kept.
+    """
+    own = (statistics * directions).sum(axis=-1).ravel()
+    couplings = statistics - blocks.column(own) * directions
+    count = responds.sum() * (statistics.shape[-1] - 1)
+    kept = _signal_share((couplings**2).sum(), count - 2)
+    couplings = np.where(np.abs(couplings) > c.CLEAR_ENTRY, couplings, kept * couplings)
+    known = own[responds]
+    if len(known) >= c.LEAST_TO_SHARE and abs(known.sum()) > c.AGREEMENT * np.abs(known).sum():
+        own = np.where(borrows, known.mean(), own)
+    departures = own - own.mean()
+    own = own.mean() + _signal_share((departures**2).sum(), len(own) - 3) * departures
+    return own, couplings, kept
+
+
+def _signal_share(squares: float, count: float) -> float:
+    """Of a sum of squares to which noise gives `count`: none up to twice that, and then fast."""
+    return 1 - (2 * count / max(squares, 2 * count)) ** 2 if count > 0 else 1.0

@@ -1,111 +1,217 @@
-"""The search that `find_root` runs: approach the root, calibrate the slopes, then refine."""
+"""The search that `find_root` runs: approach the root, then confirm it or refine it."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import math
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.history import Rows, record, with_history
-from torchsa.solve.loop import new_result
-from torchsa.solve.roots.adaptive import adaptive, suits
-from torchsa.solve.roots.approach import Site, approach
-from torchsa.solve.roots.averaged import averaged
-from torchsa.solve.roots.calibration import calibrate
-from torchsa.solve.roots.retrospective import retrospective
-from torchsa.solve.roots.shelf import leave_shelf
-from torchsa.solve.roots.trial import Stage, Trial
+from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
+from torchsa.core.streams import derive_seed
+from torchsa.solve.domain import Domain
+from torchsa.solve.loop import check_resumable, of_another_search
+from torchsa.solve.roots import constants as c
+from torchsa.solve.roots import report, verdict
+from torchsa.solve.roots.approach import Approach, pairs_in, round_size
+from torchsa.solve.roots.cloud import Cloud
+from torchsa.solve.roots.jacobian import fewest_pairs
+from torchsa.solve.roots.refinement import Refinement
+from torchsa.solve.roots.sample import Request, Sample
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-METHODS: dict[str, Callable[[Trial, Site], Stage[None]]] = {
-    "averaged": averaged,
-    "adaptive": adaptive,
-    "retrospective": retrospective,
-}
+
+class Options(NamedTuple):
+    """`tolerance` is 0 where none was given."""
+
+    budget: int
+    method: str
+    tolerance: np.ndarray
+    level: float
+    parallel: int
+    takes_rng: bool
 
 
-class RootSearch:
-    """Turns the stages, which are generators, into the `ask` and `tell` of a `Search`."""
+def least_budget(dimension: int, parallel: int) -> int:
+    return c.LEAST_ROUNDS * max(round_size(fewest_pairs(dimension)), parallel)
 
-    def __init__(self, trial: Trial, method: str) -> None:
-        self.budget, self.done = trial.budget, False
-        self._trial, self._method = trial, method
+
+class RootSearch(Checkpointed):
+    """Its `stage` is "approach", then "confirmation" if no noise was seen, or "refinement"."""
+
+    checkpointed = MappingProxyType(
+        {
+            name.lstrip("_"): name
+            for name in (
+                *("_terms", "budget", "seed", "stage", "spent", "_batches", "_failed"),
+                *("_streams", "_sample_streams", "_history", "_cloud", "_approach", "_refinement"),
+            )
+        }
+    )
+    _checkpointed_parts = ("cloud", "approach", "refinement")
+
+    def __init__(self, domain: Domain, options: Options, seed: int) -> None:
+        self._domain, self._options, self.budget, self.seed = domain, options, options.budget, seed
+        self._terms = {
+            "x0": domain.start.tolist(),
+            "bounds": np.transpose([domain.low, domain.high]).tolist(),
+            "method": options.method,
+            "level": options.level,
+            "parallel": options.parallel,
+        }
+        self.stage = "approach"
+        self.spent = self._batches = self._failed = self._streams = 0
+        self._sample_streams = 0, 0
         self._history: Rows = []
-        self._stages = self._run()
-        self._request = next(self._stages)
+        self._cloud, self._approach = Cloud(domain), Approach(domain, options.budget)
+        self._refinement = Refinement(domain, options.method, options.level)
+        self._request: Request | None = None
+
+    @property
+    def done(self) -> bool:
+        left = self.budget - self.spent
+        if self.stage == "approach":
+            return left < round_size(fewest_pairs(len(self._domain.start)))
+        if self.stage == "confirmation":
+            return not left or self._is_confirmed
+        return not left or self._is_precise
 
     def ask(self) -> tuple[np.ndarray, list[int]]:
-        return self._request
+        self._request = self._next_request()
+        points, streams = self._request.calls()
+        return points, [derive_seed(self.seed, "root", stream) for stream in streams]
 
     def tell(self, values: Any) -> None:
-        try:
-            # Far from the root, sums of squares may overflow. The stages discard what did.
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._request = self._stages.send(values)
-        except StopIteration:
-            self.done = True
-        record(self._history, self._trial.calls, self._answer)
+        assert self._request is not None
+        request, sample = self._request, Sample.of(self._request, values)
+        self.spent += len(values)
+        self._batches, self._failed = self._batches + 1, self._failed + sample.failed
+        self._streams = max(self._streams, *request.streams) + 1
+        self._sample_streams = request.streams[0], request.repeats
+        # Far from the root, sums of squares may overflow.
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._learn(sample)
+        record(self._history, self.spent, self._answer)
 
     def result(self) -> "OptimizeResult":
         return with_history(self._answer(), self._history)
 
+    def state_dict(self) -> dict[str, Any]:
+        return stamp("find_root") | encode(saved_fields(self), "state")
+
+    def resume(self, state_dict: Any, seed: int | None) -> None:
+        """Go on from a saved search, whose budget may have been smaller."""
+        attributes = state_dict_attributes(self, state_dict, "find_root")
+        check_resumable(attributes["budget"], self.budget, attributes["seed"], seed)
+        vars(self).update(attributes, budget=self.budget)
+
+    def _check_loaded(self, attributes: Fields) -> None:
+        for name, value in self._terms.items():
+            if (saved := attributes["_terms"].get(name)) != value:
+                raise of_another_search(name, saved)
+
+    def _next_request(self) -> Request:
+        refinement, first = self._refinement, self._streams
+        centre, size, pairs = self._next_round()
+        again: range = range(0)
+        if refinement.repeats_sample:
+            start, count = self._sample_streams
+            size = self._filled(count)
+            pairs, again = max(size - count, 0) // 2, range(start, start + min(count, size))
+        streams = [*again, *range(first, first + size - len(again) - pairs)]
+        offsets = refinement.magnification * self._cloud.offsets(pairs, self._rng())
+        probes = self._domain.project(np.stack([centre + offsets, centre - offsets]))
+        return Request(centre, probes, streams)
+
+    def _next_round(self) -> tuple[np.ndarray, int, int]:
+        """Its centre, its calls, and the pairs among them."""
+        left, fewest = self.budget - self.spent, fewest_pairs(len(self._domain.start))
+        if self.stage == "approach":
+            size = self._filled(round_size(int(self._approach.pairs)))
+            return self._approach.iterate, size, max(fewest, pairs_in(size))
+        wanted = c.ROUND_SHARE * self.spent
+        if self.stage == "confirmation":
+            wanted = max(c.REPEATS_WITHOUT_RNG, min(wanted, self._least_calls - self.spent))
+            return self._approach.best, self._filled(wanted), 0
+        if len(self._domain.start) > c.DENSE_LIMIT:
+            wanted = min(wanted, c.DIAGONAL_ROUND_SHARE * self.budget)
+        else:
+            wanted = max(min(wanted, c.LARGEST_ROUND_SHARE * self.budget), round_size(fewest) / 2)
+        wanted = max(wanted, c.LEAST_ROUND)
+        size = self._filled(wanted if left >= c.LAST_ROUND * wanted else left)
+        pairs = int(self._refinement.probing * size / 2 + self._rng().random())
+        return self._refinement.iterate, size, min(pairs, max(size - 2, 0) // 2)
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(derive_seed(self.seed, "cloud", self._batches))
+
+    def _filled(self, calls: float) -> int:
+        parallel = self._options.parallel
+        return min(math.ceil(calls / parallel) * parallel, self.budget - self.spent)
+
+    def _learn(self, sample: Sample) -> None:
+        approach, refinement = self._approach, self._refinement
+        if self.stage == "approach":
+            approach.learn(sample, self._cloud, self._options.tolerance)
+            if approach.status == "moving":
+                return
+            refinement.probes.add(sample, self._cloud.widths)
+            refinement.iterate = refinement.estimate = sample.centre
+            refinement.residual = approach.residual
+            self.stage = "confirmation" if approach.status == "exact" else "refinement"
+        elif self.stage == "confirmation" and approach.confirms(sample):
+            return
+        else:
+            self.stage = "refinement"
+            refinement.learn(sample, self._cloud, self.budget - self.spent)
+
+    @property
+    def _least_calls(self) -> int:
+        return c.LEAST_CALLS_WITH_RNG * self._options.takes_rng
+
+    @property
+    def _is_confirmed(self) -> bool:
+        return self._approach.status == "confirmed" and self.spent >= self._least_calls
+
+    @property
+    def _is_precise(self) -> bool:
+        refinement = self._refinement
+        is_enough = self.spent >= self._least_calls and refinement.count >= c.LEAST_TO_STOP
+        tolerance = self._options.tolerance
+        return is_enough and bool(tolerance.any() and (refinement.half_width <= tolerance).all())
+
     def _answer(self) -> "OptimizeResult":
-        trial = self._trial
-        half_width = np.inf if trial.failure else trial.half_width
-        success, message = self._verdict()
-        if trial.caveat and not trial.failure:
-            message += f" No interval is valid: {trial.caveat}."
-        if trial.lost:
-            message += f" {trial.lost} calls were NaN or infinite, and were left out."
-        return new_result(
-            x=trial.estimate.copy(),
-            fun=trial.residual.copy(),
-            interval=(trial.estimate - half_width, trial.estimate + half_width),
-            level=trial.level,
-            at_bound=trial.domain.room(trial.estimate) <= 0,
-            method=self._method,
-            nfev=trial.calls,
-            nit=trial.batches,
-            success=success,
-            message=message,
+        approach, refinement = self._approach, self._refinement
+        if self.stage == "refinement":
+            finding = report.Finding(
+                refinement.estimate, refinement.residual, refinement.half_width, refinement.fault
+            )
+        else:
+            fault = verdict.SINGULAR if approach.is_singular else ""
+            fault = verdict.NOT_ZERO if np.isnan(approach.bracket).any() else fault
+            finding = report.Finding(approach.best, approach.residual, approach.bracket, fault)
+        return report.result_of(
+            finding,
+            self._domain,
+            self._options.tolerance,
+            is_done=self.done,
+            failed=self._failed,
+            level=self._options.level,
+            method=self._options.method,
+            nfev=self.spent,
+            nit=self._batches,
         )
 
     def _figures(self) -> dict[str, Any]:
-        trial = self._trial
+        result = self._answer()
+        mover = self._refinement if self.stage == "refinement" else self._approach
         figures = {
-            "parameters/x": trial.iterate.tolist(),
-            "average/x": trial.estimate.tolist(),
-            "residual": float(np.linalg.norm(trial.residual)),
+            "parameters/x": mover.iterate.tolist(),
+            "average/x": result.x.tolist(),
+            "residual": float(np.linalg.norm(result.fun)),
+            "half_width/x": (result.interval[1] - result.x).tolist(),
         }
-        if np.isfinite(trial.half_width).all():
-            figures["half_width/x"] = trial.half_width.tolist()
-        return figures
-
-    def _run(self) -> Stage[None]:
-        trial = self._trial
-        site = yield from approach(trial)
-        while site and (yield from leave_shelf(trial, site)):
-            site = None if trial.failure else (yield from approach(trial, site.widths))
-        if site is None:
-            return
-        trial.withhold_interval("too few calls were made near the root")
-        # Pooled gains may be a chance likeness, and serve alone only where J cannot be inverted.
-        jacobian = site.cloud.jacobian
-        if site.gains is None or (jacobian.relative_error < np.inf and not jacobian.singular):
-            site = yield from calibrate(trial, site)
-        if self._method == "auto":
-            self._method = "adaptive" if suits(trial, site) else "averaged"
-        yield from METHODS[self._method](trial, site)
-
-    def _verdict(self) -> tuple[bool, str]:
-        trial = self._trial
-        if not self.done:
-            return False, "The search is under way."
-        if trial.failure:
-            return False, f"{trial.failure}."
-        if trial.tolerance is None:
-            return True, "Found a root."
-        if trial.precise:
-            return True, "Found a root to within the tolerance."
-        return False, "The budget ran out before the tolerance was met. Raise either."
+        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}

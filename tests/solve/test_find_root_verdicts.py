@@ -1,0 +1,84 @@
+"""`find_root` on inputs that invite a confident wrong answer."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+
+from torchsa import find_root
+
+solve = partial(find_root, seed=0, progress=False)
+
+
+def runs(fun, start, budget, count, **options):
+    return [solve(fun, start, budget=budget, seed=seed, **options) for seed in range(count)]
+
+
+def false_claims(results, root):
+    return sum(r.success and not r.interval[0][0] <= root <= r.interval[1][0] for r in results)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "root"),
+    [
+        (lambda x: 2 * x + 14, 1, -7),
+        (lambda x: np.cos(x) + 0.5, 0, 2 * math.pi / 3),
+        (lambda x: np.arctan(x - 40), 1, 40),
+        (lambda x: 1e-9 * (x - 1e6), 1, 1e6),
+    ],
+)
+def test_a_function_without_noise_is_solved_on_a_small_budget(fun, start, root):
+    result = solve(fun, start, budget=300)
+    assert result.success and abs(result.x) == pytest.approx([abs(root)], rel=1e-7)
+
+
+def test_wide_bounds_do_not_spoil_a_good_start():
+    def fun(x, rng):
+        return np.tanh(50 * (x - [0.02, 0.3])) + 0.1 * rng.standard_normal(2)
+
+    result = solve(fun, [0.021, 0.29], budget=800, bounds=(0, 1000))
+    assert result.success and result.x == pytest.approx([0.02, 0.3], abs=1e-3)
+
+
+@pytest.mark.parametrize(("budget", "calls"), [(5000, 1000), (400, 400)])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_function_with_rng_is_given_time_to_show_a_rare_event(budget, calls, noise):
+    result = solve(lambda x, rng: x - 3 + noise * rng.normal(), 1, budget=budget, tolerance=0.1)
+    assert result.success and calls <= result.nfev < 1.3 * calls
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "root", "options"),
+    [
+        (lambda x, rng: x - 200 * (rng.random() < 0.01), 2, {"tolerance": 1.5}),
+        (lambda x, rng: x - rng.lognormal(0, 1.2), math.exp(0.72), {}),
+        (lambda x, rng: (x + 2) ** 5 + rng.normal(), -2, {}),
+        (lambda x, rng: (rng.exponential() < x) - 0.97, -math.log(0.03), {"budget": 5000}),
+    ],
+)
+def test_intervals_hold_under_rare_events_skew_and_flat_roots(fun, root, options):
+    results = runs(fun, 1, count=20, **{"budget": 2000} | options)
+    assert sum(r.success for r in results) >= 14 and false_claims(results, root) <= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, rng: 1 / (1 + np.exp(x)) + 0.1 * rng.normal(),
+        lambda x, rng: abs(x) + 0.1 + rng.normal(),
+    ],
+)
+def test_a_function_that_only_nears_zero_has_no_root(fun):
+    assert sum(r.success for r in runs(fun, 1, 1000, 15)) <= 1
+
+
+@pytest.mark.slow
+def test_intervals_hold_where_a_diagonal_jacobian_misses_the_couplings():
+    def fun(x, rng):
+        return np.convolve(x - 3, [-0.35, 1, -0.35], "same") + rng.standard_normal(len(x))
+
+    low, high = solve(fun, np.zeros(110), budget=4000).interval
+    assert np.mean((low < 3) & (high > 3)) > 0.85 and np.median(high - low) < 0.3

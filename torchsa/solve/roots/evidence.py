@@ -1,0 +1,93 @@
+"""All that the calls so far show about the root, and the interval that they support, if any."""
+
+import numpy as np
+
+from torchsa.core.statistics import ratio
+from torchsa.solve.domain import Domain
+from torchsa.solve.roots import blocks, verdict
+from torchsa.solve.roots import constants as c
+from torchsa.solve.roots.cloud import Cloud
+from torchsa.solve.roots.jacobian import Jacobian
+from torchsa.solve.roots.probes import Probes
+from torchsa.solve.roots.response import Response, saturates_together
+from torchsa.solve.roots.window import Rounds, Window
+
+
+class Evidence:
+    """A root is claimed if the function is zero at the iterate, and passes through zero there.
+
+    Attributes:
+        is_zero: Whether the recent calls at the iterate average to zero, within their noise.
+        is_resolved: Whether the Jacobian is known well enough to be inverted.
+        near: The response of the probes that gave `jacobian`.
+        wide: For each variable, that of the narrowest cloud to show a change of sign.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        cloud: Cloud,
+        probes: Probes,
+        is_near: np.ndarray,
+        jacobian: Jacobian,
+        rounds: Rounds,
+        window: Window,
+    ) -> None:
+        self._domain, self._cloud, self._probes, self._rounds = domain, cloud, probes, rounds
+        self.jacobian, self.window, self._is_near = jacobian, window, is_near
+        self._inverse = cloud.frame @ jacobian.inverse
+        self._root = window.middle - cloud.in_variables(jacobian.solve(window.mean))
+        self.is_resolved = not jacobian.is_singular and jacobian.relative_error < 1 / c.SIGNIFICANT
+        self._has_own_slopes = self.is_resolved or len(self._root) == 1
+        self.is_zero = verdict.is_zero(rounds.pooled(rounds.is_recent), jacobian)
+        self.near = self.wide = self._response(is_near)
+        for count in range(1, c.WIDER_CLOUDS + 1):
+            is_in = is_near | probes.within(c.WIDENING**count * cloud.widths)
+            if not self.wide.crosses.all() and is_in.sum() > is_near.sum():
+                self.wide = Response(*np.where(self.wide.crosses, self.wide, self._response(is_in)))
+
+    @property
+    def local_slope(self) -> np.ndarray | float:
+        return self.near.local_slope if self._has_own_slopes else 1.0
+
+    @property
+    def saturates(self) -> bool:
+        """Whether a wider cloud would only flatten the slopes."""
+        moves, changes = self._probes.differences(self._is_near)
+        moves, errors = self._cloud.in_widths(moves), self.jacobian.errors
+        predicted, squares = blocks.apply(self.jacobian.shrunk, moves), (moves**2).mean(axis=1)
+        return self.near.saturates or saturates_together(predicted, ratio(changes, errors), squares)
+
+    def interval(self, estimate: np.ndarray, level: float) -> tuple[str, np.ndarray]:
+        """A fault of `verdict`'s or "", and the half-widths about `estimate`."""
+        window, jacobian, unbounded = self.window, self.jacobian, np.full_like(estimate, np.inf)
+        if window.count < c.LEAST_TO_JUDGE:
+            return verdict.TOO_FEW, unbounded
+        if not self.is_zero:
+            return verdict.NOT_ZERO, unbounded
+        if not self.is_resolved:
+            crosses = len(estimate) > 1 and self.wide.crosses.all()
+            return verdict.SINGULAR if crosses else verdict.NO_CROSSING, unbounded
+        error = jacobian.relative_error
+        line = verdict.linear_root(self._rounds, window, self._inverse, error, level)
+        terms = line.half_width, np.abs(line.root - window.middle)
+        reach = np.minimum(self.wide.half_width(*terms), self.near.smooth_half_width(*terms))
+        if not np.isfinite(reach).all():
+            return verdict.NO_CROSSING, unbounded
+        if len(estimate) > c.DENSE_LIMIT:
+            return "", np.maximum(reach, verdict.self_normalised(self._rounds, window, level))
+        return "", reach + np.abs(line.root - estimate)
+
+    def _response(self, is_kept: np.ndarray) -> Response:
+        moves = self._probes.points[:, is_kept] - self._root
+        values, cloud = self._probes.values[:, is_kept], self._cloud
+        if not self._has_own_slopes:  # Then judge the outputs.
+            predicted = self.jacobian.errors * blocks.apply(
+                self.jacobian.shrunk, cloud.in_widths(moves)
+            )
+            found = Response.of(predicted, values, self.window.noise, np.array(True))
+            return found._replace(crossing=np.full_like(self._root, np.median(found.crossing)))
+        room = np.array([self._root - self._domain.low, self._domain.high - self._root])
+        noise = verdict.root_noise(self.window, self._inverse)
+        observed = blocks.apply(self._inverse, values)
+        return Response.of(moves, observed, noise, room > cloud.widths * c.WINDOW)

@@ -1,0 +1,127 @@
+"""Refining a root that is within the noise: most calls average at the iterate, and a few probe.
+
+The probes measure the Jacobian J, on the widest cloud over which the function looks straight. The
+three methods differ only in how they move the iterate and form the answer. They share the interval.
+"""
+
+import math
+
+import numpy as np
+
+from torchsa.core.saved_state import Checkpointed
+from torchsa.core.statistics import ratio
+from torchsa.solve.domain import Domain
+from torchsa.solve.roots import blocks, verdict
+from torchsa.solve.roots import constants as c
+from torchsa.solve.roots.cloud import Cloud, shortened
+from torchsa.solve.roots.evidence import Evidence
+from torchsa.solve.roots.jacobian import Jacobian
+from torchsa.solve.roots.probes import Probes
+from torchsa.solve.roots.sample import Sample
+from torchsa.solve.roots.window import Rounds
+
+METHODS = ("averaged", "adaptive", "retrospective")
+
+
+class Refinement(Checkpointed):
+    """The state between rounds.
+
+    Attributes:
+        fault: Why `half_width` is infinite, as `verdict` names it, or "".
+        probing: The share of the next round that should probe.
+        magnification: How many times wider than the cloud those probes should lie.
+        repeats_sample: Whether the next round needs the last one's seeds again.
+    """
+
+    checkpointed = (
+        *("iterate", "estimate", "residual", "half_width", "fault", "probing", "count"),
+        *("magnification", "probes", "_rounds", "_signal", "_sample_steps"),
+    )
+    _checkpointed_parts = ("probes", "_rounds")
+
+    def __init__(self, domain: Domain, method: str, level: float) -> None:
+        self._domain, self._method, self._level = domain, method, level
+        dimension = len(domain.start)
+        self.iterate = self.estimate = domain.start
+        self.residual, self.half_width = np.full(dimension, np.nan), np.full(dimension, np.inf)
+        self.fault, self.count = verdict.TOO_FEW, 0
+        self.probing, self.magnification = c.MOST_PROBING, 1.0
+        self.probes, self._rounds = Probes(dimension), Rounds(dimension)
+        self._signal, self._sample_steps = c.LEAST_SIGNAL, 0
+
+    @property
+    def repeats_sample(self) -> bool:
+        return self._sample_steps > 0
+
+    def learn(self, sample: Sample, cloud: Cloud, left: int) -> None:
+        self.probes.add(sample, self.magnification * cloud.widths)
+        self.iterate, rounds = sample.centre, self._rounds
+        if len(sample.here) < 2:  # Back off from where the function fails.
+            self._sample_steps = 0
+            self.iterate = (self.iterate + rounds.centres[-1]) / 2 if self.count else self.iterate
+            return
+        is_near = self.probes.near(sample.centre, cloud)
+        jacobian = Jacobian(*self.probes.differences(is_near), cloud)
+        if not self.repeats_sample:
+            rounds.add(sample.centre, sample.here, cloud.frame @ jacobian.inverse)
+        window = rounds.near(sample.centre, cloud)
+        evidence = Evidence(self._domain, cloud, self.probes, is_near, jacobian, rounds, window)
+        self.count, self.residual = window.count, window.mean
+        self._move(sample, evidence, cloud)
+        self.fault, self.half_width = evidence.interval(self.estimate, self._level)
+        foresight = min(1 + self.probing * left / (2 * is_near.sum()), c.FORESIGHT)
+        self._resize(cloud, evidence, foresight)
+        self._plan_probes(evidence, foresight)
+
+    def _move(self, sample: Sample, evidence: Evidence, cloud: Cloud) -> None:
+        def newton(start: np.ndarray, residual: np.ndarray, gain: float = 1.0) -> np.ndarray:
+            move = gain * cloud.in_variables(evidence.jacobian.solve(residual))
+            step = cloud.in_widths(start - sample.centre - move / evidence.local_slope)
+            return self._domain.project(sample.centre + cloud.in_variables(shortened(step, 1.0)))
+
+        rounds, window, here = self._rounds, evidence.window, sample.here.mean(axis=0)
+        if self._method == "adaptive":
+            # While the calls show no root, the older ones were made too far away to help.
+            terms = (window.middle, window.mean, 1.0), (sample.centre, here, c.GAIN)
+            self.iterate = self.estimate = newton(*terms[not evidence.is_zero])
+            return
+        is_trusted = self._method == "retrospective" and evidence.is_resolved
+        self.iterate = newton(sample.centre, here, 1.0 if is_trusted else c.GAIN)
+        rounds.roots = np.vstack([rounds.roots[:-1], self.iterate])
+        self.estimate = self._domain.project(rounds.average(rounds.roots, window.is_kept))
+        if self._method == "retrospective":
+            excess = np.mean(ratio(here, window.noise) ** 2) * len(sample.here)
+            is_solved = excess <= c.SAMPLE_ACCURACY**2 or self._sample_steps + 1 >= c.SAMPLE_STEPS
+            self._sample_steps = 0 if is_solved else self._sample_steps + 1
+            self.iterate = self.estimate if is_solved else self.iterate
+
+    def _resize(self, cloud: Cloud, evidence: Evidence, foresight: float) -> None:
+        """Aim the cloud at a signal that rises while the function looks straight."""
+        jacobian, response = evidence.jacobian, evidence.near
+        change = c.SIGNAL_GROWTH ** (response.is_straight - 2 * response.is_bent)
+        self._signal = min(max(self._signal * change, c.LEAST_SIGNAL), c.MOST_SIGNAL)
+        _, signals, axes = jacobian.against(evidence.window.noise / math.sqrt(2))
+        wanted = self._signal * jacobian.chance / (math.sqrt(foresight) * signals.clip(c.DIGITS))
+        # Slopes that shared seeds made sharp vouch for a long way.
+        most = max(1 / c.NARROWING, math.sqrt(jacobian.spectrum.values.min() / jacobian.chance))
+        factors = np.sqrt(wanted).clip(math.sqrt(c.NARROWING), most)
+        if evidence.saturates:
+            factors = factors.clip(max=1 / c.SIGNAL_GROWTH)
+        if blocks.block_size(len(factors)) > 1:  # No width would show a slope in a constant mix.
+            rank = jacobian.rank
+            factors[rank:] = factors[rank:].clip(max=factors[max(rank - 1, 0)])
+        cloud.stretch(self.iterate, factors, axes)
+
+    def _plan_probes(self, evidence: Evidence, foresight: float) -> None:
+        """Probe as much as the slopes or the change of sign will be in doubt at the end."""
+        jacobian, crossing = evidence.jacobian, max(evidence.wide.crossing.min(), c.DIGITS)
+        if jacobian.is_singular:
+            doubt = jacobian.chance / max(jacobian.weakest, c.DIGITS)
+        else:
+            doubt = jacobian.relative_error
+        doubt = max(doubt, c.MOST_PROBING * (c.SIGNIFICANT / crossing) ** 2) / foresight
+        self.probing = min(max(doubt, c.LEAST_PROBING), c.MOST_PROBING)
+        # A weak side shows its sign sooner from farther off, so every other round looks there.
+        is_pressing = evidence.near.is_bent or foresight < c.FORESIGHT
+        looks_far = crossing < c.SIGNIFICANT + 1 and is_pressing and self.magnification == 1
+        self.magnification = c.WIDENING if looks_far else 1.0

@@ -74,8 +74,7 @@ def _logistic_score(x, rng):
     return inputs * ((rng.random() < expit(inputs @ [-1, 1, 0.5])) - expit(inputs @ x))
 
 
-# These were first run after the method was fixed.
-HELD_OUT = {
+HARD |= {
     "A fill rate of 90%": System(_fill_rate, 50, 100 * math.log(10), 2000),
     "A normal's two moments": System(_moments, [0, 0], [2, math.log(3)], 2000),
     "A logistic model's score": System(_logistic_score, [0, 0, 0], [-1, 1, 0.5], 3000),
@@ -86,6 +85,29 @@ HELD_OUT = {
     "Flat: x |x|": System(lambda x, rng: x * abs(x) + 0.5 * rng.normal(), 2, 0, 1000),
     "No root: 1 / (1 + x²)": System(
         lambda x, rng: 1 / (1 + x**2) + 0.2 * rng.normal(), 0.5, math.inf, 1000
+    ),
+}
+
+
+def _shares(x, rng):
+    return (np.arange(2) == np.argmax(rng.gumbel(size=3) + np.append(x, 0))) - np.array([0.5, 0.3])
+
+
+def _expectile(x, rng):
+    gap = rng.standard_normal() - x
+    return np.where(gap > 0, 0.9, 0.1) * gap
+
+
+# These were first run after the method was fixed.
+HELD_OUT = {
+    "Two market shares": System(_shares, [0, 0], np.log([2.5, 1.5]), 3000),
+    "A 90% expectile": System(_expectile, -2, 0.861592, 1000),
+    "A rate, from waits": System(
+        lambda x, rng: 1 / x - rng.gamma(2, 0.25), 1, 2, 500, {"bounds": (0.01, 100)}
+    ),
+    "Flat: x - sin x": System(lambda x, rng: x - np.sin(x) + 0.2 * rng.normal(), 2, 0, 1000),
+    "No root: exp(-x²)": System(
+        lambda x, rng: np.exp(-x * x) + 0.1 * rng.normal(), 0.5, math.inf, 1000
     ),
 }
 

@@ -1,5 +1,6 @@
 """`find_root` beside the best possible error, J⁻¹ Σ J⁻ᵀ / n, and how often its intervals cover."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,12 +73,16 @@ COVERED = {"[[1, 3], [-3, 1]]": Linear(ROTATION), "Median": Median(), "Saturatin
 BUDGET, COVERAGE_BUDGET, RUNS = 4000, 2000, 40
 
 
+def _without_rng(problem, rng, x):
+    return problem.fun(x, rng)
+
+
 def solve(problem, runs, *, common=True, **options):
     """The errors, half-widths and calls of independent runs."""
     results = []
     for seed in range(runs):
         own = np.random.default_rng(seed)
-        fun = problem.fun if common else lambda x, *, rng=own: problem.fun(x, rng)
+        fun = problem.fun if common else partial(_without_rng, problem, own)
         results.append(sa.find_root(fun, problem.start, seed=seed, progress=False, **options))
     errors = np.array([result.x - problem.root for result in results])
     half_widths = np.array([result.interval[1] - result.x for result in results])

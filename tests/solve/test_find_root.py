@@ -206,8 +206,10 @@ def test_it_leaves_a_shelf_where_one_choice_is_never_made_or_says_that_it_failed
     results = [
         find_root(shortfall, start, budget=8000, seed=seed, progress=False) for seed in range(5)
     ]
-    assert [r.success for r in results] == [np.abs(r.x).max() < 0.4 for r in results]
-    assert any(r.success for r in results)
+    for result in results:
+        allowed = np.nan_to_num(half_width(result), posinf=0.4)
+        assert result.success == (abs(result.x) < allowed).all()
+    assert any(result.success for result in results)
 
 
 @pytest.mark.slow

@@ -41,13 +41,14 @@ def find_root(
 ) -> "OptimizeResult":
     """Solve E[fun(x, rng)] = 0, with no gain to tune, and give an interval for the root.
 
-    Newton steps on a smoothed function first reach the root's neighbourhood, and measure the
+    Newton steps, fitted on a cloud of calls, first reach the root's neighbourhood, and measure the
     Jacobian J there. Then, for values y of `fun`, the method refines the root:
 
-        "averaged"       x ← x - aₖ J⁻¹ y, and the answer is the mean of the iterates
+        "averaged"       x ← x - J⁻¹ ȳ / 2 on growing batches, and the iterates are averaged
         "adaptive"       x ← x̄ - J⁻¹ ȳ over the calls so far, with J measured again as it goes
         "retrospective"  solve growing samples with fixed seeds, and weigh their roots by size
 
+    The interval covers the noise of `fun` alone, and no event rarer than about 3 in `nfev` calls.
     Pasupathy and Kim, "The stochastic root-finding problem: overview, solutions, and open
     questions".
 
@@ -57,16 +58,18 @@ def find_root(
         x0: The start: a number or a vector.
         budget: The most calls of `fun` to make.
         bounds: A `(low, high)` pair for each variable, one for all, or SciPy's `Bounds`.
-        method: One of the above. `"auto"` is `"adaptive"` if the budget will resolve J, else
-            `"averaged"`. Past 100 variables J is taken as diagonal, and `"adaptive"` refuses.
+        method: One of the above. Past 100 variables J is taken as diagonal, and `"adaptive"`
+            refuses. `"auto"` is `"averaged"` there, and else `"adaptive"`.
         tolerance: Stop once each interval's half-width is at most this: a number, or one for each
-            variable. `None` spends the budget.
+            variable. `None` spends the budget. If `fun` takes `rng`, 1,000 calls come first.
         level: The chance that a variable's interval holds its root.
+        parallel: Each batch but the last is a multiple of this. Use the executor's workers.
         seed: `None` draws one from torch's generator.
         executor: Runs the calls of a batch side by side. The result does not depend on it.
         callback: Called with the result so far after each batch. Return `True` to stop.
         progress: Whether to show a bar.
         log_dir: Where to write curves for TensorBoard.
+        checkpoint: A file to save to as the run goes. The same call resumes from it.
 
     Returns:
         SciPy's `OptimizeResult`, with `x`, `interval` (a `(low, high)` pair of arrays, infinite

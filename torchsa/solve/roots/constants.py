@@ -60,10 +60,14 @@ LEAST_ROUND, LAST_ROUND = 12, 1.5
 DIAGONAL_ROUND_SHARE = 1 / 200
 # There, an iterate so many of the recent ones' variances from their mean was still on its way.
 UNSETTLED = 2.0
-# The share of a round that probes the slopes, when they are sharp and when they are in doubt.
-LEAST_PROBING, MOST_PROBING = 0.04, 0.3
+# The share of a round that probes the slopes, when they are sharp, at first, and in doubt.
+LEAST_PROBING, PROBING, MOST_PROBING = 0.04, 0.3, 0.55
 # The t that the cloud aims at, over what noise would give: if the function bends, and if not.
 LEAST_SIGNAL, MOST_SIGNAL = 7.0, 30.0
+# Errors whose squares grow at this share of the rate of the moves' are no smaller on a wider cloud.
+IN_PROPORTION = 0.75
+# The cloud narrows if its values' variance about the model is so many times the noise's.
+BLURRED = 1.5
 # That aim changes by this factor in a round.
 SIGNAL_GROWTH = 1.2
 # Calls within so many widths of the iterate are in the linear range, and count.
@@ -73,7 +77,7 @@ RECENT = 1 / 3
 # The newest pairs that are kept hold at most so many numbers, or so many for each variable.
 KEPT_NUMBERS, KEPT_PAIRS_EACH = 50_000, 20
 # The cloud is sized for the pairs that it will have: at most so many times those it has.
-FORESIGHT = 4.0
+FORESIGHT = 9.0
 # A pair counts for the slopes if its cloud was at most so many times as wide as today's.
 SIMILAR = 1.6
 # A change of sign may be sought on clouds that are wider by up to so many widenings.
@@ -84,8 +88,14 @@ SAMPLE_ACCURACY, SAMPLE_STEPS = 0.5, 3
 # --- The interval ---
 # A change of sign, or a departure from a straight line, counts at so many standard errors.
 SIGNIFICANT = 2.5
+# Probing aims at a change of sign of so many, so that chance seldom leaves it in doubt.
+SURE = 4.0
+# A Jacobian whose inverse has a larger relative error gives no interval.
+INVERTIBLE = 0.6
 # The cloud narrows if the slope differs by more than this share across it.
 BENT = 0.25
+# Past so many typical moves, a probe has no more weight in the test of a sign.
+LEVELLED = 0.5
 # The highest power of the distance with which a flat root is taken to rise.
 FLATTEST = 7.0
 # A mean residual is not zero at so many standard errors. The iterates' own errors add to it.

@@ -1,5 +1,7 @@
 """All that the calls so far show about the root, and the interval that they support, if any."""
 
+from functools import cached_property
+
 import numpy as np
 
 from torchsa.core.statistics import ratio
@@ -37,7 +39,7 @@ class Evidence:
         self.jacobian, self.window, self._is_near = jacobian, window, is_near
         self._inverse = cloud.frame @ jacobian.inverse
         self._root = window.middle - cloud.in_variables(jacobian.solve(window.mean))
-        self.is_resolved = not jacobian.is_singular and jacobian.relative_error < 1 / c.SIGNIFICANT
+        self.is_resolved = not jacobian.is_singular and jacobian.relative_error < c.INVERTIBLE
         self._has_own_slopes = self.is_resolved or len(self._root) == 1
         self.is_zero = verdict.is_zero(rounds.pooled(rounds.is_recent), jacobian)
         self.near = self.wide = self._response(is_near)
@@ -51,12 +53,39 @@ class Evidence:
         return self.near.local_slope if self._has_own_slopes else 1.0
 
     @property
-    def saturates(self) -> bool:
-        """Whether a wider cloud would only flatten the slopes."""
+    def is_too_wide(self) -> bool:
+        """Whether a wider cloud would only flatten the slopes, or blur them."""
+        return self.near.saturates or saturates_together(*self._pairs) or self._is_blurred
+
+    @property
+    def _is_blurred(self) -> bool:
+        """Whether the probes stray from the linear model by more than the centre's noise."""
+        moves = self._cloud.in_widths(self._probes.points[:, self._is_near] - self._root)
+        errors = self._probes.values[:, self._is_near] - blocks.apply(self.jacobian.slopes, moves)
+        ratios = (ratio(errors, self.window.noise) ** 2).mean(axis=(0, 2))
+        # The two ends of a pair may share their noise, so pairs are the independent units.
+        return bool(ratios.mean() - ratios.std() / np.sqrt(len(ratios)) > c.BLURRED)
+
+    @property
+    def widening_helps(self) -> bool:
+        """Whether the slopes' noise grows more slowly than the moves, unlike that of a factor."""
+        predicted, observed, squares = self._pairs
+        errors = ((observed - predicted) ** 2).sum(axis=1)
+        departures = squares - squares.mean()
+        growth = ratio(
+            errors @ departures * squares.mean(), errors.mean() * departures @ departures
+        )
+        return bool(growth < c.IN_PROPORTION)
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The near pairs' predicted and observed changes, and their squared lengths."""
         moves, changes = self._probes.differences(self._is_near)
-        moves, errors = self._cloud.in_widths(moves), self.jacobian.errors
-        predicted, squares = blocks.apply(self.jacobian.shrunk, moves), (moves**2).mean(axis=1)
-        return self.near.saturates or saturates_together(predicted, ratio(changes, errors), squares)
+        moves, jacobian = self._cloud.in_widths(moves), self.jacobian
+        predicted = ratio(blocks.apply(jacobian.slopes, moves), jacobian.errors)
+        if not self.is_resolved:
+            predicted = blocks.apply(jacobian.shrunk, moves)
+        return predicted, ratio(changes, jacobian.errors), (moves**2).mean(axis=1)
 
     def interval(self, estimate: np.ndarray, level: float) -> tuple[str, np.ndarray]:
         """A fault of `verdict`'s or "", and the half-widths about `estimate`."""
@@ -70,8 +99,8 @@ class Evidence:
             return verdict.SINGULAR if crosses else verdict.NO_CROSSING, unbounded
         error = jacobian.relative_error
         line = verdict.linear_root(self._rounds, window, self._inverse, error, level)
-        terms = line.half_width, np.abs(line.root - window.middle)
-        reach = np.minimum(self.wide.half_width(*terms), self.near.smooth_half_width(*terms))
+        reach = self.wide.half_width(line.half_width, np.abs(line.root - window.middle), self.near)
+        reach = np.minimum(reach, self.near.straight_half_width(line.half_width))
         if not np.isfinite(reach).all():
             return verdict.NO_CROSSING, unbounded
         if len(estimate) > c.DENSE_LIMIT:
@@ -80,11 +109,9 @@ class Evidence:
 
     def _response(self, is_kept: np.ndarray) -> Response:
         moves = self._probes.points[:, is_kept] - self._root
-        values, cloud = self._probes.values[:, is_kept], self._cloud
+        values, cloud, jacobian = self._probes.values[:, is_kept], self._cloud, self.jacobian
         if not self._has_own_slopes:  # Then judge the outputs.
-            predicted = self.jacobian.errors * blocks.apply(
-                self.jacobian.shrunk, cloud.in_widths(moves)
-            )
+            predicted = jacobian.errors * blocks.apply(jacobian.shrunk, cloud.in_widths(moves))
             found = Response.of(predicted, values, self.window.noise, np.array(True))
             return found._replace(crossing=np.full_like(self._root, np.median(found.crossing)))
         room = np.array([self._root - self._domain.low, self._domain.high - self._root])

@@ -45,7 +45,7 @@ class Refinement(Checkpointed):
         self.iterate = self.estimate = domain.start
         self.residual, self.half_width = np.full(dimension, np.nan), np.full(dimension, np.inf)
         self.fault, self.count = verdict.TOO_FEW, 0
-        self.probing, self.magnification = c.MOST_PROBING, 1.0
+        self.probing, self.magnification = c.PROBING, 1.0
         self.probes, self._rounds = Probes(dimension), Rounds(dimension)
         self._signal, self._sample_steps = c.LEAST_SIGNAL, 0
 
@@ -97,15 +97,18 @@ class Refinement(Checkpointed):
 
     def _resize(self, cloud: Cloud, evidence: Evidence, foresight: float) -> None:
         """Aim the cloud at a signal that rises while the function looks straight."""
-        jacobian, response = evidence.jacobian, evidence.near
+        jacobian, response, window = evidence.jacobian, evidence.near, evidence.window
         change = c.SIGNAL_GROWTH ** (response.is_straight - 2 * response.is_bent)
         self._signal = min(max(self._signal * change, c.LEAST_SIGNAL), c.MOST_SIGNAL)
-        _, signals, axes = jacobian.against(evidence.window.noise / math.sqrt(2))
-        wanted = self._signal * jacobian.chance / (math.sqrt(foresight) * signals.clip(c.DIGITS))
+        # A change of sign must show through the centre's noise, and couplings through the pairs'.
+        noise = window.noise / math.sqrt(2)
+        blur = jacobian.chance * np.minimum(jacobian.misfit, noise) * evidence.widening_helps
+        _, signals, axes = jacobian.against(np.maximum(noise, blur))
+        wanted = self._signal / (math.sqrt(foresight) * signals.clip(c.DIGITS))
         # Slopes that shared seeds made sharp vouch for a long way.
         most = max(1 / c.NARROWING, math.sqrt(jacobian.spectrum.values.min() / jacobian.chance))
         factors = np.sqrt(wanted).clip(math.sqrt(c.NARROWING), most)
-        if evidence.saturates:
+        if evidence.is_too_wide:
             factors = factors.clip(max=1 / c.SIGNAL_GROWTH)
         if blocks.block_size(len(factors)) > 1:  # No width would show a slope in a constant mix.
             rank = jacobian.rank
@@ -115,13 +118,12 @@ class Refinement(Checkpointed):
     def _plan_probes(self, evidence: Evidence, foresight: float) -> None:
         """Probe as much as the slopes or the change of sign will be in doubt at the end."""
         jacobian, crossing = evidence.jacobian, max(evidence.wide.crossing.min(), c.DIGITS)
-        if jacobian.is_singular:
-            doubt = jacobian.chance / max(jacobian.weakest, c.DIGITS)
-        else:
-            doubt = jacobian.relative_error
-        doubt = max(doubt, c.MOST_PROBING * (c.SIGNIFICANT / crossing) ** 2) / foresight
-        self.probing = min(max(doubt, c.LEAST_PROBING), c.MOST_PROBING)
+        doubt, sure, most = jacobian.relative_error, c.SURE, c.MOST_PROBING
+        if jacobian.is_singular:  # No interval rests on the probes, and steps need them roughly.
+            doubt, sure, most = 1 / max(jacobian.weakest, c.DIGITS), c.SIGNIFICANT, c.PROBING
+        doubt = max(doubt, c.PROBING * (sure / crossing) ** 2) / foresight
+        self.probing = min(max(doubt, c.LEAST_PROBING), most)
         # A weak side shows its sign sooner from farther off, so every other round looks there.
         is_pressing = evidence.near.is_bent or foresight < c.FORESIGHT
-        looks_far = crossing < c.SIGNIFICANT + 1 and is_pressing and self.magnification == 1
+        looks_far = crossing < sure and is_pressing and self.magnification == 1
         self.magnification = c.WIDENING if looks_far else 1.0

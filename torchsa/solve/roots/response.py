@@ -24,7 +24,6 @@ class Response(NamedTuple):
         crossing: The lesser of the two sides' t.
         cubic, cubic_error: The share of the slope that a cubic term gives: 1 for x³, and
             negative if the function saturates.
-        off_centre: How far from the root the pairs' midpoints lie, as a share of `distance`.
     """
 
     distance: np.ndarray
@@ -33,37 +32,32 @@ class Response(NamedTuple):
     crossing: np.ndarray
     cubic: np.ndarray
     cubic_error: np.ndarray
-    off_centre: np.ndarray
 
     @classmethod
     def of(
-        cls, predicted: np.ndarray, observed: np.ndarray, noise: np.ndarray, is_open: np.ndarray
+        cls,
+        predicted: np.ndarray,
+        observed: np.ndarray,
+        noise: np.ndarray,
+        is_open: np.ndarray,
     ) -> "Response":
         """From both ends of each pair, measured from the root.
 
         `is_open` tells if there is room below and above. A side at a bound is not judged.
         """
         unit = np.sqrt((predicted**2).mean(axis=(0, 1)))
-        predicted, observed, noise = (ratio(part, unit) for part in (predicted, observed, noise))
+        predicted, observed = ratio(predicted, unit), ratio(observed, unit)
         x, y = np.vstack(list(predicted)), np.vstack(list(observed))
-        sides = np.array([_slope(x * (sign * x > 0), y) for sign in (-1, 1)])
-        # A side may have seen no rare event by chance, so the centre's noise has half a say.
-        quiet = ratio(noise, np.linalg.norm([x.clip(max=0), x.clip(0)], axis=1))
-        errors = np.maximum(sides[:, 1], np.hypot(sides[:, 1], quiet) / np.sqrt(2)) + c.DIGITS
-        # A steep side scatters about its line because it bends, which is no doubt of its sign.
-        most = c.CURVED * quiet * sides[:, 0] + c.DIGITS
-        errors = np.where((sides[:, 0] > 1) & (noise > 0), np.minimum(errors, most), errors)
-        errors = np.where([(x < 0).any(axis=0), (x > 0).any(axis=0)], errors, 1 / c.DIGITS)
-        slopes = np.where(is_open, sides[:, 0], np.inf)
+        sides = [_side(part, y, ratio(noise, unit)) for part in (x.clip(max=0), x.clip(0))]
+        slopes, errors, statistics = np.swapaxes(sides, 0, 1)
+        slopes = np.where(is_open, slopes, np.inf)
         side = slopes.argmin(axis=0), np.arange(len(unit))
+        crossing = np.where(is_open, statistics, np.inf).min(axis=0)
 
         x, y = half_differences(predicted), half_differences(observed)
         square, cubic, error = _growth(x, y, x * x)
-        crossing = (slopes / errors).min(axis=0)
-        weaker = np.minimum(slopes[side], 1)
-        middles = ratio((x**2 * predicted.mean(axis=0) ** 2).sum(axis=0), (x**4).sum(axis=0))
-        shape = cubic, error + c.DIGITS, np.sqrt(middles)
-        return cls(unit * np.sqrt(square), weaker, errors[side], crossing, *shape)
+        weaker = np.minimum(slopes[side], 1), errors[side]
+        return cls(unit * np.sqrt(square), *weaker, crossing, cubic, error + c.DIGITS)
 
     @property
     def crosses(self) -> np.ndarray:
@@ -89,30 +83,53 @@ class Response(NamedTuple):
     def saturates(self) -> bool:
         return _shows(-self.cubic, self.cubic_error)
 
-    def half_width(self, straight: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """For a line's half-width, and the distance by which its root was extrapolated."""
+    def half_width(self, straight: np.ndarray, offset: np.ndarray, near: "Response") -> np.ndarray:
+        """For a line's half-width, and the distance by which its root was extrapolated.
+
+        `near` is the response on the cloud that gave the line, where flatness shows best.
+        """
         slope = np.where(1 - self.weaker > c.SIGNIFICANT * self.weaker_error, self.weaker, 1)
+        # The function has changed its sign within the cloud, however weak its slope is.
+        bent = np.minimum(ratio(straight, slope), np.maximum(straight, self.distance))
+        # On a wider cloud, only a response that is steep on both sides speaks of a flat root.
+        flat = np.maximum(near._flat(straight, offset), self._flat(straight, offset) * (slope == 1))
+        return np.where(self.crosses, np.maximum(bent, flat), np.inf)
+
+    def _flat(self, straight: np.ndarray, offset: np.ndarray) -> np.ndarray:
         is_flat = self.cubic > c.SIGNIFICANT * self.cubic_error
         # For |x|^p and normal moves, the cubic's share is (p - 1) / 2.
         power = np.minimum(1 + 2 * self.cubic * is_flat, c.FLATTEST)
-        width = ratio(straight + is_flat * offset * (1 - 1 / power), slope)
-        widened = self.distance * ratio(width, self.distance) ** (1 / power)
-        return np.where(self.crosses, np.maximum(width, widened), np.inf)
+        width = straight + offset * (1 - 1 / power)
+        return self.distance * ratio(width, self.distance) ** (1 / power)
 
-    def smooth_half_width(self, straight: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """From the fitted cubic's slope at the root, if that holds across the interval.
+    def straight_half_width(self, straight: np.ndarray) -> np.ndarray:
+        """For a function whose slope hardly changes across the interval, or else infinity.
 
-        A slope that keeps its sign there proves a root too, as in Kantorovich's theorem.
+        That proves a root without a change of sign, as in Kantorovich's theorem.
         """
-        slope = 1 - np.maximum(self.cubic, (self.cubic + self.cubic_error).clip(max=0))
-        # The pairs measured it about their own midpoints, which may lie on the steeper side.
-        slope = slope - 2 * (1 - self.weaker) * self.off_centre
-        slope_error = c.SIGNIFICANT * ratio(self.cubic_error, slope)
-        width = ratio(straight * np.hypot(1, slope_error) + offset * np.abs(1 - slope), slope)
-        reach, lopsided = ratio(width, self.distance), 1 - self.weaker + self.weaker_error
-        bend = ratio(lopsided * reach + np.abs(self.cubic) * reach**2, slope)
-        holds = (slope > c.SIGNIFICANT * self.cubic_error) & (bend < c.BENT)
-        return np.where(holds, width / (1 - bend.clip(max=c.BENT)), np.inf)
+        lopsided, cubic = 1 - self.weaker + self.weaker_error, np.abs(self.cubic) + self.cubic_error
+        bend = lopsided * ratio(straight, self.distance) + cubic
+        return np.where(
+            (bend < c.BENT) & (lopsided < 1), straight / (1 - bend.clip(max=c.BENT)), np.inf
+        )
+
+
+def _side(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """For the points at which x is not 0: their slope, its error, and the t of their sign."""
+
+    def fit(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (slope, error), quiet = _slope(x, y), ratio(noise, np.linalg.norm(x, axis=0))
+        # A side may have seen no rare event by chance, so the centre's noise has half a say.
+        error = np.maximum(error, np.hypot(error, quiet) / np.sqrt(2))
+        # A steep side scatters about its line because it bends, which is no doubt of its sign.
+        error = np.where(
+            (slope > 1) & (noise > 0), np.minimum(error, c.CURVED * quiet * slope), error
+        )
+        return slope, np.where(x.any(axis=0), error + c.DIGITS, 1 / c.DIGITS)
+
+    # A weak side may have stopped rising, so far points say no more of its sign than middling ones.
+    line, levelled = fit(x), fit(x.clip(-c.LEVELLED, c.LEVELLED))
+    return np.array([*line, np.maximum(np.divide(*line), np.divide(*levelled))])
 
 
 def saturates_together(predicted: np.ndarray, observed: np.ndarray, squares: np.ndarray) -> bool:

@@ -42,7 +42,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--roads", type=int, default=15)
     parser.add_argument("--budgets", type=int, nargs="+", default=[11_000, 31_000])
-    parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS[:1] + METHODS[2:])
+    parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS[:2] + METHODS[3:])
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)

@@ -44,6 +44,7 @@ nav:
       - partition.md
   - Gradients:
       - objectives.md
+      - loops.md
       - auto.md
       - derivatives.md
       - which-estimator.md

@@ -12,6 +12,7 @@ import torch
 NAMES = [
     "optimizer_step",
     "estimator_overhead",
+    "loops",
     "zeroth_order",
     "untuned_gain",
     "policy_search",

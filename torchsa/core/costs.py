@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.tensors import wide_dtype
+from torchsa.core.torch_internals import is_symbolic
 
 
 class SimulationError(ValueError):
@@ -59,10 +60,13 @@ def as_costs(result: Any, replications: int, batch: int | None) -> Tensor:
 
 def total_costs(result: Any, early: list[Tensor], cells: tuple[int, ...]) -> Tensor:
     """What the objective returned, with what it gave to `sim.cost` added to the first output."""
-    if result is None and early:
-        return sum(early[1:], early[0])
+    if not early:
+        return as_costs(result, cells[0], cells[1] if cells[1:] else None)
+    spent = torch.stack(early).sum(0) if early[1:] else early[0]
+    if result is None:
+        return spent
     costs = as_costs(result, cells[0], cells[1] if cells[1:] else None)
-    return costs + as_first_output(sum(early[1:], early[0]), costs) if early else costs
+    return costs + as_first_output(spent, costs)
 
 
 def as_first_output(values: Tensor, costs: Tensor, ndim: int = 0) -> Tensor:
@@ -74,14 +78,14 @@ def as_first_output(values: Tensor, costs: Tensor, ndim: int = 0) -> Tensor:
 
 
 def as_early_cost(values: Any, cells: tuple[int, ...]) -> Tensor:
-    """The argument of `sim.cost`, as a copy with one entry for each cell."""
+    """The argument of `sim.cost`, with one entry for each cell."""
     costs = _as_floats(values, "sim.cost got")
     if costs.shape not in (cells, (*cells, 1)) and (costs.ndim or cells != (1,)):
         raise ValueError(
             f"Invalid values of shape {tuple(costs.shape)} in sim.cost. Give shape {cells}: one "
             "cost for each replication, and under batch= for each example, not their mean."
         )
-    return costs.reshape(cells).clone()
+    return costs if costs.shape == cells else costs.reshape(cells)
 
 
 def as_baseline(baseline: Any, cells: tuple[int, ...]) -> Tensor:
@@ -116,7 +120,7 @@ def summed_by_cell(log_prob: Any, cells: tuple[int, ...], source: str = "sim.sco
         )
     entries = log_prob.shape[len(cells) :].numel()
     total = log_prob.reshape(*cells, entries).sum(-1, dtype=wide_dtype(log_prob))
-    if not _is_finite(total):
+    if not is_symbolic(total) and not _is_finite(total):
         raise SimulationError(
             f"A draw from {source} has a non-finite log-probability. Keep its parameters away "
             "from the edge of their range, mask any padding, or use float64."
@@ -131,6 +135,8 @@ def _is_finite(values: Tensor) -> bool:
 
 def _as_floats(result: Any, subject: str) -> Tensor:
     costs = result if isinstance(result, Tensor) else _from_numbers(result, subject)
+    if costs.dtype in (torch.float32, torch.float64):
+        return costs
     if costs.is_complex():
         raise TypeError(f"{subject} {costs.dtype} costs. Use real ones.")
     # Differences and baselines cancel leading digits, which bf16 cannot spare.

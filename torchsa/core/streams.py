@@ -54,8 +54,16 @@ if hasattr(os, "register_at_fork"):  # A child inherits the lock, but not its ho
 @functools.lru_cache(maxsize=4096, typed=True)  # Runs that share numbers ask for the same seeds.
 def derive_seed(*path: int | str) -> int:
     """A 63-bit seed that is independent for each path and the same in every process."""
-    digest = hashlib.blake2b(repr(path).encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little") >> 1
+    return _hashed(repr(path).encode())
+
+
+def draw_seed(key: int, stage: bytes, order: int) -> int:
+    """`derive_seed(key, stage.decode(), order)` in half the time, since each draw takes two."""
+    return _hashed(b"(%d, '%b', %d)" % (key, stage, order))
+
+
+def _hashed(text: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little") >> 1
 
 
 def resolve_seed(seed: int | None) -> int:

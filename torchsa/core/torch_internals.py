@@ -111,3 +111,88 @@ def outside_vmap(tensor: Tensor) -> Tensor:
     while torch._C._functorch.is_batchedtensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
+
+
+def is_symbolic(tensor: Tensor) -> bool:
+    """Whether it is being traced, and has no values."""
+    return isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def uncached_attributes(part: Any) -> dict[str, Any]:
+    """Those of a distribution or a transform, without the inverse and values that it has cached."""
+    attributes = dict(vars(part))
+    if "_inv" in attributes and type(part).__name__ != "_InverseTransform":
+        attributes["_inv"] = None
+    if "_cached_x_y" in attributes:
+        attributes["_cached_x_y"] = None, None
+    return attributes
+
+
+def without_validation(law: Any) -> Any:
+    """Stop a distribution from checking values. A transform is left as it is."""
+    if isinstance(law, torch.distributions.Distribution):
+        law._validate_args = False
+    return law
+
+
+def is_transformed(own_modes: int) -> bool:
+    """Whether anything but our own function modes, and a default device, alters operations."""
+    modes = torch.overrides._get_current_function_mode_stack()
+    return bool(
+        sum(type(mode).__name__ != "DeviceContext" for mode in modes) > own_modes
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_any_autocast_enabled()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def symbolic_size(hint: int) -> tuple[Any, Any]:
+    """A mode for tensors without values, and a size in it that is now `hint`."""
+    from torch._dynamo.source import ConstantSource
+    from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
+
+    shapes, source = ShapeEnv(), ConstantSource("rows")
+    mode = torch._subclasses.FakeTensorMode(shape_env=shapes, allow_non_fake_inputs=True)
+    symbol = shapes.create_symbol(hint, source, DimDynamic.DYNAMIC)
+    return mode, shapes.create_symintnode(symbol, hint=hint, source=source)
+
+
+@contextmanager
+def symbolically(mode: Any) -> Iterator[None]:
+    from torch._dispatch.python import enable_python_dispatcher
+
+    with mode, enable_python_dispatcher():
+        yield
+
+
+def guards_hold(mode: Any, size: Any, value: int) -> bool:
+    """Whether what has been assumed of a symbolic size is true of `value`."""
+    if isinstance(size, int):
+        return size == value
+    symbols = dict.fromkeys(mode.shape_env.var_to_range, value)
+    return all(guard.expr.subs(symbols) for guard in mode.shape_env.guards)
+
+
+def inductor_decompositions() -> dict[Any, Any]:
+    from torch._inductor.decomposition import select_decomp_table
+
+    return dict(select_decomp_table())
+
+
+def inductor_compile(graph: Any, inputs: list[Any], mode: Any) -> Any:
+    """The code for a functional graph. Inductor keeps it on disk."""
+    from torch._inductor import config
+    from torch._inductor.compile_fx import compile_fx_inner
+    from torch._inductor.virtualized import V
+
+    output = next(reversed(graph.graph.nodes))
+    # So that the results keep their strides.
+    output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
+    output.meta["original_output_strides"] = [node.meta["val"].stride() for node in output.args[0]]
+    # On one thread, an index out of range raises an error and does not end the process.
+    options = {"cpp.threads": 1, "size_asserts": False, "compile_threads": 1}
+    context = torch._guards.tracing(torch._guards.TracingContext(mode))
+    with config.patch(options), V.set_fake_mode(mode), context, torch.no_grad():
+        compiled: Any = compile_fx_inner(graph, inputs, is_inference=True)
+    return compiled.current_callable

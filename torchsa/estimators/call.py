@@ -12,7 +12,8 @@ from torchsa.core.costs import total_costs
 from torchsa.core.streams import derive_seed, seeded_torch
 from torchsa.simulation.inversion import BY_REJECTION
 from torchsa.simulation.noise import Noise
-from torchsa.simulation.simulation import Method, Once, Simulation
+from torchsa.simulation.run import Compiling, Method, Once, Run
+from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.state import copied_state
 from torchsa.simulation.trace import Trace
 from torchsa.simulation.watch import Interceptor, Observer, Watch
@@ -84,6 +85,7 @@ class Call:
         once: Once | None = None,
         interceptor: Interceptor | None = None,
         observer: Observer | None = None,
+        compiling: Compiling | None = None,
     ) -> Trace:
         """Run the objective once, from the arm's earlier state, and change nothing.
 
@@ -96,9 +98,11 @@ class Call:
             once: Stands in for `sim.once`.
             interceptor: Makes each operation.
             observer: Is shown each operation and draw.
+            compiling: How to compile its loops, if they may be.
         """
         watch = Watch(interceptor, observer) if interceptor or observer else None
-        sim, trace = self.open(watch.showing(method) if watch else method, noise, arm, rows, once)
+        sim, run = self.open(watch.showing(method) if watch else method, noise, arm, rows)
+        run.once, run.compiling, run.watch, trace = once, compiling, watch, run.trace
         takes_sim = required_arguments("objective", objective)
         with seeded_torch(noise.key), watch.watching() if watch else nullcontext():
             noise.notice_other_draws()
@@ -117,15 +121,12 @@ class Call:
         noise: Noise,
         arm: str,
         rows: Tensor | None = None,
-        once: Once | None = None,
-    ) -> tuple[Simulation, Trace]:
-        """The handle for a run, and the trace that it will fill."""
+    ) -> tuple[Simulation, Run]:
+        """The handle for a run, and the run that it will fill."""
         cells = self.cells(None if rows is None else len(rows))
         state = copied_state(self.earlier.get(arm, {}), self.replications, rows)
-        trace = Trace(state=state)
-        checked = self.step if self.is_checked else 0
-        sim = Simulation(cells, self.horizon, state, method, noise, trace, once, checked)
-        return sim, trace
+        run = Run(cells, method, noise, Trace(state=state), self.step if self.is_checked else 0)
+        return Simulation(run, self.horizon, state), run
 
     def record(self, trace: Trace, arm: str) -> None:
         """Count a run, and keep the state that it left for the arm's next call."""

@@ -4,7 +4,14 @@ from torchsa.estimators.methods import pathwise, score
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.simulation.laws import has_pathwise_derivative
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site
+
+
+def pathwise_or_score(site: Site, noise: Noise) -> Drawn:
+    may_move = site.moves or not site.is_stock
+    method = pathwise if may_move and has_pathwise_derivative(site.law) else score
+    return method.draw(site, noise)
 
 
 class Hybrid(ScoreFunction):
@@ -27,11 +34,7 @@ class Hybrid(ScoreFunction):
         2.0
     """
 
+    _compiling = Compiling(pathwise_or_score)
+
     def _method(self, site: Site, noise: Noise) -> Drawn:
         return pathwise_or_score(site, noise)
-
-
-def pathwise_or_score(site: Site, noise: Noise) -> Drawn:
-    may_move = site.moves or not site.is_stock
-    method = pathwise if may_move and has_pathwise_derivative(site.law) else score
-    return method.draw(site, noise)

@@ -3,6 +3,7 @@
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.traced import TracedEstimator
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site
 
 
@@ -25,6 +26,8 @@ class Pathwise(TracedEstimator):
         >>> round(theta.grad.item(), 1)
         2.0
     """
+
+    _compiling = Compiling(pathwise.draw)
 
     def _method(self, site: Site, noise: Noise) -> Drawn:
         return pathwise.draw(site, noise)

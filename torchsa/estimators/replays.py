@@ -14,7 +14,7 @@ from torchsa.core.streams import derive_seed
 from torchsa.estimators.call import Call
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.simulation.noise import CannotStack, Noise, RecordedNoise
-from torchsa.simulation.simulation import Method
+from torchsa.simulation.run import Method
 from torchsa.simulation.trace import Change, Contrast, Drawn, Places, Site, Trace
 
 MAX_REPLAYS = 10_000
@@ -119,7 +119,8 @@ def replay_terms(
 
 def capacity(trace: Trace, noise: RecordedNoise, most: int | None) -> int:
     """How many copies of the first run to stack."""
-    drawn = max(sum(entry.value.numel() for entry in noise.entries.values()), 1)
+    kept = [*(entry.value for entry in noise.entries.values()), *noise.loops.values()]
+    drawn = max(sum(map(Tensor.numel, kept)), 1)
     return most or max(min(_STACKED_DRAWS // drawn, _STACKED_COSTS // trace.costs.numel()), 1)
 
 

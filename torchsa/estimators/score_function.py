@@ -10,6 +10,7 @@ from torchsa.estimators.baselines import Baseline, RunningMean, leave_one_out, n
 from torchsa.estimators.methods import score
 from torchsa.estimators.traced import TracedEstimator
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.sampling import independent_groups
 from torchsa.simulation.trace import Drawn, Site, Trace
 
@@ -41,6 +42,7 @@ class ScoreFunction(TracedEstimator):
     """
 
     checkpointed: tuple[str, ...] = ("_running_mean", "_running_later")
+    _compiling = Compiling(score.draw)
 
     def __init__(self, baseline: str | None = "auto", **options: Any) -> None:
         check_choice("baseline", baseline, ("auto", "leave_one_out", "running", None))

@@ -21,10 +21,11 @@ from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Call, Objective, Systems
 from torchsa.estimators.guards.review import Memory, Review
+from torchsa.estimators.methods import pathwise
 from torchsa.estimators.sample import Sample, limit_orders
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.run import Compiling, Method, Once
 from torchsa.simulation.sampling import SAMPLINGS
-from torchsa.simulation.simulation import Method, Once
 from torchsa.simulation.trace import Drawn, Site, Trace
 from torchsa.simulation.watch import Interceptor
 
@@ -139,7 +140,8 @@ class SimulationEstimator(GradientEstimator):
                 draw(site.given, site.shape) if draw else noise.sample(site.law, site.shape)
             )
 
-        trace = self._run(objective, method, self._call.noise(stream), arm=arm)
+        compiling = None if draw or torch.is_grad_enabled() else Compiling(pathwise.draw)
+        trace = self._run(objective, method, self._call.noise(stream), arm=arm, compiling=compiling)
         if any(part.log_prob.requires_grad for part in trace.declared):
             raise ValueError(
                 f"{name} cannot honour sim.score, at {trace.declared[0].line}. Use ScoreFunction "
@@ -157,6 +159,7 @@ class SimulationEstimator(GradientEstimator):
         arm: str = "",
         once: Once | None = None,
         interceptor: Interceptor | None = None,
+        compiling: Compiling | None = None,
     ) -> Trace:
         """A run that counts, and that moves its arm's state on. The guards see a call's first."""
         call, review = self._call, self._review
@@ -169,6 +172,7 @@ class SimulationEstimator(GradientEstimator):
             once=once,
             interceptor=interceptor,
             observer=inspection,
+            compiling=compiling,
         )
         call.record(trace, arm)
 
@@ -235,6 +239,8 @@ class SimulationEstimator(GradientEstimator):
         if training:
             call.notes["_guards"] = review.after_call()
             limit_orders(sample, call.limits)
+        else:
+            vars(self)["_guards"] = review.told(self._guards)
         if pairing:
             self._report(call, sample, pairing)
         elif training:

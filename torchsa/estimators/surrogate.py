@@ -84,16 +84,14 @@ def with_scores(values: Tensor, scores: Scores, baseline: Baseline, reading: Rea
     ahead = scores.ahead(values) if is_staged else values[None]
     usual = baseline(ahead.detach(), reading)
     centred = (ahead if usual is None else ahead - usual).unbind()
-    total, log_ratio, before = values, None, 1
-    for score in scores.groups:
-        change = score.log_prob - score.log_prob.detach()
-        log_ratio = change if log_ratio is None else log_ratio + change
-        ratio = with_trailing_dims(log_ratio.exp().to(values.device), values.ndim)
-        credit = centred[score.stage if is_staged else 0]
+    credits = [centred[score.stage if is_staged else 0] for score in scores.groups]
+    for at, score in enumerate(scores.groups):
         if score.baseline is not None:
-            credit = _less_own_baseline(credit, values, score, scores, reading)
-        total, before = total + (ratio - before) * credit, ratio  # type: ignore[assignment]
-    return total
+            credits[at] = _less_own_baseline(credits[at], values, score, scores, reading)
+    log_probs = torch.stack([score.log_prob.to(values.device) for score in scores.groups])
+    ratios = (log_probs - log_probs.detach()).cumsum(0).exp()
+    changes = ratios.diff(dim=0, prepend=torch.ones_like(ratios[:1]))
+    return values + (with_trailing_dims(changes, values.ndim + 1) * torch.stack(credits)).sum(0)
 
 
 def _less_own_baseline(

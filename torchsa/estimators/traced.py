@@ -15,15 +15,18 @@ from torchsa.estimators.sample import Reading, Sample, TracedSample
 from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.surrogate import ContrastTerms, Scores, with_contrasts, with_scores
 from torchsa.simulation.noise import Noise, RecordedNoise, ReplayedNoise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 
 class TracedEstimator(SimulationEstimator):
     """A subclass gives `_method`, and for scores or contrasts the hooks that follow it."""
 
+    _compiling: Compiling | None = None
+
     def simulate(self, objective: Objective) -> Sample:
         noise = self._noise()
-        trace = self._run(objective, self._method, noise)
+        trace = self._run(objective, self._method, noise, compiling=self._compiling)
         check_finite(trace.costs)
         self._check_declared(trace)
         self._require_graph(trace)

@@ -1,5 +1,6 @@
 """What a distribution is made of, and what that says about its parameters."""
 
+import functools
 from typing import Any
 
 import torch
@@ -12,6 +13,11 @@ from torchsa.simulation.formulas import MENDED
 
 _FAMILIES = {mended: family for family, mended in MENDED.items()}
 _PLAIN = frozenset({torch.Size, bool, int, float, type(None)})
+# The commonest laws, which hold only tensors and draw for themselves, and so need no search.
+_FLAT = frozenset(
+    {td.Normal, td.Exponential, td.Uniform, td.Bernoulli, td.Categorical}
+    | {MENDED[td.Poisson], MENDED[td.Gamma]}
+)
 _HOLDERS = (Distribution, td.Transform, torch.nn.Module)
 
 
@@ -29,6 +35,8 @@ def prepared(law: Any) -> Any:
     if not _is_stock(type(law)):
         return law
     forget_lazy_values(law)
+    if type(law) in _FLAT:
+        return law
     changes = {}
     for name, part in vars(law).items():
         if isinstance(part, Distribution) and (inner := prepared(part)) is not part:
@@ -74,6 +82,10 @@ def defining_tensors(law: Distribution) -> list[Tensor]:
 def survey(law: Any) -> tuple[bool, bool]:
     """Whether `law` holds a tensor that needs a gradient, and whether it is all torch's own."""
     moves, is_stock = False, True
+    if type(law) in _FLAT:
+        for part in vars(law).values():
+            moves = moves or (isinstance(part, Tensor) and part.requires_grad)
+        return moves, is_stock
     for part in parts(law):
         if isinstance(part, Tensor):
             moves = moves or part.requires_grad
@@ -92,13 +104,16 @@ def hides_parameters(law: Distribution, value: Tensor) -> bool:
 
 def has_pathwise_derivative(law: Distribution) -> bool:
     """Whether `rsample` exists and is unbiased. The straight-through one is not."""
-    is_biased = isinstance(root(law), td.OneHotCategoricalStraightThrough)
-    return law.has_rsample and not is_biased and _rsample_is_its_own(root(law))
+    kind: Any = type(root(law))
+    return law.has_rsample and _rsample_is_sound(kind)
 
 
-def _rsample_is_its_own(law: Distribution) -> bool:
+@functools.cache
+def _rsample_is_sound(kind: type) -> bool:
     """A subclass that writes `sample` alone inherits the `rsample` of another law."""
-    owners = (vars(cls) for cls in type(law).__mro__)
+    if issubclass(kind, td.OneHotCategoricalStraightThrough):
+        return False
+    owners = (vars(cls) for cls in kind.__mro__)
     return "rsample" in next(names for names in owners if "sample" in names or "rsample" in names)
 
 
@@ -121,7 +136,7 @@ def ungrouped(law: Any) -> Any:
 
 def root(law: Distribution) -> Distribution:
     """The law that really draws."""
-    while (base := base_of(law)) is not None:
+    while type(law) not in _FLAT and (base := base_of(law)) is not None:
         law = base
     return law
 

@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.lines import Line
-from torchsa.core.streams import derive_seed, seed_torch, torch_state
+from torchsa.core.streams import derive_seed, draw_seed, seed_torch, seeded_torch, torch_state
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.simulation import inversion, laws
 from torchsa.simulation.sampling import RowLevels
@@ -19,6 +20,8 @@ from torchsa.simulation.trace import Site
 
 # Torch's own sampler, ready to call.
 Native = Callable[[], Tensor]
+# A loop draws its levels in blocks of about so many.
+_LOOP_NUMBERS = 2**18
 
 
 class CannotStack(Exception):
@@ -58,11 +61,25 @@ class Noise:
     def begin(self, site: Site) -> None:
         """Start the stream of a draw."""
         self.order = site.order
-        seed_torch(derive_seed(self.key, "draw", self.order))
+        seed_torch(draw_seed(self.key, b"draw", self.order))
 
     def end(self) -> None:
         """A rejection sampler uses a varying count of numbers. This puts dropout back in step."""
-        seed_torch(derive_seed(self.key, "after", self.order))
+        seed_torch(draw_seed(self.key, b"after", self.order))
+
+    def loop_levels(
+        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
+    ) -> Tensor:
+        """The levels of one draw of a loop, for some of the next `steps` steps, as rows."""
+        count = max(min(steps, _LOOP_NUMBERS // max(size.numel(), 1)), 1)
+        seed = derive_seed(self.key, "scan", *label, block)
+        # Only first blocks are even, so that no order of later ones can shift Sobol's dimensions.
+        if self.is_independent or (block > 1 and self.levels.sampling == "sobol"):
+            generator = np.random.Generator(np.random.SFC64(seed))  # Several times torch's speed.
+            kind = np.float32 if dtype is torch.float32 else np.float64
+            return torch.from_numpy(generator.random((count, *size), kind))
+        with seeded_torch(seed):
+            return self.levels(Size([size[0], count, *size[1:]])).movedim(1, 0).to(dtype)
 
     def notice_other_draws(self) -> None:
         """Called as the run starts and ends, for noise that must know if it is the only one."""
@@ -117,6 +134,7 @@ class RecordedNoise(Noise):
 
     Attributes:
         entries: Each draw, by its order.
+        loops: The levels of each loop's draws, by their label and block.
         visits: The orders of the draws at each of the user's lines.
     """
 
@@ -131,6 +149,7 @@ class RecordedNoise(Noise):
     ) -> None:
         super().__init__(key, inverted, sampling, blocks)
         self.entries: dict[int, Entry] = {}
+        self.loops: dict[tuple[Any, int], Tensor] = {}
         self.visits: dict[Line, list[int]] = {}
         self._is_alone = True
         self._state: list[Tensor] = []
@@ -139,6 +158,13 @@ class RecordedNoise(Noise):
     @property
     def is_alone(self) -> bool:
         return self._is_alone
+
+    def loop_levels(
+        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
+    ) -> Tensor:
+        if (label, block) not in self.loops:
+            self.loops[label, block] = super().loop_levels(label, block, steps, size, dtype)
+        return self.loops[label, block]
 
     def notice_other_draws(self) -> None:
         state = torch_state()
@@ -179,7 +205,14 @@ class ReplayedNoise(Noise):
     def __init__(self, first: RecordedNoise, rows: Tensor | None) -> None:
         super().__init__(first.key, first.inverted)
         self.is_independent = first.is_independent
-        self._entries, self._rows = first.entries, rows
+        self._entries, self._loops, self._rows = first.entries, first.loops, rows
+
+    def loop_levels(
+        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
+    ) -> Tensor:
+        if (levels := self._loops.get((label, block))) is None:
+            return super().loop_levels(label, block, steps, size, dtype)
+        return levels if self._rows is None else levels.index_select(1, self._rows)
 
     def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
         entry = self._entries.get(self.order)
@@ -236,13 +269,14 @@ class RowwiseNoise(ReplayedNoise):
     def __init__(self, first: RecordedNoise, rows: Tensor | None) -> None:
         super().__init__(first, rows)
         self._visits, self._counts = first.visits, Counter[Line]()
+        self._last = max((orders[-1] for orders in first.visits.values()), default=0)
         self._cells: tuple[int, ...] = ()
 
     def begin(self, site: Site) -> None:
         orders, count = self._visits.get(site.line, []), self._counts[site.line]
         self._counts[site.line] += 1
         self._cells = site.cells
-        order = orders[count] if count < len(orders) else len(self._entries) + site.order
+        order = orders[count] if count < len(orders) else self._last + site.order
         super().begin(replace(site, order=order))
 
     def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:

@@ -31,15 +31,15 @@ class RowLevels:
 
     def __init__(self, sampling: str, key: int, blocks: int) -> None:
         self.used = 0
-        self._sampling, self._key, self._blocks = sampling, key, blocks
+        self.sampling, self._key, self._blocks = sampling, key, blocks
         self._sobol: Tensor | None = None
 
     def __call__(self, size: torch.Size) -> Tensor:
         rows, entries = size[0], size[1:].numel()
         start, self.used = self.used, self.used + entries
-        if self._sampling == "independent":
+        if self.sampling == "independent":
             return uniform_levels(size)
-        if self._sampling == "antithetic":
+        if self.sampling == "antithetic":
             first = uniform_levels(torch.Size([rows // 2, *size[1:]]))
             return _inside(torch.stack([first, 1 - first], dim=1).view(size))
         even = self._sobol_columns(rows, min(self.used, SOBOL_DIMENSIONS))[:, start : self.used]

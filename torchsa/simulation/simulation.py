@@ -8,18 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsa.core.checks import check_count, check_flag
 from torchsa.core.costs import as_baseline, as_early_cost, summed_by_cell
 from torchsa.core.lines import users_line
 from torchsa.core.streams import derive_seed
 from torchsa.core.tensors import as_tensor
 from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.trace import Declared, Drawn, Site, Step, Trace
-
-# A way to differentiate a draw.
-Method = Callable[[Site, Noise], Drawn]
-# What stands in for `sim.once`: it gets the function that computes the result.
-Once = Callable[[Callable[[], Tensor]], Tensor]
+from torchsa.simulation.run import Run
+from torchsa.simulation.trace import Declared, Drawn, Site
 
 
 class Simulation:
@@ -40,23 +36,11 @@ class Simulation:
         torch.Size([])
     """
 
-    def __init__(
-        self,
-        cells: tuple[int, ...],
-        horizon: int | None,
-        state: dict[Any, Any],
-        method: Method,
-        noise: Noise,
-        trace: Trace,
-        once: Once | None = None,
-        checked_call: int = 0,
-    ) -> None:
-        self.n = cells[0]
+    def __init__(self, run: Run, horizon: int | None, state: dict[Any, Any]) -> None:
+        self.n = run.cells[0]
         self.horizon = horizon
         self.state = state
-        self._cells, self._checked_call = cells, checked_call
-        self._method, self._noise, self._trace, self._once = method, noise, trace, once
-        self._draws = 0
+        self._run, self._cells, self._trace = run, run.cells, run.trace
         self._streams: dict[str, np.random.Generator] = {}
 
     @property
@@ -99,7 +83,7 @@ class Simulation:
                 this is subtracted in place of the estimator's own baseline. It gets no gradient.
         """
         site = self._site(dist, shape)
-        if not isinstance(name, str | None):
+        if name is not None and not isinstance(name, str):
             raise TypeError(f"Invalid name={name!r} in sim.sample. Use a string.")
         site.name = name
         if baseline is not None:
@@ -133,7 +117,35 @@ class Simulation:
             values: A cost for each replication, and under `batch=` for each example.
         """
         self._trace.is_stackable &= bool(getattr(values, "ndim", 0))  # A scalar is one row.
-        self._trace.early_costs.append(as_early_cost(values, self._cells))
+        if recorder := self._run.recorder:
+            recorder.cost(values)
+            recorder.is_muted = True
+        self._run.add_cost(as_early_cost(values, self._cells))
+        if recorder:
+            recorder.is_muted = False
+
+    def scan(
+        self, step: Callable[..., Any], state: Any, length: int, *, compile: bool = False
+    ) -> Any:
+        """Run `state = step(sim, state, t)` for t = 0, 1, ..., `length` - 1, and return the state.
+
+        The loop's draws have a stream of their own, which is the same compiled or not.
+
+        Args:
+            step: It may call `sim.sample` and `sim.cost`. Its `t` is a 0-d tensor.
+            state: A tensor, or tensors in tuples and dicts. No step may change their shapes.
+            length: The number of steps.
+            compile: Whether to compile the loop, forward and backward. If that cannot be done, a
+                warning says why, and it runs uncompiled.
+        """
+        from torchsa.simulation.scan.loop import Loop  # It imports this module.
+
+        if not callable(step):
+            raise TypeError(
+                f"Invalid step={step!r} in sim.scan. Pass a function of (sim, state, t)."
+            )
+        length = check_count("length", length, at_least=0)
+        return Loop(self, self._run, step, state, length).finish(check_flag("compile", compile))
 
     def score(self, log_prob: Tensor) -> None:
         """Declare draws that were made elsewhere in this run, as by a language model's `generate`.
@@ -165,17 +177,17 @@ class Simulation:
             return result
 
         self._trace.ran_once = True
-        return self._once(compute) if self._once else compute()
+        return self._run.once(compute) if self._run.once else compute()
 
     def _outside_seed(self, *labels: int | str) -> int:
         self._trace.is_stackable = False
         self._trace.has_outside_streams = True
-        return derive_seed(self._noise.key, *labels)
+        return derive_seed(self._run.noise.key, *labels)
 
     def _site(self, dist: Distribution, shape: int | Sequence[int]) -> Site:
         law = _prepared(dist)
-        size = torch.Size(shape if isinstance(shape, Sequence) else [shape])
-        independent = tuple(size + law.batch_shape)
+        size = torch.Size(shape if isinstance(shape, (tuple, Sequence)) else [shape])
+        independent = (*size, *law.batch_shape)
         if independent[: len(self._cells)] != self._cells:
             wanted = "(sim.n, ...)" if len(self._cells) == 1 else "(sim.n, batch, ...)"
             raise ValueError(
@@ -183,16 +195,22 @@ class Simulation:
                 f"shape {independent}, which must start with {self._cells}. Choose shape so that "
                 f"shape + dist.batch_shape is {wanted}."
             )
-        place = self._draws + 1, users_line(), self._cells
-        return Site(*place, dist, law, size, *laws.survey(law), self._checked_call)
+        place = self._run.draws + 1, users_line(), self._cells
+        return Site(*place, dist, law, size, *laws.survey(law), self._run.checked_call)
 
     def _draw(self, site: Site) -> Drawn:
-        self._draws = site.order
-        self._noise.begin(site)
-        drawn = self._method(site, self._noise)
-        self._noise.end()
-        if drawn.has_terms or (self._checked_call and drawn.value.requires_grad):
-            self._trace.steps.append(Step(site, drawn, len(self._trace.early_costs)))
+        run, recorder = self._run, self._run.recorder
+        run.draws = site.order
+        if recorder:
+            recorder.is_muted = True
+        run.noise.begin(site)
+        drawn = run.method(site, run.noise)
+        run.noise.end()
+        if recorder:
+            recorder.draw(site, drawn, getattr(run.noise, "last", None))
+            recorder.is_muted = False
+        if drawn.has_terms or (run.checked_call and drawn.value.requires_grad):
+            run.add_step(site, drawn)
         return drawn
 
 

@@ -1,7 +1,7 @@
 """What one run did, as plain data: its sites and its costs, in order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -45,6 +45,11 @@ class Site:
     baseline: Tensor | None = None
     level: Tensor | None = None
     is_level_by_row: bool = False
+
+    def bare(self) -> "Site":
+        """Without its tensors, and as an unchecked call would have it."""
+        law = Distribution(validate_args=False)
+        return replace(self, given=law, law=law, checked_call=0, baseline=None)
 
     def refusal(self, message: str) -> ValueError:
         named = "" if self.name is None else f" {self.name!r}"
@@ -133,6 +138,7 @@ class Trace:
             outside `sim.sample` is shared only by runs of one size.
         has_outside_streams: Whether it asked for `sim.rng`, `sim.stream` or `sim.seed`.
         ran_once: Whether it called `sim.once`.
+        notices: Warnings for the user, with their lines.
     """
 
     steps: list[Step] = field(default_factory=list)
@@ -143,6 +149,7 @@ class Trace:
     is_stackable: bool = True
     has_outside_streams: bool = False
     ran_once: bool = False
+    notices: list[tuple[Line, str]] = field(default_factory=list)
 
     @property
     def has_contrasts(self) -> bool:

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 from torchsa.core.lines import Line, line_behind
 from torchsa.core.torch_internals import is_dynamo_loaded
 from torchsa.simulation.noise import Noise
-from torchsa.simulation.simulation import Method, Simulation
+from torchsa.simulation.run import Method
+from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.trace import Drawn, Site
 
 
@@ -42,7 +43,7 @@ class Operation(NamedTuple):
         return is_assignment or is_method or bool(self.kwargs.get("inplace"))
 
     def inputs(self) -> list[Tensor]:
-        return tensors_in([*self.args, *self.kwargs.values()])
+        return tensors_in([*self.args, *self.kwargs.values()] if self.kwargs else self.args)
 
     def argument(self, place: int, name: str, default: Any = None) -> Any:
         return self.args[place] if place < len(self.args) else self.kwargs.get(name, default)
@@ -71,10 +72,13 @@ class Watch(TorchFunctionMode):
         super().__init__()
         self._interceptor, self._observer = interceptor, observer
         self._is_paused = False
+        # A loop's recorder, which is told of draws by the loop itself.
+        self.recorder: Any = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self._is_paused:
+        is_idle = not (self._interceptor or self._observer) and self.recorder.is_muted
+        if self._is_paused or is_idle:
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
@@ -85,6 +89,8 @@ class Watch(TorchFunctionMode):
             result, is_followed = func(*args, **kwargs), False
         if self._observer:
             self._observer.operation(operation._replace(is_followed=is_followed), result)
+        if self.recorder:
+            self.recorder.operation(operation, result)
         return result
 
     @contextmanager
@@ -95,6 +101,15 @@ class Watch(TorchFunctionMode):
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
             stack.enter_context(self)
             yield
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """Stop watching for the block. It must be the innermost mode."""
+        self.__exit__(None, None, None)
+        try:
+            yield
+        finally:
+            self.__enter__()
 
     def showing(self, method: Method) -> Method:
         """`method`, with its draws shown whole. The code of a user's own class stays in view."""
@@ -117,6 +132,10 @@ def tensors_in(value: Any) -> list[Tensor]:
     """`value` if it is a tensor, or those in its lists and tuples."""
     if isinstance(value, Tensor):
         return [value]
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in tensors_in(item)]
-    return []
+    found: list[Tensor] = []
+    for item in value if isinstance(value, (list, tuple)) else ():
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, (list, tuple)):
+            found += tensors_in(item)
+    return found

@@ -54,7 +54,8 @@ class Choice:
         self.names: set[str] = set()
         self._methods, self._allowance = methods, allowance
         self._wanted = 0
-        self._undecided: set[int] = set()
+        # By their order, the rows of the draws that have both replays and a score.
+        self._undecided: dict[int, int] = {}
 
     def __call__(self, site: Site, noise: Noise) -> Drawn:
         method, why = self._pick(site)
@@ -62,7 +63,7 @@ class Choice:
         if site.name is not None:
             self.names.add(site.name)
         if drawn.contrasts and site.name not in self._methods:
-            self._undecided.add(site.order)
+            self._undecided[site.order] = len(self.rows)
             law = laws.ungrouped(site.law)
             drawn = drawn._replace(log_prob=score.log_likelihood(site, law, drawn.value.clone()))
         if not (drawn.has_terms or drawn.value.requires_grad):
@@ -81,8 +82,8 @@ class Choice:
                 drawn = step.drawn._replace(**{"log_prob": None} if fits else {"contrasts": ()})
                 trace.steps[place] = step._replace(drawn=drawn)
                 if not fits:
-                    row = self.rows[step.site.order - 1]
-                    self.rows[step.site.order - 1] = Row(row.site, row.line, *_TOO_MANY)
+                    at = self._undecided[step.site.order]
+                    self.rows[at] = Row(self.rows[at].site, self.rows[at].line, *_TOO_MANY)
 
     def _pick(self, site: Site) -> tuple[str, str]:
         law = laws.ungrouped(site.law)

@@ -21,7 +21,7 @@ from torchsa.estimators.auto.choice import Choice, checked_methods
 from torchsa.estimators.auto.explanation import Explanation, Row, merged
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.call import Objective
-from torchsa.estimators.methods import flips
+from torchsa.estimators.methods import flips, pathwise
 from torchsa.estimators.methods.spread import spread_of
 from torchsa.estimators.orders import refuse_second
 from torchsa.estimators.sample import Sample
@@ -31,6 +31,7 @@ from torchsa.estimators.traced import ReplayingEstimator
 from torchsa.simulation import inversion
 from torchsa.simulation.crossings import JumpRecorder, JumpSite
 from torchsa.simulation.noise import CannotStack, RecordedNoise, RowwiseNoise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Trace
 
 # For each replication. Past it, more replications serve about as well as more replays.
@@ -100,7 +101,8 @@ class Auto(ReplayingEstimator, ScoreFunction):
         choice = Choice(self.methods, allowance)
         recorder = JumpRecorder(call.cells(), is_inspected=call.is_checked)
         noise = RecordedNoise(call.stream_key(0), inversion.ALL, self.sampling, self._blocks())
-        trace = self._run(objective, choice, noise, interceptor=recorder)
+        compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods)
+        trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
         self._check_names(choice.names)
         choice.settle(trace)

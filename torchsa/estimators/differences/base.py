@@ -26,6 +26,7 @@ from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.surrogate import Scores, with_scores
 from torchsa.simulation.inversion import BY_REJECTION
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.run import Compiling
 from torchsa.simulation.sampling import independent_groups
 
 # A direction, or a point, by the index of each parameter that it changes.
@@ -181,7 +182,9 @@ class PerturbingEstimator(SimulationEstimator):
         """Begin a run. A black box's runs all go out before the first is waited for."""
         call = self._call
         if not isinstance(objective, BlackBox):
-            trace = self._run(objective, pathwise_or_score, noise, arm=arm)
+            trace = self._run(
+                objective, pathwise_or_score, noise, arm=arm, compiling=Compiling(pathwise_or_score)
+            )
             run = Run(trace.costs, Scores.of(trace))
             return lambda: run
         if call.sampling != "independent":
@@ -189,7 +192,8 @@ class PerturbingEstimator(SimulationEstimator):
                 f"Invalid sampling={call.sampling!r} for a BlackBox, which makes its own draws. "
                 "Use sampling='independent'."
             )
-        sim, trace = call.open(pathwise_or_score, noise, arm)
+        sim, opened = call.open(pathwise_or_score, noise, arm)
+        trace = opened.trace
         wait = submitted.enter_context(objective._submitted(sim))
         call.record(trace, arm)
         return lambda: Run(as_costs(wait(), sim.n, call.batch), Scores.of(trace))

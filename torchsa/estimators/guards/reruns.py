@@ -15,7 +15,7 @@ from torchsa.simulation.inspection import Finding, Inspection
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.operations import EXITS
 from torchsa.simulation.rows import REDUCTIONS
-from torchsa.simulation.simulation import Method
+from torchsa.simulation.run import Method
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 # Runs the objective again, with that method and those rows of the state, and leaves no trace.

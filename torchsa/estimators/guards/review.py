@@ -108,6 +108,8 @@ class Review:
         rerun: reruns.Rerun,
     ) -> None:
         """The guards that need the parameters as the run had them."""
+        for line, message in trace.notices:
+            self.warn(line, message)
         if self._first is not None:
             return
         self._first = objective, trace
@@ -174,12 +176,14 @@ class Review:
                 self.warn(line, message)
         if memory.kink:
             call.limits.append((1, partial(memory.kink.line.warn, self._message(memory.kink))))
-        if self._warnings:
-            for line, message in self._warnings:
-                if (line, message) not in memory.told:
-                    line.warn(message)
-            memory = memory._replace(told=memory.told.union(self._warnings))
-        return memory
+        return self.told(memory)
+
+    def told(self, memory: Memory) -> Memory:
+        """Give the warnings that `memory` has not seen, and return it with them."""
+        for line, message in self._warnings:
+            if (line, message) not in memory.told:
+                line.warn(message)
+        return memory._replace(told=memory.told.union(self._warnings)) if self._warnings else memory
 
     def _message(self, finding: Finding, template: str | None = None) -> str:
         template = template or _MESSAGES[finding.kind]

@@ -1,0 +1,234 @@
+"""`sim.scan(compile=True)`. Most tests run the traced graph, and spare Inductor's time."""
+
+import itertools
+import warnings
+from collections import Counter
+
+import pytest
+import torch
+from torch import distributions as td
+from torch import nn
+
+import torchsa as sa
+from torchsa.core import torch_internals
+from torchsa.simulation.scan import compiled, program
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:sim.scan runs uncompiled")]
+INDUCTOR = torch_internals.inductor_compile
+
+
+@pytest.fixture(autouse=True)
+def graphs(monkeypatch):
+    """The graphs that have been compiled."""
+    found = []
+
+    def uncompiled(graph, inputs, mode):
+        found.append(graph)
+        return lambda arguments: graph(*arguments)
+
+    monkeypatch.setattr(torch_internals, "inductor_compile", uncompiled)
+    monkeypatch.setattr(program, "_LONGEST_BLOCK", 2)
+    monkeypatch.setattr(compiled, "_PROGRAMS", {})
+    monkeypatch.setattr(compiled, "_BUILT", Counter())
+    return found
+
+
+class Pair:
+    """One estimator for a step when compiled, and a twin for when it is not."""
+
+    def __init__(self, kind, step, params, start=torch.zeros, **options):
+        self.step, self.params, self.start = step, params, start
+        self.estimators = [kind(seed=0, **{"replications": 6} | options) for _ in range(2)]
+
+    def call(self, compile, length=6, keep=False):
+        """The value and the gradients. `calls` counts the step's runs in Python."""
+        calls = itertools.count()
+
+        def step(sim, state, t):
+            next(calls)
+            return self.step(sim, state, t)
+
+        def objective(sim):
+            last = sim.scan(step, self.start(sim.n), length, compile=compile)
+            last = last[0] if isinstance(last, tuple) else last
+            return last.reshape(sim.n, -1).sum(1) + sim.sample(td.Normal(0.0, 1.0), (sim.n,))
+
+        value = self.estimators[compile](objective)
+        self.calls = next(calls)
+        return value, *torch.autograd.grad(value, self.params, create_graph=keep)
+
+    def assert_agree(self, calls=3, runs=1, **options):
+        """Calls 1, 2 and 4 are checked, and so are not compiled."""
+        for _ in range(calls):
+            plain, fast = self.call(False, **options), self.call(True, **options)
+            torch.testing.assert_close(fast, plain, rtol=2e-4, atol=2e-4)
+        assert runs is None or self.calls == runs
+        return plain, fast
+
+
+def parameter(value=1.5):
+    return torch.tensor(value, requires_grad=True)
+
+
+def queue(theta):
+    def step(sim, wait, t):
+        service = sim.sample(td.Exponential(theta + 0.1 * wait))
+        wait = (wait + service - sim.sample(td.Exponential(1.0), (sim.n,))).relu()
+        sim.cost(wait)
+        return wait
+
+    return step
+
+
+@pytest.mark.parametrize("name", ["Pathwise", "ScoreFunction", "Auto", "SPSA", "sobol"])
+def test_each_estimator_gets_the_uncompiled_gradient(name):
+    theta = parameter()
+    kinds = {
+        "SPSA": lambda **options: sa.SPSA([theta], **options),
+        "sobol": lambda **options: sa.Pathwise(sampling="sobol", **options),
+    }
+    pair = Pair(kinds.get(name) or getattr(sa, name), queue(theta), [theta])
+    pair.assert_agree(runs=1 + (name == "SPSA"))
+
+
+def test_inductor_compiles_once_for_every_length_and_count(monkeypatch, graphs):
+    def counted(graph, inputs, mode):
+        graphs.append(graph)
+        return INDUCTOR(graph, inputs, mode)
+
+    monkeypatch.setattr(torch_internals, "inductor_compile", counted)
+    torch.manual_seed(0)
+    policy, prices = nn.Linear(1, 3), torch.rand(9, requires_grad=True)
+
+    def step(sim, stock, t):
+        order = policy(stock[:, None]).tanh().sum(1)
+        sim.cost(prices[t] * order)
+        return stock + order - sim.sample(td.Normal(1.0, 0.5), (sim.n,))
+
+    pair = Pair(sa.Pathwise, step, [policy.weight, prices], replications=lambda k: 10 * k)
+    pair.assert_agree()
+    pair.assert_agree(2, length=9)
+    assert len(graphs) == 2
+
+
+def test_discrete_draws_with_baselines_and_every_kind_of_index():
+    theta, season = parameter(), torch.arange(12.0).view(4, 3)
+
+    def step(sim, state, t):
+        count, recent = state
+        arrivals = sim.sample(td.Poisson(theta + 0.1 * count), baseline=count)
+        is_open = sim.sample(td.Bernoulli(logits=theta), (sim.n,))
+        size = sim.sample(td.Gamma(2.0, theta), (sim.n,))
+        recent = recent.clone()
+        recent[:, t % 2] = size * season[t % 4, 1]
+        sim.cost(recent.sum(1) * is_open)
+        return count + arrivals, recent
+
+    start = lambda n: (torch.zeros(n), torch.zeros(n, 2))  # noqa: E731
+    Pair(sa.Hybrid, step, [theta], start, baseline="running").assert_agree()
+
+
+def test_nothing_that_the_step_closes_over_is_stale(graphs):
+    theta, settings = parameter(), {"decay": 0.9, "mean": 1.0, "shift": torch.ones(()), "power": 1}
+
+    def step(sim, level, t):
+        shock = sim.sample(td.Normal(settings["mean"], 1.0), (sim.n,))
+        return settings["decay"] * level + theta * shock ** settings["power"] + settings["shift"]
+
+    pair = Pair(sa.Pathwise, step, [theta])
+    pair.assert_agree(4, runs=None)
+    settings.update(decay=0.5, mean=3.0, shift=torch.tensor(7.0))
+    pair.assert_agree(1)
+    assert len(graphs) == 2
+    settings["power"] = 2
+    pair.assert_agree(2)
+
+
+def test_a_second_derivative_passes_through():
+    theta = parameter()
+
+    def step(sim, level, t):
+        return level.sin() * theta + (2 * theta) ** 2 * sim.sample(td.Uniform(0, 1), (sim.n,))
+
+    results = Pair(sa.Pathwise, step, [theta]).assert_agree(keep=True)
+    torch.testing.assert_close(*(torch.autograd.grad(slope, theta) for _, slope in results))
+
+
+class Doubled(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x + 0)
+    backward = staticmethod(lambda ctx, slope: 2 * slope)
+
+
+def faulty_steps(theta):
+    prices, log, record = [1.0] * 6, [], torch.zeros(6, 6)
+
+    def writes(sim, x, t):
+        record[t] = x.detach()
+        return x + theta
+
+    return {
+        "takes a value out of torch with 'index'": lambda sim, x, t: x + theta * prices[t],
+        "something else at t=3": lambda sim, x, t: x + theta if t < 3 else x * theta,
+        "something else at t=1": lambda sim, x, t: x + theta * sim.rng.random(),
+        "draws with 'randn'": lambda sim, x, t: x + theta * torch.randn(sim.n),
+        "draws with 'dropout'": lambda sim, x, t: nn.functional.dropout(x + theta),
+        "changes a tensor outside its state": writes,
+        "autograd.Function": lambda sim, x, t: Doubled.apply(x + theta),
+        "cannot be inverted": lambda sim, x, t: x + sim.sample(td.Gamma(theta, 1.0), (sim.n,)),
+        "changes 'log'": lambda sim, x, t: log.append(x) or x + theta,
+        "changes 'sim.state'": lambda sim, x, t: sim.state.update(last=x) or x + theta,
+    }
+
+
+def warned(kind, step, reason, calls=5):
+    """Compiled calls agree with uncompiled ones, and warn once."""
+    estimators = [kind(replications=6, seed=0) for _ in range(2)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(calls):
+            plain, fast = (
+                estimator(lambda sim, on=on: sim.scan(step, torch.zeros(sim.n), 6, compile=on))
+                for estimator, on in zip(estimators, (False, True))
+            )
+            assert plain == fast
+    said = [str(w.message) for w in caught if "uncompiled" in str(w.message)]
+    assert len(said) == 1 and reason in said[0]
+
+
+@pytest.mark.parametrize("reason", faulty_steps(None))
+def test_a_step_that_cannot_be_traced_runs_uncompiled_and_says_why(reason):
+    warned(sa.Pathwise, faulty_steps(parameter())[reason], reason)
+
+
+def test_estimators_that_must_see_each_step_say_so():
+    theta = parameter()
+
+    def step(sim, x, t):
+        return x + sim.sample(td.Normal(theta, 1.0), (sim.n,)) + (x > 2)
+
+    warned(sa.Auto, step, "jump at 'gt'")
+    warned(sa.MeasureValued, step, "must see every step")
+
+
+def test_without_a_compiler_it_runs_uncompiled(monkeypatch):
+    def missing(*_):
+        raise RuntimeError("No working C++ compiler found")
+
+    monkeypatch.setattr(torch_internals, "inductor_compile", missing)
+    theta = parameter()
+    warned(sa.Pathwise, lambda sim, x, t: x + theta, "no C++ compiler")
+
+
+def test_the_guards_stay_on():
+    theta, rates = parameter(), torch.ones(6)
+
+    def step(sim, x, t):
+        return x + (x > theta) + sim.sample(td.Exponential(rates[t] * theta), (sim.n,))
+
+    pair = Pair(sa.Pathwise, step, [theta])
+    with pytest.warns(UserWarning, match="cannot see a jump"):
+        pair.call(True)
+    pair.call(True)
+    rates[4] = -1
+    with pytest.raises(ValueError, match="rate"):
+        pair.call(True)

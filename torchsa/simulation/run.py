@@ -1,0 +1,74 @@
+"""A run in progress: what its `sim`, its estimator and its loops share."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Drawn, Site, Step, Trace
+
+if TYPE_CHECKING:
+    from torchsa.simulation.scan.tape import Recorder
+    from torchsa.simulation.watch import Watch
+
+# A way to differentiate a draw.
+Method = Callable[[Site, Noise], Drawn]
+# What stands in for `sim.once`: it gets the function that computes the result.
+Once = Callable[[Callable[[], Tensor]], Tensor]
+
+
+class Compiling(NamedTuple):
+    """How an estimator answers the draws of a compiled loop.
+
+    Attributes:
+        method: One that keeps no state, since it is traced once.
+        follows_jumps: Whether it must see each jump, so that a step with one cannot be compiled.
+        named: The names of the draws that it treats in another way.
+    """
+
+    method: Method
+    follows_jumps: bool = False
+    named: Collection[str] = frozenset()
+
+
+@dataclass(slots=True)
+class Run:
+    """One run.
+
+    Attributes:
+        cells, checked_call: As in `Site`.
+        compiling: `None` if its loops cannot be compiled.
+        draws, scans: How many it has begun.
+        joins_costs: Whether `sim.cost` adds to the last cost, as in a loop it does up to a scored
+            draw. It is `None` outside a loop.
+        recorder: What records the step in progress, if one does.
+    """
+
+    cells: tuple[int, ...]
+    method: Method
+    noise: Noise
+    trace: Trace
+    checked_call: int = 0
+    once: Once | None = None
+    compiling: Compiling | None = None
+    watch: "Watch | None" = None
+    draws: int = 0
+    scans: int = 0
+    joins_costs: bool | None = None
+    recorder: "Recorder | None" = None
+
+    def add_step(self, site: Site, drawn: Drawn) -> None:
+        self.trace.steps.append(Step(site, drawn, len(self.trace.early_costs)))
+        if self.joins_costs and drawn.has_terms:
+            self.joins_costs = False
+
+    def add_cost(self, costs: Tensor, is_own: bool = False) -> None:
+        """Unless it `is_own`, the user may still edit the tensor."""
+        early = self.trace.early_costs
+        if self.joins_costs:
+            early[-1] = early[-1] + costs
+        else:
+            early.append(costs if is_own else costs.clone())
+            self.joins_costs = None if self.joins_costs is None else True

@@ -1,0 +1,133 @@
+"""Running a loop: step by step, or its first step so and the others compiled from its record."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsa.core.lines import definition_line
+from torchsa.simulation.run import Run
+from torchsa.simulation.scan import compiled, purity
+from torchsa.simulation.scan.carry import flattened, rebuilt, refuse_change
+from torchsa.simulation.scan.replay import CannotCompile
+from torchsa.simulation.scan.tape import Recorder, Tape
+from torchsa.simulation.scan.variates import LoopNoise
+from torchsa.simulation.trace import Drawn
+from torchsa.simulation.watch import Watch
+
+
+class Loop:
+    """One call of `sim.scan`."""
+
+    def __init__(
+        self, sim: Any, run: Run, step: Callable[..., Any], state: Any, length: int
+    ) -> None:
+        self._sim, self._run, self._step, self._length = sim, run, step, length
+        self._state, self._done = state, 0
+        self._tensors: list[Tensor] = []
+        self._layout = flattened(state, self._tensors)
+        self._times = torch.arange(length, device="cpu")
+
+    def finish(self, compile: bool) -> Any:
+        """The last state."""
+        run = self._run
+        if run.recorder:
+            run.recorder.refuse("calls sim.scan")
+        outer, joins, run.scans = run.noise, run.joins_costs, run.scans + 1
+        seeds = run.compiling is None or run.compiling.follows_jumps
+        run.noise = self._noise = LoopNoise(outer, run.scans, seeds)
+        run.joins_costs = False
+        try:
+            if compile and self._length > 1 and not run.recorder:
+                self._try_compiled()
+            for t in self._times[self._done :].unbind():
+                self._advance(t)
+            self._noise.close()
+        finally:
+            run.noise, run.joins_costs = outer, None if joins is None else False
+        return self._state
+
+    def _advance(self, t: Tensor) -> None:
+        self._noise.begin_step(self._length - self._done)
+        self._state, self._tensors = self._step(self._sim, self._state, t), []
+        if (layout := flattened(self._state, self._tensors)) != self._layout:
+            refuse_change(self._layout, layout, self._done)
+        self._done += 1
+
+    def _try_compiled(self) -> None:
+        """Go as far as compiled code can. What is left runs step by step."""
+        run = self._run
+        try:
+            compiled.check_setting(run)
+            tape = self._recorded_step()
+            if tape.fault:
+                raise CannotCompile(f"the step {tape.fault}")
+            with run.watch.lifted() if run.watch else nullcontext():
+                job = compiled.Job(run, self._step, tape, self._tensors, self._length - 1)
+                # The guards must see every operation of a checked call.
+                if job.program and not run.checked_call:
+                    return self._take(job, job.outputs())
+            fault = self._impurity(tape)
+            with run.watch.lifted() if run.watch else nullcontext():
+                job.prepare(fault)
+        except CannotCompile as error:
+            message = f"sim.scan runs uncompiled, since {error}. Pass compile=False to accept that."
+            run.trace.notices.append((definition_line(self._step), message))
+
+    def _recorded_step(self) -> Tape:
+        run, trace, t = self._run, self._run.trace, self._times[self._done]
+        # Slots go by identity, so a tensor that fills two parts of the state must become two.
+        self._tensors = [tensor.clone() for tensor in self._tensors]
+        self._state = rebuilt(self._state, iter(self._tensors))
+        declared, watch = len(trace.declared), run.watch or Watch(None, None)
+        recorder = run.recorder = watch.recorder = Recorder(t, self._tensors, run.cells[0])
+        try:
+            with nullcontext() if run.watch else watch.watching():
+                self._advance(t)
+        finally:
+            run.recorder = watch.recorder = None
+        if len(trace.declared) > declared:
+            recorder.refuse("calls sim.score")
+        return recorder.finish(self._tensors)
+
+    def _impurity(self, first: Tape) -> str:
+        """Run the other steps, and say how they differ from the first, if they do."""
+        before, run = purity.surroundings(self._step, self._sim.state), self._run
+        while self._done < self._length:
+            tape = self._recorded_step()
+            with run.watch.lifted() if run.watch else nullcontext():
+                if tape.fault or purity.differs(first, tape):
+                    return tape.fault or (
+                        f"does something else at t={self._done - 1} than at t=0, as with a Python "
+                        "branch, counter or random number"
+                    )
+        after = purity.surroundings(self._step, self._sim.state)
+        changed = [name for name in before if before[name] != after.get(name)]
+        return f"changes {changed[0]!r}, which is outside its state" if changed else ""
+
+    def _take(self, job: "compiled.Job", outputs: list[Tensor]) -> None:
+        """Put the compiled steps' state, costs and scores where the steps would have."""
+        run, count, steps = self._run, len(self._tensors), self._length - 1
+        assert job.program is not None
+        self._state, self._done = rebuilt(self._state, iter(outputs[:count])), self._length
+        sites, first = [source.site for source in job.tape.sources], run.draws + 1
+        run.draws += steps * len(sites)
+        rows = [
+            values.unbind() if job.program.has_scores else [values] for values in outputs[count:]
+        ]
+        for at, row in enumerate(zip(*rows)):
+            baseline = None
+            for (kind, place), values in zip(job.program.events, row):
+                if kind == "cost":
+                    run.add_cost(values, is_own=True)
+                elif kind == "baseline":
+                    baseline = values
+                else:
+                    site = sites[place]
+                    if site.baseline is not None:
+                        order = first + at * len(sites) + place
+                        site = replace(site, order=order, baseline=baseline)
+                    run.add_step(site, Drawn(values, log_prob=values))

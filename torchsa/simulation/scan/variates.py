@@ -1,0 +1,151 @@
+"""A loop's draws, as functions of numbers that are drawn ahead for many steps at once.
+
+A compiled loop takes the same numbers as an uncompiled one, so the two agree to rounding.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Size, Tensor
+from torch import distributions as td
+
+from torchsa.simulation import inversion, laws
+from torchsa.simulation.noise import Noise
+from torchsa.simulation.trace import Site
+
+
+class Scaled(NamedTuple):
+    """A family whose draws only shift and scale a standard one, which is inverted ahead."""
+
+    parameter: str
+    standard: Callable[[Tensor], Tensor]
+    draw: Callable[[Any, Tensor], Tensor]
+
+
+SCALED: dict[type, Scaled] = {
+    td.Normal: Scaled(
+        "loc",
+        lambda u: (2 * u - 1).erfinv_().mul_(2**0.5),
+        lambda law, z: torch.addcmul(law.loc, law.scale, z),
+    ),
+    td.Exponential: Scaled("rate", lambda u: u.log().neg_(), lambda law, z: z / law.rate),
+    td.Uniform: Scaled("low", lambda u: u, lambda law, z: law.low + (law.high - law.low) * z),
+}
+
+
+def is_inverted(root: td.Distribution, has_graph: bool) -> bool:
+    """Whether a loop draws from it by inversion."""
+    return laws.family(root) in inversion.ALL and (
+        not has_graph or inversion.is_differentiable(root)
+    )
+
+
+class Variates:
+    """The numbers for one draw of each step: standard draws of a scaled family, or else levels."""
+
+    def __init__(
+        self, noise: Noise, label: tuple[int | str, ...], size: Size, root: td.Distribution
+    ) -> None:
+        self.label, self._noise, self._size = label, noise, size
+        self._scaled = SCALED.get(type(root))
+        self._like = getattr(root, self._scaled.parameter).new_empty(0) if self._scaled else None
+        self._block, self._blocks, self._used, self._left = torch.empty(0), 0, 0, 0
+
+    def next(self, steps: int) -> Tensor:
+        """Those of one step, of the so many that remain."""
+        if not self._left:
+            self._refill(steps)
+        self._used, self._left = self._used + 1, self._left - 1
+        return self._block[self._used - 1]
+
+    def remaining(self, steps: int) -> Tensor:
+        """Those of all the steps that remain, which it does not use up."""
+        parts, number = [self._block[self._used :]], self._blocks
+        while (steps := steps - len(parts[-1])) > 0:
+            parts.append(self._drawn(number := number + 1, steps))
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    def _refill(self, steps: int) -> None:
+        self._blocks += 1
+        self._block = self._drawn(self._blocks, steps)
+        self._used, self._left = 0, len(self._block)
+
+    def _drawn(self, number: int, steps: int) -> Tensor:
+        like = self._like
+        dtype = torch.float64 if like is None or like.dtype is torch.float64 else torch.float32
+        levels = self._noise.loop_levels(self.label, number, steps, self._size, dtype)
+        if self._scaled is None or like is None:
+            return levels
+        margin = torch.finfo(dtype).eps / 2
+        return self._scaled.standard(levels.to(like.device).clamp(margin, 1 - margin)).to(like)
+
+
+class LoopNoise(Noise):
+    """The noise inside one loop. What it cannot invert, it leaves to the run's own noise.
+
+    Args:
+        outer: The run's own noise.
+        number: The loop's place among the run's loops.
+        seeds: Whether every draw starts a stream of torch's, as a method may need.
+
+    Attributes:
+        steps: How many remain, with the one in progress.
+        last: The source of the last draw, or `None` if that was not inverted.
+    """
+
+    def __init__(self, outer: Noise, number: int, seeds: bool) -> None:
+        self.outer: Noise = outer.outer if isinstance(outer, LoopNoise) else outer
+        self.key, self.levels, self.order = outer.key, outer.levels, outer.order
+        self.steps = self._place = 0
+        self.last: Variates | None = None
+        self._number, self._seeds = number, seeds
+        self._sources: dict[tuple[Any, ...], Variates] = {}
+
+    def begin_step(self, steps: int) -> None:
+        self.steps, self._place = steps, 0
+
+    def begin(self, site: Site) -> None:
+        self._site, self.order, self.last = site, site.order, None
+        self._place += 1
+        if self._seeds:
+            self.outer.begin(site)
+            self.order = self.outer.order
+
+    def end(self) -> None:
+        if self._seeds or self.last is None:
+            self.outer.end()
+
+    def close(self) -> None:
+        """Leave torch's generator as the loop would, whether or not it was compiled."""
+        self.outer.notice_other_draws()
+        self.outer.order = -self._number
+        self.outer.end()
+
+    def sample(self, law: td.Distribution, shape: Size) -> Tensor:
+        if self._site.moves or not self._site.is_stock:
+            with torch.no_grad():
+                return self._draw(law, shape, pathwise=False).detach()
+        return self._draw(law, shape, pathwise=False)
+
+    def _draw(self, law: td.Distribution, shape: Size, pathwise: bool) -> Tensor:
+        root = law if type(law) in SCALED else laws.root(law)
+        if scaled := SCALED.get(type(root)):
+            dtype = getattr(root, scaled.parameter).dtype
+            value = scaled.draw(root, self._next(root, shape + root.batch_shape, dtype))
+        elif is_inverted(root, pathwise and torch.is_grad_enabled()):
+            value = inversion.invert(root, shape, lambda size: self._next(root, size, None))
+        else:
+            if not self._seeds:
+                self.outer.begin(self._site)
+            return (self.outer.rsample if pathwise else self.outer.sample)(law, shape)
+        return value if root is law else laws.from_root(law, value, root)
+
+    def _next(self, root: td.Distribution, size: Size, dtype: torch.dtype | None) -> Tensor:
+        # With a stream for each place in the step, an extra draw leaves the others in step.
+        kind = self._place, type(root), size, dtype
+        if (source := self._sources.get(kind)) is None:
+            label = self._number, self._place, f"{laws.family(root).__name__}{[*size[1:]]}{dtype}"
+            source = self._sources[kind] = Variates(self.outer, label, size, root)
+        self.last = source
+        return source.next(self.steps)

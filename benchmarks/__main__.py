@@ -13,6 +13,7 @@ NAMES = [
     "optimizer_step",
     "estimator_overhead",
     "loops",
+    "shared_draws",
     "zeroth_order",
     "untuned_gain",
     "policy_search",

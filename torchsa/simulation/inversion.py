@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchsa.core.tensors import as_tensor, wide_dtype
+from torchsa.core.tensors import wide_dtype
 from torchsa.simulation.laws import family, tensors
 
 # Levels in float64 on the CPU, of the size asked for.
@@ -72,37 +72,45 @@ def invert(law: Any, shape: torch.Size, levels: Levels) -> Tensor:
 
 
 def _invert_with_scipy(law: Any, levels: Tensor) -> Tensor:
-    def quantiles(name: str, *parameters: Tensor) -> Tensor:
-        """In float64 on the CPU."""
-        arrays = [_exact(parameter).numpy() for parameter in parameters]
-        if name == "poisson":
-            return as_tensor(_poisson_quantiles(levels.numpy(), *arrays))
-        from scipy import stats  # Slow to import, and most objectives never need it.
-
-        return as_tensor(getattr(stats, name).ppf(levels.numpy(), *arrays))
+    # It imports SciPy, which is slow, and most objectives never need it.
+    from torchsa.simulation import quantiles
 
     match law:
         case td.Poisson():
-            return quantiles("poisson", law.rate).to(law.rate)
+            return _solve(quantiles.poisson, levels, law.rate).to(law.rate)
+        case td.Gamma():
+            is_wide = law.rate.dtype == torch.float64
+            method = quantiles.gamma if is_wide else quantiles.gamma_to_float32
+            return _positive(_solve(method, levels, law.concentration).to(law.rate) / law.rate)
         case td.Binomial():
-            counts = quantiles("binom", law.total_count, _chances(law)[0])
+            counts = _solve(_ppf("binom"), levels, law.total_count, _chances(law)[0])
             return counts.to(law.total_count).where(law.total_count > 0, 0)
         case td.NegativeBinomial():
-            counts = quantiles("nbinom", law.total_count, _chances(law)[1])
+            counts = _solve(_ppf("nbinom"), levels, law.total_count, _chances(law)[1])
             return counts.to(law.total_count).where(law.total_count > 0, 0)
-        case td.Gamma():
-            return _positive(quantiles("gamma", law.concentration).to(law.rate) / law.rate)
         case td.Beta():
-            value = quantiles("beta", law.concentration1, law.concentration0)
+            value = _solve(_ppf("beta"), levels, law.concentration1, law.concentration0)
             value = _positive(value.to(law.concentration0))
             return value.clamp(max=1 - torch.finfo(value.dtype).eps)
         case td.Dirichlet():
             # In logarithms, since with small concentrations every Gamma draw may underflow.
-            gammas, power = quantiles("gamma", law.concentration), _exact(law.concentration)
+            power = _exact(law.concentration)
+            gammas = _solve(quantiles.gamma, levels, power)
             near_zero = (levels.log() + (power + 1).lgamma()) / power
             logs = gammas.log().where(gammas > torch.finfo(gammas.dtype).tiny, near_zero)
             return _positive(logs.softmax(-1).to(law.concentration))
-    return law.loc + law.scale * quantiles("t", law.df).to(law.df)
+    return law.loc + law.scale * _solve(quantiles.student_t, levels, law.df).to(law.df)
+
+
+def _solve(method: Callable[..., np.ndarray], levels: Tensor, *parameters: Tensor) -> Tensor:
+    """The quantiles that `method` gives, in float64 on the CPU."""
+    return torch.from_numpy(np.asarray(method(levels.numpy(), *map(_array, parameters))))
+
+
+def _ppf(name: str) -> Callable[..., np.ndarray]:
+    from scipy import stats  # Slower still to import than the rest of SciPy.
+
+    return getattr(stats, name).ppf
 
 
 def _chances(law: Any) -> tuple[Tensor, Tensor]:
@@ -112,21 +120,10 @@ def _chances(law: Any) -> tuple[Tensor, Tensor]:
     return _exact(law.probs), 1 - _exact(law.probs)
 
 
-def _poisson_quantiles(levels: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """A Cornish–Fisher guess, then single steps. SciPy's root search is far slower."""
-    from scipy.special import ndtri, pdtr
-
-    shape = levels.shape
-    levels, rate = levels.ravel(), np.broadcast_to(rate, shape).ravel()
-    normal = ndtri(levels)
-    counts = np.round(rate + np.sqrt(rate) * normal + (normal**2 - 1) / 6).clip(0, 2**52)
-    active = np.flatnonzero(rate < 2**50)
-    while len(active := active[pdtr(counts[active], rate[active]) < levels[active]]):
-        counts[active] += 1
-    active = np.flatnonzero(rate < 2**50)
-    while len(active := active[pdtr(counts[active] - 1, rate[active]) >= levels[active]]):
-        counts[active] -= 1
-    return counts.reshape(shape)
+def _array(parameter: Tensor) -> np.ndarray:
+    """NumPy widens a small array sooner than torch does, but it has no bfloat16."""
+    readable = parameter.float() if parameter.dtype == torch.bfloat16 else parameter
+    return readable.numpy(force=True).astype(np.float64, copy=False)
 
 
 def _exact(parameter: Tensor) -> Tensor:

@@ -1,14 +1,20 @@
-"""A forward-only step on a GPT-2 of 50M parameters: time beside MeZO's method, and peak memory."""
+"""A forward-only step on a GPT-2 of 50M parameters: time, peak memory and count of operations."""
 
 import os
+from functools import partial
+from unittest import mock
 
 import torch
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchsa as sa
 from benchmarks.measure import in_fresh_process, median_seconds, peak_megabytes, print_table
+from torchsa.core import directions
+from torchsa.core.torch_internals import TorchDispatchMode
 
 RATE, PERTURBATION = 1e-6, 1e-3
+DTYPES = torch.float32, torch.bfloat16
+BARE = "Two bare forward passes"
 
 
 def build(dtype=torch.float32):
@@ -44,8 +50,10 @@ def mezo(model, loss):
     return step
 
 
-def ours(model, loss):
-    optimizer = sa.ZerothOrder(model.parameters(), lr=RATE, perturbation=PERTURBATION)
+def ours(distribution, model, loss):
+    optimizer = sa.ZerothOrder(
+        model.parameters(), lr=RATE, perturbation=PERTURBATION, distribution=distribution
+    )
     return lambda: optimizer.step(loss)
 
 
@@ -55,41 +63,51 @@ def backprop(model, loss):
 
 
 METHODS = {
-    "ZerothOrder": ours,
+    "rank_one": partial(ours, "rank_one"),
+    "rademacher": partial(ours, "rademacher"),
     "MeZO's method": mezo,
-    "Two bare forward passes": two_passes,
+    BARE: two_passes,
     "Backprop with SGD": backprop,
 }
 
 
-def peak_of(name):
-    model, loss = build()
-    step = METHODS[name](model, loss)
-    return peak_megabytes(lambda: [step() for _ in range(3)])
+def peak_of(name, dtype):
+    step = METHODS[name](*build(dtype))
+    return peak_megabytes(lambda: [step() for _ in range(2)])
+
+
+class Counting(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+def operations(step):
+    """The operations other than views, with the blocks that an accelerator would take."""
+    blocks = mock.patch.object(directions, "CPU_BLOCK", directions.ACCELERATOR_BLOCK)
+    with blocks, Counting() as counting:
+        step()
+    return counting.count
 
 
 def main():
-    times = [
-        median_seconds({name: method(*build(dtype)) for name, method in METHODS.items()}, 5)
-        for dtype in (torch.float32, torch.bfloat16)
-    ]
+    columns = {}
+    for dtype, label in zip(DTYPES, ("fp32", "bf16")):
+        steps = {name: method(*build(dtype)) for name, method in METHODS.items()}
+        times = median_seconds(steps, 7)
+        columns[f"Seconds, {label}"] = [f"{t:.2f} ({t / times[BARE]:.2f}×)" for t in times.values()]
+        columns[f"Operations, {label}"] = [f"{operations(step):,}" for step in steps.values()]
     # Freed blocks go back to the system, so that the peak shows what is in use.
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
-    peaks = {}
-    for name in METHODS:
-        peaks[name] = in_fresh_process(peak_of, name)
-    largest = max(param.nbytes for param in build()[0].parameters()) / 1e6
+    for dtype, label in zip(DTYPES, ("fp32", "bf16")):
+        peaks = [in_fresh_process(peak_of, name, dtype) for name in METHODS]
+        columns[f"Peak MB, {label}"] = [f"{peak:.0f}" for peak in peaks]
     print_table(
-        f"Seconds a step (our time as a multiple). The largest fp32 tensor has {largest:.0f} MB",
-        ["", "fp32", "bf16", "Peak MB of the process, fp32"],
-        (
-            [
-                name,
-                *(f"{t[name]:.2f} ({t['ZerothOrder'] / t[name]:.2f}×)" for t in times),
-                f"{peaks[name]:.0f}",
-            ]
-            for name in METHODS
-        ),
+        "A step's time (as a multiple of two bare passes), operations, and the process's memory",
+        ["", *columns],
+        zip(METHODS, *columns.values()),
     )
 
 

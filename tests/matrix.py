@@ -112,7 +112,8 @@ OPTIMIZERS = {
     "TwoTimescale": _two_timescale,
     "AsynchronousSA": _asynchronous,
     "Newton": _newton,
-    "ZerothOrder": _zeroth_order(),
+    "ZerothOrder": _zeroth_order(),  # Rank one, but "rademacher" once it loads format 1.
+    "ZerothOrder-rademacher": _zeroth_order(distribution="rademacher"),
     "ZerothOrder-full": _zeroth_order(
         perturbation=sa.Decay(0.02, 0.1),
         directions=2,

@@ -8,6 +8,7 @@ from torch import nn
 import torchsa as sa
 from tests.jobs import Model, assert_same, tokens_at
 from tests.problems import assert_estimates, leaf, until_precise
+from torchsa.optim.scratch import Scratch
 
 
 def estimated_gradient(optimizer, params, closure):
@@ -55,17 +56,22 @@ USES = {
     "numpy": lambda layer, _: layer.weight.data.numpy().sum(),
     "asarray": lambda layer, _: np.asarray(layer.weight).sum(),
     "script": lambda layer, _: scripted(layer.weight),
+    "transposed to a script": lambda layer, _: scripted(layer.weight.T),
+    "transposed to numpy": lambda layer, _: layer.weight.T.numpy().sum(),
     "inference": lambda layer, _: torch.inference_mode()(layer)(torch.ones(1)),
     "autocast": lambda layer, _: torch.autocast("cpu")(layer)(torch.ones(1)),
 }
 
 
+@pytest.mark.parametrize("distribution", ["rank_one", "rademacher"])
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
-def test_every_use_of_a_weight_sees_the_perturbation(use):
+def test_every_use_of_a_weight_sees_the_perturbation(use, distribution):
     layer = nn.Linear(1, 1, bias=False)
     nn.init.ones_(layer.weight)
     view = layer.weight.detach().T
-    optimizer = sa.ZerothOrder(layer.parameters(), lr=1.0, perturbation=0.25)
+    optimizer = sa.ZerothOrder(
+        layer.parameters(), 1.0, perturbation=0.25, distribution=distribution
+    )
     with torch.autocast("cpu", enabled=use is USES["autocast"]):
         layer(torch.ones(1))  # Under autocast, this caches the unperturbed weight.
         slope = estimated_gradient(optimizer, [layer.weight], lambda: use(layer, view))
@@ -97,6 +103,16 @@ def test_large_weights_in_use_together_do_not_share_their_copies():
     optimizer = sa.ZerothOrder(params, lr=0.0)
     for _ in range(2):
         assert optimizer.step(lambda: (params[1] - params[0]).mean()).item() == pytest.approx(4)
+
+
+def test_the_kept_memory_is_lent_again_only_when_its_last_view_is_gone():
+    scratch, like = Scratch(), torch.empty(2**18)
+    view = scratch.flat_like(like)[:1].detach()
+    address = view.data_ptr()
+    assert scratch.flat_like(like).data_ptr() != address
+    del view
+    bystander = torch.empty_like(like)  # It would take the address, had that been freed.
+    assert scratch.flat_like(like).data_ptr() == address != bystander.data_ptr()
 
 
 @pytest.mark.slow

@@ -12,17 +12,36 @@ from torchsa.core.tensors import as_real, wide_dtype
 
 DISTRIBUTIONS = ("rademacher", "gaussian", "sphere", "orthogonal")
 
-# Entries drawn from one seed: few enough to stay in cache. Changing it changes every direction.
+# Entries drawn from one seed. Changing it changes every direction.
 BLOCK = 2**18
+# Entries worked on at once, in whole blocks. A CPU needs them to stay in cache. An accelerator pays
+# for each kernel launch instead, so it takes as many as make a temporary of 64 MB.
+CPU_BLOCK = BLOCK
+ACCELERATOR_BLOCK = 64 * BLOCK
+
+_WORD_BITS = 64
+
+# How many entries each generator gives. All but the last give whole words.
+_Draws = Sequence[tuple[int, torch.Generator]]
+
+
+def block_size(device: torch.device) -> int:
+    """How many entries of a large tensor to work on at a time. No direction depends on it."""
+    return CPU_BLOCK if device.type == "cpu" else ACCELERATOR_BLOCK
 
 
 class Directions:
-    """`count` directions in the joint space of `params`. Only orthogonal ones are stored."""
+    """`count` directions in the joint space of `params`. Only orthogonal ones are stored.
+
+    Under `"rank_one"` a matrix's direction is uvᵀ, for independent signs u and v. Its entries are
+    still uncorrelated signs. A vector gets the signs of `"rademacher"`.
+    """
 
     def __init__(self, params: Sequence[Tensor], seed: int, count: int, distribution: str) -> None:
         self._params = [as_real(param.detach()) for param in params]
         self._seed = seed
-        self._draw = _signs if distribution == "rademacher" else _normals
+        self.is_rank_one = distribution == "rank_one"
+        self._draw = _signs if distribution in ("rademacher", "rank_one") else _normals
         self._scales: list[float] | None = None
         self._stored: Sequence[Tensor] | None = None
         sizes = [param.numel() for param in self._params]
@@ -42,17 +61,36 @@ class Directions:
             # QR fixes the signs by convention. Undoing that makes Δ and -Δ equally likely.
             self._stored = (basis * triangle.diagonal().sign() * radius).T.split(sizes, dim=1)
 
+    def has_factors(self, index: int) -> bool:
+        """Whether the directions on parameter `index` are outer products."""
+        return self.is_rank_one and self._params[index].ndim > 1
+
+    def factors(self, number: int, index: int) -> tuple[Tensor, Tensor]:
+        """The signs u along the first dimension and v along the others, shaped to broadcast."""
+        param = self._params[index]
+        height, rest = len(param), param.shape[1:]
+        generator = self._generator(number, index, 0)
+        signs = _signs([(height + rest.numel(), generator)], param.dtype)
+        return signs[:height].view(height, *[1] * len(rest)), signs[height:].view(1, *rest)
+
     def blocks(self, number: int, index: int) -> Iterator[tuple[slice, Tensor]]:
         """Direction `number` on the flattened parameter `index`, a block at a time."""
         param = self._params[index]
-        for start in range(0, param.numel(), BLOCK):
-            stop = min(start + BLOCK, param.numel())
+        if self.has_factors(index):
+            column, row = self.factors(number, index)
+            yield slice(0, param.numel()), (column.to(wide_dtype(param)) * row).view(-1)
+            return
+        length = block_size(param.device)
+        for start in range(0, param.numel(), length):
+            stop = min(start + length, param.numel())
             if self._stored is not None:
                 values = self._stored[index][number, start:stop].to(param.device, wide_dtype(param))
             else:
-                generator = torch.Generator(param.device)
-                generator.manual_seed(derive_seed(self._seed, number, index, start))
-                values = self._draw(stop - start, generator, wide_dtype(param))
+                draws = [
+                    (min(BLOCK, stop - first), self._generator(number, index, first))
+                    for first in range(start, stop, BLOCK)
+                ]
+                values = self._draw(draws, wide_dtype(param))
             yield slice(start, stop), values * self._scales[number] if self._scales else values
 
     def whole(self, number: int, index: int) -> Tensor:
@@ -61,7 +99,20 @@ class Directions:
         blocks = [values for _, values in self.blocks(number, index)]
         if not blocks:
             return torch.zeros_like(param, dtype=wide_dtype(param))
-        return (blocks[0] if len(blocks) == 1 else torch.cat(blocks)).view(param.shape)
+        return _joined(blocks).view(param.shape)
+
+    def joined_signs(self, number: int, indices: Sequence[int]) -> Tensor:
+        """The signs of several vectors, each of one block at most, end to end."""
+        params = [self._params[index] for index in indices]
+        # Each is drawn in whole words, as it would be alone.
+        lengths = [-(-param.numel() // _WORD_BITS) * _WORD_BITS for param in params]
+        draws = [(n, self._generator(number, index, 0)) for n, index in zip(lengths, indices)]
+        signs = _signs(draws, wide_dtype(params[0])).split(lengths)
+        return _joined([part[: param.numel()] for part, param in zip(signs, params)])
+
+    def _generator(self, number: int, index: int, start: int) -> torch.Generator:
+        generator = torch.Generator(self._params[index].device)
+        return generator.manual_seed(derive_seed(self._seed, number, index, start))
 
     def _length(self, number: int) -> float:
         indices = range(len(self._params))
@@ -71,18 +122,23 @@ class Directions:
 
 def random_words(count: int, bits: int, generator: torch.Generator) -> Tensor:
     """Enough random int64 words for `count` values of so many bits."""
-    words = torch.empty(-(-count * bits // 64), dtype=torch.int64, device=generator.device)
+    words = torch.empty(-(-count * bits // _WORD_BITS), dtype=torch.int64, device=generator.device)
     return words.random_(-(2**63), None, generator=generator)
 
 
-def _normals(count: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
-    return torch.randn(count, generator=generator, dtype=dtype, device=generator.device)
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _signs(count: int, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+def _normals(draws: _Draws, dtype: torch.dtype) -> Tensor:
+    return _joined([torch.randn(n, generator=g, dtype=dtype, device=g.device) for n, g in draws])
+
+
+def _signs(draws: _Draws, dtype: torch.dtype) -> Tensor:
     """One random bit for each sign, unpacked a byte at a time through a table."""
-    octets = random_words(count, 1, generator).view(torch.uint8)
-    return _sign_table(dtype, generator.device).index_select(0, octets.int()).view(-1)[:count]
+    words = _joined([random_words(count, 1, generator) for count, generator in draws])
+    signs = _sign_table(dtype, words.device).index_select(0, words.view(torch.uint8).int())
+    return signs.view(-1)[: sum(count for count, _ in draws)]
 
 
 @functools.cache

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions.utils import lazy_property
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
@@ -35,9 +36,9 @@ def storage_id(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
 
-def storage_use_count(tensor: Tensor) -> int:
-    """The references to the tensor's storage, of which each view holds one."""
-    return torch._C._storage_Use_Count(tensor.untyped_storage()._cdata)
+def watch_storage(storage: torch.UntypedStorage) -> Callable[[], bool]:
+    """A function that tells whether `storage` and every tensor on it are gone."""
+    return StorageWeakRef(storage).expired
 
 
 def rebind_buffer(module: nn.Module, name: str, buffer: Tensor) -> None:

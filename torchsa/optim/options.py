@@ -42,7 +42,8 @@ def checked_options(group: Group) -> dict[str, Any]:
 
 def initial_state(group: Group, param: Tensor) -> State:
     """The buffers that the group's options need for `param`, and no others."""
-    point = widened(param.detach())
+    # Widening copies a narrow weight, which would set the peak memory of forward-only training.
+    point = widened(param.detach()) if group["average"] or group["scaling"] else param
     state: State = {}
     if group["momentum"]:
         state["momentum_buffer"] = torch.zeros_like(param)

@@ -1,7 +1,7 @@
 """Training with forward passes alone, in the memory of inference."""
 
+from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -17,15 +17,20 @@ from torchsa.core.ranks import mean_over_ranks, rank, shared_seed
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.core.tensors import as_real, shaped_as
-from torchsa.core.torch_internals import disable_dynamo
-from torchsa.optim.robbins_monro import RobbinsMonro
-from torchsa.optim.rounding import subtract_rounding_randomly
+from torchsa.core.torch_internals import disable_dynamo, storage_id
+from torchsa.optim.kernels import descent_gradient
+from torchsa.optim.rank_one import add_outers
+from torchsa.optim.robbins_monro import GradientOf, RobbinsMonro
+from torchsa.optim.rounding import RandomRounding, is_narrow, subtract_rounding_randomly
 from torchsa.optim.scaling import Group
 from torchsa.optim.scratch import Scratch
-from torchsa.optim.seeded_estimate import SeededEstimate
+from torchsa.optim.seeded_estimate import SeededEstimate, joined
 from torchsa.optim.substitution import substituted
 
 _JOINT_OPTIONS = ("directions", "distribution", "seed")
+_DISTRIBUTIONS = ("rank_one", "rademacher", "gaussian", "sphere")
+
+_Places = dict[Tensor, list[tuple[SeededEstimate, int]]]
 
 
 class ZerothOrder(RobbinsMonro):
@@ -34,17 +39,19 @@ class ZerothOrder(RobbinsMonro):
         g = (L(θ + cΔ) - L(θ - cΔ)) / 2c · Δ
         θ ← project(θ - aₖ · g)
 
-    Δ is regenerated from a seed and never stored. Each operation of the closure sees a perturbed
-    copy of the weights that it reads, so the weights are untouched until the update, and memory is
-    that of inference plus the largest tensor. After Malladi et al., "Fine-tuning language models
-    with just forward passes".
+    Δ is regenerated from a seed, and the weights are untouched until the update. By default a
+    matrix's Δ is uvᵀ for random signs u and v. That keeps E[ΔΔᵀ] = I over the entries, so g is as
+    unbiased as with independent signs, and a product needs no copy: x(W + cuvᵀ) = xW + c(xu)vᵀ.
+    Any other operation sees a perturbed copy of the weights that it reads. After Malladi et al.,
+    "Fine-tuning language models with just forward passes".
 
     Args:
         params: Tensors, or dicts that define groups.
         lr: The first step's gain.
         perturbation: The c above, or a schedule of it. Each group may have its own.
         directions: How many directions a step averages, at two runs each.
-        distribution: `"rademacher"` (signs, the fastest), `"gaussian"` or `"sphere"`.
+        distribution: `"rank_one"` (the fastest), `"rademacher"` (independent signs), `"gaussian"`
+            or `"sphere"`. A loaded checkpoint keeps its own.
         seed: The root of the directions and dropout masks. `None` draws it from torch.
         average: As for `RobbinsMonro`, but off by default, since it needs a copy of the weights.
         **options: The other options of `RobbinsMonro`.
@@ -70,7 +77,7 @@ class ZerothOrder(RobbinsMonro):
         *,
         perturbation: Schedule = 1e-3,
         directions: int = 1,
-        distribution: str = "rademacher",
+        distribution: str = "rank_one",
         seed: int | None = None,
         average: str | None = None,
         **options: Any,
@@ -102,7 +109,7 @@ class ZerothOrder(RobbinsMonro):
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         size = check_number("perturbation", value_at(group["perturbation"], 1), above=0)
-        check_choice("distribution", group["distribution"], ("rademacher", "gaussian", "sphere"))
+        check_choice("distribution", group["distribution"], _DISTRIBUTIONS)
         return super()._checked_options(group) | {
             "perturbation": group["perturbation"] if callable(group["perturbation"]) else size,
             "directions": check_count("directions", group["directions"]),
@@ -148,12 +155,11 @@ class ZerothOrder(RobbinsMonro):
         try:
             with repeated_runs(estimate.params) as buffers, torch.no_grad():
                 for number in range(options["directions"]):
-                    for sign in (1, -1):
+                    for perturbation in estimate.pair(number, self._scratch):
                         buffers.restore()
-                        perturbed = partial(estimate.perturbed, number, sign, self._scratch)
                         with (
                             seeded_torch(derive_seed(key, rank())),
-                            substituted(estimate.params, perturbed),
+                            substituted(estimate.params, perturbation),
                         ):
                             loss = closure()
                         losses.append(_as_loss(loss).to(estimate.params[0].device))
@@ -192,10 +198,7 @@ class ZerothOrder(RobbinsMonro):
                 "ZerothOrder has no estimate to step on, and does not use .grad. Call "
                 "step(closure), or estimate(closure) and then step()."
             )
-        places: dict[Tensor, list[tuple[SeededEstimate, int]]] = {}
-        for estimate in self._estimates:
-            for index, param in enumerate(estimate.params):
-                places.setdefault(param, []).append((estimate, index))
+        places = self._places()
 
         def gradient_of(param: Tensor) -> Tensor:
             total = self._scratch.flat_like(as_real(param)).zero_()
@@ -213,13 +216,63 @@ class ZerothOrder(RobbinsMonro):
             )
             self._estimates = []
 
+    def _places(self) -> _Places:
+        """For each parameter, the pending estimates that cover it, and its index in each."""
+        places: _Places = {}
+        for estimate in self._estimates:
+            for index, param in enumerate(estimate.params):
+                places.setdefault(param, []).append((estimate, index))
+        return places
+
     def _is_plain(self, group: Group) -> bool:
         return False
+
+    def _move_each(
+        self, group: Group, params: list[Tensor], gradient_of: GradientOf, bather: bool
+    ) -> None:
+        """Step matrices in place and small vectors together, if no option keeps state for each."""
+        if group["momentum"] or group["scaling"] or bather:
+            super()._move_each(group, params, gradient_of, bather)
+            return
+        places, matrices, others = self._places(), [], []
+        vectors: dict[object, list[Tensor]] = {}
+        # Writing a joined vector back would undo the step of another on the same memory.
+        users = Counter(map(storage_id, params))
+        for param in params:
+            joinable = sum(estimate.is_joinable(index) for estimate, index in places[param])
+            if all(estimate.is_rank_one(index) for estimate, index in places[param]):
+                matrices.append(param)
+            elif joinable == len(self._estimates) and users[storage_id(param)] == 1:
+                vectors.setdefault((param.device, param.dtype), []).append(param)
+            else:
+                others.append(param)
+        super()._move_each(group, others, gradient_of, bather)
+        if matrices and group["gain"]:
+            self._move_matrices(group, matrices, places)
+        for alike in vectors.values():
+            self._move_joined(group, alike, places)
+
+    def _move_matrices(self, group: Group, params: list[Tensor], places: _Places) -> None:
+        self._rounding_seed = derive_seed(self._rounding_seed)
+        rounding, gain = RandomRounding(self._rounding_seed), group["gain"]
+        factor = gain if group["maximize"] else -gain
+        for param in params:
+            outers = [o for e, index in places[param] for o in e.gradient_outers(index, factor)]
+            add_outers(as_real(param), outers, rounding, 1 - gain * group["weight_decay"])
+
+    def _move_joined(self, group: Group, params: list[Tensor], places: _Places) -> None:
+        point = joined(params)
+        total = torch.zeros_like(point)
+        for place, estimate in enumerate(self._estimates):
+            estimate.add_joined_gradient([places[p][place][1] for p in params], point, total)
+        self._descend(point, descent_gradient(group, point, total), group["gain"])
+        for param, values in zip(params, point.split([len(param) for param in params])):
+            param.copy_(values)
 
     def _descend(self, param: Tensor, direction: Tensor, gain: float | Tensor) -> None:
         if not isinstance(gain, Tensor) and gain == 0:
             return  # Even adding zero would change the bits of a -0.0.
-        if param.element_size() < 4:
+        if is_narrow(param):
             # These steps are far below the spacing of bf16, and rounding to nearest drops them all.
             self._rounding_seed = derive_seed(self._rounding_seed)
             subtract_rounding_randomly(param, direction, gain, self._rounding_seed)

@@ -285,3 +285,12 @@ def test_an_accelerator_s_blocks_take_fewer_operations_to_the_same_bits(
     few, weight = counted_step(distribution, dtype, 81)
     assert few < many / 1.5
     assert_same(weight, expected)
+
+
+def test_a_group_may_still_name_the_earlier_default():
+    groups = [{"params": [torch.zeros(2, 2, requires_grad=True)]} for _ in range(2)]
+    groups[1]["distribution"] = "rademacher"
+    with pytest.raises(ValueError, match="distribution='rademacher' in a group"):
+        sa.ZerothOrder([dict(group) for group in groups], lr=0.1, distribution="rank_one")
+    optimizer = sa.ZerothOrder(groups, lr=0.1)
+    assert [group["distribution"] for group in optimizer.param_groups] == ["rademacher"] * 2

@@ -50,6 +50,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_differentiates_a_loop(name):
     theta = torch.tensor(0.5, requires_grad=True)

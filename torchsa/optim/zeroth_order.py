@@ -50,8 +50,8 @@ class ZerothOrder(RobbinsMonro):
         lr: The first step's gain.
         perturbation: The c above, or a schedule of it. Each group may have its own.
         directions: How many directions a step averages, at two runs each.
-        distribution: `"rank_one"` (the fastest), `"rademacher"` (independent signs), `"gaussian"`
-            or `"sphere"`. A loaded checkpoint keeps its own.
+        distribution: `"rank_one"` (the default, and the fastest), `"rademacher"` (independent
+            signs), `"gaussian"` or `"sphere"`. A loaded checkpoint keeps its own.
         seed: The root of the directions and dropout masks. `None` draws it from torch.
         average: As for `RobbinsMonro`, but off by default, since it needs a copy of the weights.
         **options: The other options of `RobbinsMonro`.
@@ -69,6 +69,7 @@ class ZerothOrder(RobbinsMonro):
     """
 
     _kind = "ZerothOrder"
+    _is_distribution_open = False
 
     def __init__(
         self,
@@ -77,7 +78,7 @@ class ZerothOrder(RobbinsMonro):
         *,
         perturbation: Schedule = 1e-3,
         directions: int = 1,
-        distribution: str = "rank_one",
+        distribution: str | None = None,
         seed: int | None = None,
         average: str | None = None,
         **options: Any,
@@ -85,10 +86,11 @@ class ZerothOrder(RobbinsMonro):
         self._extra_defaults = {
             "perturbation": perturbation,
             "directions": directions,
-            "distribution": distribution,
+            "distribution": "rank_one" if distribution is None else distribution,
             "seed": resolve_seed(seed),
             "evaluations": 0,
         }
+        self._is_distribution_open = distribution is None
         self._start_afresh()
         super().__init__(params, lr, average=average, **options)
 
@@ -117,13 +119,20 @@ class ZerothOrder(RobbinsMonro):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which starts its own step count."""
-        for name in _JOINT_OPTIONS:
-            if param_group.get(name, self.defaults[name]) != self.defaults[name]:
+        joint = {name: self.defaults[name] for name in _JOINT_OPTIONS}
+        # Release 0.1 let a group name its default, which then holds for them all.
+        if self._is_distribution_open and param_group.get("distribution") == "rademacher":
+            joint["distribution"] = "rademacher"
+        for name, value in joint.items():
+            if param_group.get(name, value) != value:
                 raise ValueError(
                     f"Invalid {name}={param_group[name]!r} in a group: all groups share their "
                     "directions. Pass it to ZerothOrder itself."
                 )
         super().add_param_group(param_group)
+        if joint["distribution"] != self.defaults["distribution"]:
+            for options in (self.defaults, *self.param_groups):
+                options["distribution"] = joint["distribution"]
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Estimate from `closure` if there is one, and step on the sum of the pending estimates."""

@@ -6,13 +6,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.lines import Line
-from torchsa.core.streams import derive_seed, draw_seed, seed_torch, seeded_torch, torch_state
+from torchsa.core.streams import (
+    derive_seed,
+    draw_seed,
+    seed_torch,
+    seeded_torch,
+    torch_state,
+    uniforms,
+)
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.simulation import inversion, laws
 from torchsa.simulation.sampling import RowLevels
@@ -72,13 +78,10 @@ class Noise:
     ) -> Tensor:
         """The levels of one draw of a loop, for some of the next `steps` steps, as rows."""
         count = max(min(steps, _LOOP_NUMBERS // max(size.numel(), 1)), 1)
-        seed = derive_seed(self.key, "scan", *label, block)
         # Only first blocks are even, so that no order of later ones can shift Sobol's dimensions.
         if self.is_independent or (block > 1 and self.levels.sampling == "sobol"):
-            generator = np.random.Generator(np.random.SFC64(seed))  # Several times torch's speed.
-            kind = np.float32 if dtype is torch.float32 else np.float64
-            return torch.from_numpy(generator.random((count, *size), kind))
-        with seeded_torch(seed):
+            return uniforms((count, *size), dtype, self.key, "scan", *label, block)
+        with seeded_torch(derive_seed(self.key, "scan", *label, block)):
             return self.levels(Size([size[0], count, *size[1:]])).movedim(1, 0).to(dtype)
 
     def notice_other_draws(self) -> None:

@@ -59,6 +59,13 @@ class Run:
     joins_costs: bool | None = None
     recorder: "Recorder | None" = None
 
+    def draw(self, site: Site) -> Drawn:
+        self.draws = site.order
+        self.noise.begin(site)
+        drawn = self.method(site, self.noise)
+        self.noise.end()
+        return drawn
+
     def add_step(self, site: Site, drawn: Drawn) -> None:
         self.trace.steps.append(Step(site, drawn, len(self.trace.early_costs)))
         if self.joins_costs and drawn.has_terms:

@@ -118,11 +118,11 @@ class Simulation:
         """
         self._trace.is_stackable &= bool(getattr(values, "ndim", 0))  # A scalar is one row.
         if recorder := self._run.recorder:
-            recorder.cost(values)
-            recorder.is_muted = True
-        self._run.add_cost(as_early_cost(values, self._cells))
-        if recorder:
-            recorder.is_muted = False
+            with recorder.muted(is_alone=self._run.watch is None):
+                recorder.cost(values)
+                self._run.add_cost(as_early_cost(values, self._cells))
+        else:
+            self._run.add_cost(as_early_cost(values, self._cells))
 
     def scan(
         self, step: Callable[..., Any], state: Any, length: int, *, compile: bool = False
@@ -199,16 +199,13 @@ class Simulation:
         return Site(*place, dist, law, size, *laws.survey(law), self._run.checked_call)
 
     def _draw(self, site: Site) -> Drawn:
-        run, recorder = self._run, self._run.recorder
-        run.draws = site.order
-        if recorder:
-            recorder.is_muted = True
-        run.noise.begin(site)
-        drawn = run.method(site, run.noise)
-        run.noise.end()
-        if recorder:
-            recorder.draw(site, drawn, getattr(run.noise, "last", None))
-            recorder.is_muted = False
+        run = self._run
+        if recorder := run.recorder:
+            with recorder.muted(is_alone=run.watch is None and site.is_stock):
+                drawn = run.draw(site)
+                recorder.draw(site, drawn, getattr(run.noise, "last", None))
+        else:
+            drawn = run.draw(site)
         if drawn.has_terms or (run.checked_call and drawn.value.requires_grad):
             run.add_step(site, drawn)
         return drawn

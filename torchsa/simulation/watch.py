@@ -77,8 +77,7 @@ class Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        is_idle = not (self._interceptor or self._observer) and self.recorder.is_muted
-        if self._is_paused or is_idle:
+        if self._is_paused:
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name

@@ -1,5 +1,6 @@
 """A program's blocks, chained over a whole loop as one node of autograd's graph."""
 
+import functools
 from typing import Any
 
 import torch
@@ -19,10 +20,9 @@ class Chain(torch.autograd.Function):
         # Detached, these keep their values if a parameter's memory is rebound.
         inputs = program.inputs.refilled(tensor.detach().contiguous() for tensor in tensors)
         length, count, filling = program.length, len(inputs.state), -steps % program.length
-        times = torch.arange(1 - filling, steps + 1, device="cpu")
         blocks = [_blocks(sequence, length, filling) for sequence in inputs.sequences]
         state, calls, results = inputs.state, [], []
-        for at, *block in zip(times.view(-1, length).unbind(), *blocks):
+        for at, *block in zip(_times(steps, length), *blocks):
             calls.append([rows, numbers, at, *state, *inputs.constants, *block])
             results.append(program.forward(calls[-1].copy()))
             state = list(results[-1][:count])
@@ -36,7 +36,7 @@ class Chain(torch.autograd.Function):
             ctx.save_for_backward(*tensors)
             ctx.program, ctx.calls, ctx.steps = program, calls, steps
         ctx.mark_non_differentiable(*(o for o, has in zip(outputs, program.has_graph) if not has))
-        return *outputs, torch.stack(holds).all()
+        return *outputs, torch.stack(holds).all() if program.has_checks else holds[0]
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
@@ -67,6 +67,12 @@ class Chain(torch.autograd.Function):
         results = iter([*carried, *totals, *joined])
         flat = [next(results) if part.has_graph else None for part in signatures.flat()]
         return None, None, None, None, *flat
+
+
+@functools.lru_cache(maxsize=8)
+def _times(steps: int, length: int) -> tuple[Tensor, ...]:
+    """Each block's, of which those below 1 only fill."""
+    return torch.arange(1 - -steps % length, steps + 1, device="cpu").view(-1, length).unbind()
 
 
 def _blocks(sequence: Tensor, length: int, filling: int) -> list[Tensor]:

@@ -29,7 +29,6 @@ class Loop:
         self._state, self._done = state, 0
         self._tensors: list[Tensor] = []
         self._layout = flattened(state, self._tensors)
-        self._times = torch.arange(length, device="cpu")
 
     def finish(self, compile: bool) -> Any:
         """The last state."""
@@ -43,8 +42,9 @@ class Loop:
         try:
             if compile and self._length > 1 and not run.recorder:
                 self._try_compiled()
-            for t in self._times[self._done :].unbind():
-                self._advance(t)
+            if self._done < self._length:
+                for t in torch.arange(self._done, self._length, device="cpu").unbind():
+                    self._advance(t)
             self._noise.close()
         finally:
             run.noise, run.joins_costs = outer, None if joins is None else False
@@ -78,7 +78,7 @@ class Loop:
             run.trace.notices.append((definition_line(self._step), message))
 
     def _recorded_step(self) -> Tape:
-        run, trace, t = self._run, self._run.trace, self._times[self._done]
+        run, trace, t = self._run, self._run.trace, torch.tensor(self._done, device="cpu")
         # Slots go by identity, so a tensor that fills two parts of the state must become two.
         self._tensors = [tensor.clone() for tensor in self._tensors]
         self._state = rebuilt(self._state, iter(self._tensors))

@@ -103,6 +103,7 @@ class Program:
                 break
             self.inputs = self.inputs._replace(state=state)
         self.events = [event[:2] for event in outcome.events]
+        self.has_checks = bool(outcome.holds)
         self.has_scores = any(kind == "score" for kind, _ in self.events)
         graphs = [event.values.requires_grad for event in outcome.events]
         if graphs and not self.has_scores:

@@ -5,6 +5,8 @@ comes from this very run. So nothing that the step closes over can be stale: if 
 the compiled code, it changes the record, which is that code's key.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ from torch import Tensor, nn
 from torch import distributions as td
 
 from torchsa.core.lines import is_in_custom_function
-from torchsa.core.torch_internals import uncached_attributes, view_base
+from torchsa.core.torch_internals import uncached_attributes, view_base, without_function_modes
 from torchsa.simulation import inversion, jumps, laws, operations
 from torchsa.simulation.scan.variates import Variates
 from torchsa.simulation.trace import Drawn, Site
@@ -85,10 +87,10 @@ class Tape:
 
 
 class Recorder:
-    """The observer of one step. While it `is_muted`, operations are the library's own."""
+    """The observer of one step."""
 
     def __init__(self, t: Tensor, state: list[Tensor], rows: int) -> None:
-        self.tape, self.is_muted, self._t, self._rows = Tape(), False, t, rows
+        self.tape, self._is_muted, self._t, self._rows = Tape(), False, t, rows
         self._has_graph = torch.is_grad_enabled()
         # By id. The tensors are kept too, so that no id is used twice.
         self._slots: dict[int, int] = {}
@@ -97,12 +99,22 @@ class Recorder:
         self._kept: list[Tensor] = []
         self._fill([t, *state])
 
+    @contextmanager
+    def muted(self, is_alone: bool) -> Iterator[None]:
+        """For the library's own work. If nothing else watches, torch need not show it at all."""
+        self._is_muted = True
+        try:
+            with without_function_modes() if is_alone else nullcontext():
+                yield
+        finally:
+            self._is_muted = False
+
     def refuse(self, fault: str) -> None:
         self.tape.fault = self.tape.fault or fault
 
     def operation(self, operation: Operation, result: Any) -> None:
         name = operation.name
-        if self.is_muted or name in _DESCRIBING:
+        if self._is_muted or name in _DESCRIBING:
             return
         inputs, outputs = operation.inputs(), tensors_in(result)
         varies = any(id(tensor) in self._slots for tensor in inputs)

@@ -26,12 +26,15 @@ class Scaled(NamedTuple):
 SCALED: dict[type, Scaled] = {
     td.Normal: Scaled(
         "loc",
-        lambda u: (2 * u - 1).erfinv_().mul_(2**0.5),
+        lambda u: u.mul_(2).sub_(1).erfinv_().mul_(2**0.5),
         lambda law, z: torch.addcmul(law.loc, law.scale, z),
     ),
-    td.Exponential: Scaled("rate", lambda u: u.log().neg_(), lambda law, z: z / law.rate),
+    td.Exponential: Scaled("rate", lambda u: u.log_().neg_(), lambda law, z: z / law.rate),
     td.Uniform: Scaled("low", lambda u: u, lambda law, z: law.low + (law.high - law.low) * z),
 }
+
+
+_NONE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
 def is_inverted(root: td.Distribution, has_graph: bool) -> bool:
@@ -49,8 +52,9 @@ class Variates:
     ) -> None:
         self.label, self._noise, self._size = label, noise, size
         self._scaled = SCALED.get(type(root))
-        self._like = getattr(root, self._scaled.parameter).new_empty(0) if self._scaled else None
-        self._block, self._blocks, self._used, self._left = torch.empty(0), 0, 0, 0
+        like = getattr(root, self._scaled.parameter) if self._scaled else _NONE
+        self._dtype, self._device = like.dtype, like.device
+        self._block, self._blocks, self._used, self._left = _NONE, 0, 0, 0
 
     def next(self, steps: int) -> Tensor:
         """Those of one step, of the so many that remain."""
@@ -72,13 +76,13 @@ class Variates:
         self._used, self._left = 0, len(self._block)
 
     def _drawn(self, number: int, steps: int) -> Tensor:
-        like = self._like
-        dtype = torch.float64 if like is None or like.dtype is torch.float64 else torch.float32
+        dtype = torch.float64 if self._dtype is torch.float64 else torch.float32
         levels = self._noise.loop_levels(self.label, number, steps, self._size, dtype)
-        if self._scaled is None or like is None:
+        if self._scaled is None:
             return levels
         margin = torch.finfo(dtype).eps / 2
-        return self._scaled.standard(levels.to(like.device).clamp(margin, 1 - margin)).to(like)
+        standard = self._scaled.standard(levels.clamp(margin, 1 - margin))
+        return standard.to(self._device, self._dtype)
 
 
 class LoopNoise(Noise):

@@ -223,7 +223,9 @@ def test_the_guards_stay_on():
     theta, rates = parameter(), torch.ones(6)
 
     def step(sim, x, t):
-        return x + (x > theta) + sim.sample(td.Exponential(rates[t] * theta), (sim.n,))
+        # Any earlier use of torch.compile has switched torch's validation off by default.
+        law = td.Exponential(rates[t] * theta, validate_args=True)
+        return x + (x > theta) + sim.sample(law, (sim.n,))
 
     pair = Pair(sa.Pathwise, step, [theta])
     with pytest.warns(UserWarning, match="cannot see a jump"):

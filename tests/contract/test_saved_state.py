@@ -118,6 +118,7 @@ def test_a_new_attribute_of_a_stage_leaves_released_searches_loadable(monkeypatc
     assert "cache" not in search.state_dict()["search"]["descent"]["scouting"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [False, True])
 @pytest.mark.parametrize("name", PLAIN)
 def test_each_lacking_field_is_refused_by_name(name, released):

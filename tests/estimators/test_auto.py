@@ -87,6 +87,7 @@ def test_a_subset_of_many_jumps_is_scaled_up():
     assert estimator.stats["replays"] <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replications", [1, 4, 64])
 def test_batch_and_a_network(replications):
     layer, inputs = nn.Linear(1, 1, bias=False), torch.linspace(0.5, 1.5, 40)[:, None]

@@ -575,6 +575,7 @@ def in_threads(*works):
             action(thread)
 
 
+@pytest.mark.slow
 def test_threads_get_the_numbers_and_buffers_that_they_would_alone():
     def train(seed):
         model = nn.Sequential(nn.Dropout(), nn.BatchNorm1d(2))

@@ -31,6 +31,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "start", "truth"), FAMILIES.values(), ids=FAMILIES)
 def test_the_weak_derivative_of_each_family(law, start, truth):
     theta = leaf(start)

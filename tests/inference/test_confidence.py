@@ -39,6 +39,7 @@ def test_the_running_sums_give_the_formula_far_from_zero():
     torch.testing.assert_close((high - low) / 2, 6.747 * (scaling / 100).sqrt(), rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 def test_a_long_memory_keeps_the_coverage():
     theta = torch.ones(2000, requires_grad=True)
     optimizer = torch.optim.SGD([theta], lr=0.02)
@@ -50,6 +51,7 @@ def test_a_long_memory_keeps_the_coverage():
     assert 0.935 <= ((low < 1) & (high > 1))[given].double().mean() <= 0.97
 
 
+@pytest.mark.slow
 def test_momentum_is_not_taken_for_memory():
     theta = torch.ones(200, requires_grad=True)
     optimizer = torch.optim.SGD([theta], lr=0.01, momentum=0.9)
@@ -117,6 +119,7 @@ def test_a_run_that_has_not_settled_is_seldom_valid_or_stopped(name):
     assert max(false_answers(*UNSETTLED[name], runs=300, steps=700)) <= 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -163,6 +166,7 @@ def test_a_fixed_point_off_the_optimum_is_no_answer():
     assert "stalled" in settled(skewed_mean, 0.7, build=Signs).status
 
 
+@pytest.mark.slow
 def test_a_slow_direction_shows_across_parameters():
     slope, intercept = leaf(1.0), leaf(1.0)
     optimizer = sa.RobbinsMonro([slope, intercept], lr=0.005)
@@ -174,6 +178,7 @@ def test_a_slow_direction_shows_across_parameters():
     assert "parameter 0 has 1 coordinates too slow" in confidence.status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "options"),
     [
@@ -191,6 +196,7 @@ def test_a_gradient_that_is_balanced_or_rounding_is_no_stall(gradient, options):
     assert asked_twice(confidence, 1.0) == (True, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "optimum", "held"),
     [
@@ -207,6 +213,7 @@ def test_on_a_bound_within_judges_the_rest_and_warns_once(constraint, optimum, h
     assert not confidence.within(0.005)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_pressed_coordinate_does_not_hold_up_the_stop():
     def gradient(now):
         return now - torch.tensor([-50.0, 5.0]) + torch.randn(2) * torch.tensor([100, 1])
@@ -224,6 +231,7 @@ def test_a_coordinate_that_only_just_reached_its_bound_still_drifts():
     assert not asked_twice(confidence, 0.1)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lr", "optimum", "has_arrived"), [(0.1, -1, True), (1e-7, 1, False)])
 def test_without_a_stored_gradient_a_bound_is_no_excuse(lr, optimum, has_arrived):
     theta = leaf(0.0)
@@ -250,6 +258,7 @@ def test_a_run_that_stays_too_short_to_stop_warns_in_the_end():
     assert not is_within and "1/30 of the run" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "words"), [(None, "Run longer"), (sa.Box(0, None), "on a bound")]
 )
@@ -264,12 +273,14 @@ def test_under_newton_it_warns_of_no_minimum_and_of_a_bound(constraint, words):
     assert words in message and words in confidence.status
 
 
+@pytest.mark.slow
 def test_a_vertex_of_a_simplex_is_an_answer():
     confidence = settled(noisy([-9.0, 9.0]), [0.5, 0.5], 600, constraint=sa.Simplex())
     assert "on a bound" in confidence.status
     assert asked_twice(confidence, 1e-6)[0]
 
 
+@pytest.mark.slow
 def test_it_says_why_there_is_no_valid_interval():
     def status(gradient, steps, **options):
         theta = leaf([0.0, 0.0])

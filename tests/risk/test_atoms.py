@@ -46,6 +46,7 @@ def defaults(theta):
     return lambda sim: 10 * sim.sample(td.Bernoulli(0.04 * theta), (sim.n,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["CVaR", "Quantile"])
 @pytest.mark.parametrize("inner", ["Pathwise", "Hybrid", "MeasureValued", *DIFFERENCES])
 @pytest.mark.parametrize("cost", [capped, lambda theta: lambda sim: 10 * theta.expand(sim.n)])
@@ -60,6 +61,7 @@ def test_a_top_atom_that_moves_is_exact_at_every_call(kind, inner, cost):
         assert found.tolist() == pytest.approx([10 * point, 10], rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", DIRECT)
 def test_an_atom_inside_the_tail_shares_the_weight(inner):
     theta = leaf(1.0)  # The worst 10% are the 4% with a claim, and 6% without.
@@ -124,6 +126,7 @@ def test_short_runs_find_a_still_atom_from_earlier_calls():
         assert estimator(capped(theta)).item() == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["CVaR", "Quantile"])
 @pytest.mark.parametrize("inner", ["Pathwise", "FiniteDifference"])
 def test_columns_and_examples_have_atoms_of_their_own(kind, inner):

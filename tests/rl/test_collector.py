@@ -60,6 +60,7 @@ def counters(count=2, vector=SyncVectorEnv, mode=AutoresetMode.NEXT_STEP, **opti
     return vector([lambda: Counter(**options)] * count, autoreset_mode=mode, copy=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("vector", [SyncVectorEnv, AsyncVectorEnv])
 @pytest.mark.parametrize("terminates", [False, True])

@@ -24,6 +24,7 @@ def half_width(result):
     return result.interval[1] - result.x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_solves_a_system_that_is_no_gradient(method):
     result = solve(rotating, [0, 0], method=method)
@@ -64,6 +65,7 @@ def test_a_quantile_from_far_out_in_the_flat(sign, share, quantile):
     assert result.success and result.x == pytest.approx([quantile], abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_it_stops_at_the_tolerance(method):
     result = solve(rotating, [0, 0], budget=10_000, tolerance=[0.04, 0.05], method=method)
@@ -106,6 +108,7 @@ def test_calls_stay_within_the_bounds_and_the_budget(method, budget):
     assert (np.array(points) <= [3.01, 6]).all() and np.min(points, axis=0)[0] >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "bounds", "reason"),
     [
@@ -122,6 +125,7 @@ def test_no_root_is_no_success(fun, bounds, reason):
     assert np.isinf(result.interval).all() and np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [30, -3])
 def test_nan_in_part_of_the_space_does_not_lose_the_run(start):
     result = solve(lambda x, rng: np.log(x) + 0.1 * rng.normal() if x > 0 else np.nan, start)

@@ -262,6 +262,7 @@ def exact(x, rng):
     return rosen(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fun", "budget"), [(bowl, 100), (bowl, 300), (exact, 300)])
 def test_ask_tell_is_minimize_and_resumes_bit_for_bit_after_every_batch(fun, budget):
     search = sa.AskTell([0, 0, 0], budget=budget, seed=0)

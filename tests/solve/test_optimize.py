@@ -205,6 +205,7 @@ def test_a_tolerance_stops_early_or_says_that_it_was_missed():
     assert "tolerance" in solve(bowl, [0.0, 0.0], 5000, tolerance=1e-3).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, ZeroDivisionError])
 def test_a_stopped_run_leaves_the_answer_in_the_parameters(stop):
     x, seen = leaf([0.0, 0.0]), []

@@ -132,6 +132,7 @@ def test_a_users_cost_gets_arrays_or_tensors():
     assert [by_arrays.mean_cost, by_tensors.mean_cost] == pytest.approx([exact] * 2, rel=0.005)
 
 
+@pytest.mark.slow
 def test_every_container_gives_the_same_result():
     sites, demand = (1000 * points(3)).astype(int), (1000 * points(90, 1)).astype(int)
     weights = np.arange(90) % 3 + 1
@@ -285,6 +286,7 @@ SAME_PROBLEM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", SAME_PROBLEM.values(), ids=SAME_PROBLEM)
 def test_labels_are_aligned_without_a_word(options, by_arrays):
@@ -292,6 +294,7 @@ def test_labels_are_aligned_without_a_word(options, by_arrays):
     assert labelled(**options).potentials == pytest.approx(expected.potentials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

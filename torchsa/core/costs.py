@@ -60,13 +60,14 @@ def as_costs(result: Any, replications: int, batch: int | None) -> Tensor:
 
 def total_costs(result: Any, early: list[Tensor], cells: tuple[int, ...]) -> Tensor:
     """What the objective returned, with what it gave to `sim.cost` added to the first output."""
-    if not early:
-        return as_costs(result, cells[0], cells[1] if cells[1:] else None)
-    spent = torch.stack(early).sum(0) if early[1:] else early[0]
-    if result is None:
-        return spent
+    if result is None and early:
+        return _summed(early)
     costs = as_costs(result, cells[0], cells[1] if cells[1:] else None)
-    return costs + as_first_output(spent, costs)
+    return costs + as_first_output(_summed(early), costs) if early else costs
+
+
+def _summed(parts: list[Tensor]) -> Tensor:
+    return torch.stack(parts).sum(0) if parts[1:] else parts[0]
 
 
 def as_first_output(values: Tensor, costs: Tensor, ndim: int = 0) -> Tensor:

@@ -64,7 +64,7 @@ class Compiler:
         # Autograd must run before the in-place operations are taken out.
         with self.symbolic(), torch.enable_grad():
             graph = make_fx(contiguous, tracing_mode="symbolic")(*inputs)
-        graph.graph.eliminate_dead_code(lambda node: node.op != "call_function" or _writes(node))
+        graph.graph.eliminate_dead_code(lambda node: node.op != "call_function" or node.is_impure())
         graph.recompile()
         if any(torch.Tag.nondeterministic_seeded in _tags(node) for node in graph.graph.nodes):
             raise ValueError("It draws random numbers of its own.")
@@ -80,10 +80,6 @@ class Compiler:
 
 def _tags(node: Any) -> Sequence[torch.Tag]:
     return getattr(node.target, "tags", ())
-
-
-def _writes(node: Any) -> bool:
-    return bool(node.is_impure())
 
 
 def _is_small(*sizes: Any) -> bool:

@@ -1,7 +1,7 @@
 """Running a loop: step by step, or its first step so and the others compiled from its record."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -65,17 +65,20 @@ class Loop:
             tape = self._recorded_step()
             if tape.fault:
                 raise CannotCompile(f"the step {tape.fault}")
-            with run.watch.lifted() if run.watch else nullcontext():
+            with self._unwatched():
                 job = compiled.Job(run, self._step, tape, self._tensors, self._length - 1)
                 # The guards must see every operation of a checked call.
                 if job.program and not run.checked_call:
                     return self._take(job, job.outputs())
             fault = self._impurity(tape)
-            with run.watch.lifted() if run.watch else nullcontext():
+            with self._unwatched():
                 job.prepare(fault)
         except CannotCompile as error:
             message = f"sim.scan runs uncompiled, since {error}. Pass compile=False to accept that."
             run.trace.notices.append((definition_line(self._step), message))
+
+    def _unwatched(self) -> AbstractContextManager[None]:
+        return self._run.watch.lifted() if self._run.watch else nullcontext()
 
     def _recorded_step(self) -> Tape:
         run, trace, t = self._run, self._run.trace, torch.tensor(self._done, device="cpu")
@@ -95,10 +98,10 @@ class Loop:
 
     def _impurity(self, first: Tape) -> str:
         """Run the other steps, and say how they differ from the first, if they do."""
-        before, run = purity.surroundings(self._step, self._sim.state), self._run
+        before = purity.surroundings(self._step, self._sim.state)
         while self._done < self._length:
             tape = self._recorded_step()
-            with run.watch.lifted() if run.watch else nullcontext():
+            with self._unwatched():
                 if tape.fault or purity.differs(first, tape):
                     return tape.fault or (
                         f"does something else at t={self._done - 1} than at t=0, as with a Python "
@@ -113,12 +116,12 @@ class Loop:
         run, count, steps = self._run, len(self._tensors), self._length - 1
         assert job.program is not None
         self._state, self._done = rebuilt(self._state, iter(outputs[:count])), self._length
-        sites, first = [source.site for source in job.tape.sources], run.draws + 1
+        sites = [source.site for source in job.tape.sources]
         run.draws += steps * len(sites)
         rows = [
             values.unbind() if job.program.has_scores else [values] for values in outputs[count:]
         ]
-        for at, row in enumerate(zip(*rows)):
+        for row in zip(*rows):
             baseline = None
             for (kind, place), values in zip(job.program.events, row):
                 if kind == "cost":
@@ -128,6 +131,5 @@ class Loop:
                 else:
                     site = sites[place]
                     if site.baseline is not None:
-                        order = first + at * len(sites) + place
-                        site = replace(site, order=order, baseline=baseline)
+                        site = replace(site, baseline=baseline)
                     run.add_step(site, Drawn(values, log_prob=values))

@@ -54,13 +54,14 @@ class Variates:
         self._scaled = SCALED.get(type(root))
         like = getattr(root, self._scaled.parameter) if self._scaled else _NONE
         self._dtype, self._device = like.dtype, like.device
-        self._block, self._blocks, self._used, self._left = _NONE, 0, 0, 0
+        self._block, self._blocks, self._used = _NONE, 0, 0
 
     def next(self, steps: int) -> Tensor:
         """Those of one step, of the so many that remain."""
-        if not self._left:
-            self._refill(steps)
-        self._used, self._left = self._used + 1, self._left - 1
+        if self._used == self._block.shape[0]:
+            self._blocks += 1
+            self._block, self._used = self._drawn(self._blocks, steps), 0
+        self._used += 1
         return self._block[self._used - 1]
 
     def remaining(self, steps: int) -> Tensor:
@@ -69,11 +70,6 @@ class Variates:
         while (steps := steps - len(parts[-1])) > 0:
             parts.append(self._drawn(number := number + 1, steps))
         return torch.cat(parts) if len(parts) > 1 else parts[0]
-
-    def _refill(self, steps: int) -> None:
-        self._blocks += 1
-        self._block = self._drawn(self._blocks, steps)
-        self._used, self._left = 0, len(self._block)
 
     def _drawn(self, number: int, steps: int) -> Tensor:
         dtype = torch.float64 if self._dtype is torch.float64 else torch.float32
@@ -133,7 +129,7 @@ class LoopNoise(Noise):
         return self._draw(law, shape, pathwise=False)
 
     def _draw(self, law: td.Distribution, shape: Size, pathwise: bool) -> Tensor:
-        root = law if type(law) in SCALED else laws.root(law)
+        root = laws.root(law)
         if scaled := SCALED.get(type(root)):
             dtype = getattr(root, scaled.parameter).dtype
             value = scaled.draw(root, self._next(root, shape + root.batch_shape, dtype))
@@ -143,7 +139,7 @@ class LoopNoise(Noise):
             if not self._seeds:
                 self.outer.begin(self._site)
             return (self.outer.rsample if pathwise else self.outer.sample)(law, shape)
-        return value if root is law else laws.from_root(law, value, root)
+        return laws.from_root(law, value, root)
 
     def _next(self, root: td.Distribution, size: Size, dtype: torch.dtype | None) -> Tensor:
         # With a stream for each place in the step, an extra draw leaves the others in step.

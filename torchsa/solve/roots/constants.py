@@ -64,12 +64,12 @@ UNSETTLED = 2.0
 LEAST_PROBING, PROBING, MOST_PROBING = 0.04, 0.3, 0.55
 # The t that the cloud aims at, over what noise would give: if the function bends, and if not.
 LEAST_SIGNAL, MOST_SIGNAL = 7.0, 30.0
+# That aim changes by this factor in a round.
+SIGNAL_GROWTH = 1.2
 # Errors whose squares grow at this share of the rate of the moves' are no smaller on a wider cloud.
 IN_PROPORTION = 0.75
 # The cloud narrows if its values' variance about the model is so many times the noise's.
 BLURRED = 1.5
-# That aim changes by this factor in a round.
-SIGNAL_GROWTH = 1.2
 # Calls within so many widths of the iterate are in the linear range, and count.
 WINDOW = 0.6
 # So does this share of the calls, the newest, which also tells if the iterate is at a root.

@@ -43,9 +43,13 @@ class Evidence:
         self._has_own_slopes = self.is_resolved or len(self._root) == 1
         self.is_zero = verdict.is_zero(rounds.pooled(rounds.is_recent), jacobian)
         self.near = self.wide = self._response(is_near)
+        seen = is_near.sum()
         for count in range(1, c.WIDER_CLOUDS + 1):
+            if self.wide.crosses.all():
+                break
             is_in = is_near | probes.within(c.WIDENING**count * cloud.widths)
-            if not self.wide.crosses.all() and is_in.sum() > is_near.sum():
+            if is_in.sum() > seen:
+                seen = is_in.sum()
                 self.wide = Response(*np.where(self.wide.crosses, self.wide, self._response(is_in)))
 
     @property

@@ -81,9 +81,10 @@ class Refinement(Checkpointed):
 
         rounds, window, here = self._rounds, evidence.window, sample.here.mean(axis=0)
         if self._method == "adaptive":
-            # While the calls show no root, the older ones were made too far away to help.
-            terms = (window.middle, window.mean, 1.0), (sample.centre, here, c.GAIN)
-            self.iterate = self.estimate = newton(*terms[not evidence.is_zero])
+            if evidence.is_zero:
+                self.iterate = self.estimate = newton(window.middle, window.mean)
+            else:  # While the calls show no root, the older ones were made too far away to help.
+                self.iterate = self.estimate = newton(sample.centre, here, c.GAIN)
             return
         is_trusted = self._method == "retrospective" and evidence.is_resolved
         self.iterate = newton(sample.centre, here, 1.0 if is_trusted else c.GAIN)

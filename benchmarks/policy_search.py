@@ -5,20 +5,25 @@ import statistics
 import time
 
 import numpy as np
-from sb3_contrib import TRPO
-from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
 
+from benchmarks import rl_peers
 from benchmarks.measure import in_parallel, print_table
 from recipes import rnpg
+from torchsa import rl
 
 THRESHOLDS = {"CartPole-v1": 475, "InvertedPendulum-v5": 950}
 LIMIT = 100_000
 SEEDS = range(200, 210)  # No setting was chosen on these.
 
 
-def ours(**settings):
+def agent(env, seed, steps, on_episode):
+    def is_solved(agent):
+        return any(on_episode(episode.step, episode.total_reward) for episode in agent.episodes)
+
+    rl.Agent(env, seed=seed).learn(steps, callback=is_solved, progress=False)
+
+
+def recipe(**settings):
     def train(env, seed, steps, on_episode):
         learner = rnpg.Learner(rnpg.Args(env=env, seed=seed, **settings))
         while learner.collector.total_steps < steps:
@@ -28,11 +33,9 @@ def ours(**settings):
     return train
 
 
-def peer(name, environments=1, normalise=False, **settings):
+def peer(name, **settings):
     def train(env, seed, steps, on_episode):
-        envs = make_vec_env(env, environments, seed)
-        envs = VecNormalize(envs, norm_reward=False) if normalise else envs
-        model = {"PPO": PPO, "TRPO": TRPO}[name]("MlpPolicy", envs, seed=seed, **settings)
+        model = rl_peers.build(name, env, seed, **settings)
 
         def go_on(state, _):
             ended = [info["episode"]["r"] for info in state["infos"] if "episode" in info]
@@ -44,9 +47,10 @@ def peer(name, environments=1, normalise=False, **settings):
 
 
 METHODS = {
-    "RNPG, window 5, batch 128": (ours(), SEEDS),
-    "NPG, batch 128": (ours(reuse=1), SEEDS),
-    "NPG, batch 256": (ours(reuse=1, batch=256), SEEDS),
+    "Agent": (agent, SEEDS),
+    "RNPG, window 5, batch 128": (recipe(), SEEDS),
+    "NPG, batch 128": (recipe(reuse=1), SEEDS),
+    "NPG, batch 256": (recipe(reuse=1, batch=256), SEEDS),
     "PPO, defaults": (peer("PPO"), SEEDS[:5]),
     "PPO, RL Zoo's CartPole setting": (
         peer(

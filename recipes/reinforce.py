@@ -75,7 +75,7 @@ def main(argv=None):
         print(f"Resuming {checkpoint} at step {collector.total_steps}")
 
     with (
-        sa.Monitor(log_dir, optimizer, estimator) as monitor,
+        sa.Monitor(log_dir, optimizer, estimator),
         tqdm(total=args.steps, initial=collector.total_steps, unit="step") as progress,
     ):
         while collector.total_steps < args.steps:
@@ -84,7 +84,6 @@ def main(argv=None):
             estimator(rollout).backward()
             optimizer.step()
             for episode in collector.episodes:
-                monitor.writer.add_scalar("episode/return", episode.total_reward, episode.step)
                 progress.set_postfix(episode_return=episode.total_reward, refresh=False)
             progress.update(min(collector.total_steps, args.steps) - progress.n)
             if estimator.calls % 50 == 0 or collector.total_steps >= args.steps:

@@ -1,9 +1,11 @@
 """The natural policy gradient with reuse (RNPG), on a Gymnasium task. `--reuse 1` is plain NPG.
 
+It shows the loop inside `rl.Agent`, which needs no flags and is the better way to solve a task.
 Run it again with the same `--log-dir` and more `--steps` to resume.
 """
 
 import argparse
+import math
 import statistics
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -74,19 +76,30 @@ def network(inputs, outputs, last_gain):
 
 
 class Policy(nn.Module):
+    """A normal law for each entry of a box, and a choice for each entry of any other space."""
+
     def __init__(self, units, space):
         super().__init__()
-        discrete = isinstance(space, gym.spaces.Discrete)
-        self.units = units
-        self.net = network(len(units.mean), space.n if discrete else space.shape[0], 0.01)
-        self.log_std = None if discrete else nn.Parameter(torch.zeros(space.shape))
+        self.units, self.shape, self.log_std = units, space.shape, None
+        if isinstance(space, gym.spaces.Box):
+            self.log_std = nn.Parameter(torch.zeros(space.shape))
+        else:
+            choices = (
+                space.n if isinstance(space, gym.spaces.Discrete) else getattr(space, "nvec", 2)
+            )
+            counts = torch.tensor(choices).expand(space.shape)
+            self.absent = torch.arange(counts.max()) >= counts[..., None]
+            self.shape = self.absent.shape
+        self.net = network(len(units.mean), math.prod(self.shape), 0.01)
 
     def forward(self, observations):
-        output = self.net(self.units(observations))
+        output = self.net(self.units(observations)).view(-1, *self.shape)
         if self.log_std is None:
-            return td.Categorical(logits=output, validate_args=False)
-        normal = td.Normal(output, self.log_std.exp(), validate_args=False)
-        return td.Independent(normal, 1, validate_args=False)
+            logits = output.masked_fill(self.absent, -math.inf)
+            law = td.Categorical(logits=logits, validate_args=False)
+        else:
+            law = td.Normal(output, self.log_std.exp(), validate_args=False)
+        return td.Independent(law, len(law.batch_shape) - 1, validate_args=False)
 
 
 class Critic(nn.Module):
@@ -157,12 +170,11 @@ def main(argv=None):
         print(f"Resuming {checkpoint} at step {collector.total_steps}")
 
     with (
-        sa.Monitor(log_dir, learner.optimizer, learner.estimator) as monitor,
+        sa.Monitor(log_dir, learner.optimizer, learner.estimator),
         tqdm(total=args.steps, initial=collector.total_steps, unit="step") as progress,
     ):
         while collector.total_steps < args.steps:
             for episode in learner.learn():
-                monitor.writer.add_scalar("episode/return", episode.total_reward, episode.step)
                 progress.set_postfix(episode_return=episode.total_reward, refresh=False)
             progress.update(min(collector.total_steps, args.steps) - progress.n)
             if learner.estimator.calls % 50 == 0 or collector.total_steps >= args.steps:

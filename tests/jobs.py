@@ -61,7 +61,8 @@ def rollout_of(tokens):
         log_probs=td.Normal(0 * actions, 1.0).log_prob(actions),
         rewards=actions,
         terminated=tokens == 0,
-        truncated=tokens == 1,
+        truncated=(tokens == 1)
+        | (torch.arange(len(tokens), device=tokens.device) == len(tokens) - 1),
     )
 
 

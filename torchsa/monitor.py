@@ -43,7 +43,8 @@ class Monitor:
         log_dir_or_writer: A directory, which only rank 0 writes to, or a `SummaryWriter`, which is
             flushed but left open.
         optimizer: The optimizer, or a wrapper that has it as `.optimizer`.
-        estimator: An estimator, whose `stats` and `evaluations` are logged too.
+        estimator: An estimator, whose `stats` and `evaluations` are logged too, and for a policy
+            gradient the episodes' returns.
         every: The steps between records. The first step is always recorded.
         confidence: A `Confidence` on the same optimizer, whose band is plotted too.
 
@@ -86,6 +87,7 @@ class Monitor:
         self.writer = open_writer(log_dir_or_writer) if self._owns_writer else log_dir_or_writer
         self._step = 0
         self._loss: Any = None
+        self._episodes: Any = ()
         self._previous: dict[Tensor, Tensor] = {}
         self._hooks = []
         if self._owns_writer and self.writer is None:
@@ -143,8 +145,18 @@ class Monitor:
         self._step = max(self._step + 1, counted)
         if self._step == 1 or self._step % self._every == 0:
             write_figures(self.writer, self._figures(), self._step)
+        self._write_episodes()
         is_needed = (self._step + 1) % self._every == 0
         self._previous = {p: grad.clone() for p, grad in self._gradients()} if is_needed else {}
+
+    def _write_episodes(self) -> None:
+        """Every episode that a policy gradient's rollout saw end, against environment steps."""
+        episodes = getattr(self._estimator, "episodes", ())
+        if episodes is not self._episodes:
+            for step, total_reward, length in episodes:
+                figures = {"episode/return": total_reward, "episode/length": length}
+                write_figures(self.writer, figures, step)
+            self._episodes = episodes
 
     def _figures(self) -> dict[str, Any]:
         figures = {"objective": self._loss}

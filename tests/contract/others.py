@@ -54,6 +54,15 @@ def collector(rollouts=0):
     return found
 
 
+def agent():
+    return rl.Agent("Pendulum-v1", seed=7)
+
+
+def _record_agent():
+    used = agent().learn(128)
+    return {"checkpoint": used.state_dict(), "action": torch.tensor(used.predict([1, 0, 0.5]))}
+
+
 def _record_search(budget, batches, until=None):
     used = search(budget, batches, until)
     answers = {"x": torch.tensor(used.result().x), "points": torch.tensor(used.ask()[0])}
@@ -89,6 +98,7 @@ def _record_confidence():
 
 # What each file in others/ holds. The class's own tests open it.
 OTHERS = {
+    "Agent": _record_agent,
     "AskTell-coordinates": functools.partial(_record_search, 600, 10),
     "AskTell-directions": functools.partial(_record_search, 100, 5),
     "AskTell-polish": functools.partial(_record_search, 600, 40),

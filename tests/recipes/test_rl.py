@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from tests.events import read_curves
+from tests.rl.tasks import Bandit
 from tests.scripts import run_recipe
 
 pytestmark = pytest.mark.slow
@@ -57,3 +58,13 @@ def test_the_table_reaches_value_iterations(method, exploration, steps, tmp_path
     )
     errors = np.abs(table - exact)[visited]
     assert errors.max() < 0.05 if method == "q_learning" else errors.mean() < 0.03
+
+
+@pytest.mark.parametrize(
+    "space",
+    [gym.spaces.MultiDiscrete([2, 3]), gym.spaces.MultiBinary(3), gym.spaces.Box(0, 1, (2, 2))],
+)
+def test_rnpg_takes_every_action_space(space, tmp_path, monkeypatch):
+    spec = gym.envs.registration.EnvSpec("Sum-v0", lambda: Bandit(action_space=space))
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    assert run_recipe("rnpg", "--env", spec.id, "--steps", 1500, "--log-dir", tmp_path) > 2.5

@@ -9,6 +9,7 @@ from torch import distributions as td
 from torch import nn
 
 from tests.jobs import through_a_file
+from tests.rl.tasks import copies
 from tests.scripts import ROOT
 from torchsa.rl import Collector, PolicyGradient
 
@@ -159,3 +160,27 @@ def test_the_committed_checkpoint_opens_whole(path):
     collector = Collector(counters(), Fixed(), steps=3)
     collector.load_state_dict(torch.load(path))
     assert (collector.seed, collector.total_steps) == (7, 6)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_the_policy_never_sees_a_final_state(mode):
+    class Picky(Fixed):
+        def forward(self, observations):
+            assert (observations[:, 0] < 3).all()
+            return super().forward(observations)
+
+    rollout = next(Collector(counters(mode=mode), Picky(), steps=9))
+    assert rollout.next_observations[:, 0].max() == 3
+
+
+def test_masks_are_followed_only_on_request_and_reach_the_estimator():
+    envs, policy = copies(mask=lambda seen: np.array([seen[0] > 0, 1], np.int8)), Fixed()
+    assert next(Collector(envs, policy, steps=4, seed=0)).action_masks is None
+    rollout = next(Collector(envs, policy, steps=4, masked=True, seed=0))
+    is_forced = rollout.observations[:, 0] <= 0
+    assert rollout.actions[is_forced].all() and not rollout.actions.all()
+    torch.testing.assert_close(rollout.log_probs.exp(), 0.5 + 0.5 * is_forced)
+    estimator = PolicyGradient(policy, reuse=2)
+    estimator(next(Collector(envs, policy, steps=4)))
+    estimator(rollout)
+    assert estimator.stats["window_kl"] == pytest.approx(0, abs=1e-6)

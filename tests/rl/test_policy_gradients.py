@@ -2,6 +2,8 @@
 action 1 in state 1, the start is state 0, γ = ½, and θ holds each state's logit of action 1."""
 
 import copy
+import math
+from unittest import mock
 
 import pytest
 import torch
@@ -16,7 +18,9 @@ from tests.jobs import assert_same, flat
 from tests.problems import assert_estimates, until_precise
 from torchsa.rl import NaturalPolicyGradient, PolicyGradient, Rollout
 from torchsa.rl.advantages import generalised_advantages
-from torchsa.rl.fisher import Scores
+from torchsa.rl.distributions import fisher_coordinates, log_prob
+from torchsa.rl.fisher import Fisher
+from torchsa.rl.rollout import joined, tensors_of
 
 GRADIENT = torch.tensor([3 / 32, 5 / 32])
 EXACT = {"discount": 0.5, "normalize": False}
@@ -71,9 +75,9 @@ def test_the_gradient_the_fisher_matrix_and_the_natural_direction_are_exact():
     policy, rollout = coin_policy(), occupancy()
     plain = PolicyGradient(policy, true_critic(), **EXACT)
     torch.testing.assert_close(ascent(plain, policy, rollout), GRADIENT)
-    scores = Scores(policy(rollout.observations).log_prob(rollout.actions), [policy.values])
+    log_probs = policy(rollout.observations).log_prob(rollout.actions)
     fisher = torch.stack(
-        [scores.fisher_product(torch.full((32,), 1 / 32), e) for e in torch.eye(2)]
+        [Fisher(log_probs, 1 / 32, [policy.values]).times(e) for e in torch.eye(2)]
     )
     torch.testing.assert_close(fisher, torch.diag(torch.tensor([3 / 16, 1 / 16])))
     natural = NaturalPolicyGradient(policy, true_critic(), **EXACT, **UNCAPPED)
@@ -176,11 +180,11 @@ def test_the_fisher_product_is_the_dense_matrixs():
     rows = torch.stack(
         [flat(torch.autograd.grad(row, params, retain_graph=True)) for row in log_probs]
     )
-    scores, vector = Scores(log_probs, params), torch.randn(10).double()
-    matrix = torch.stack([scores.fisher_product(weights, axis) for axis in torch.eye(10).double()])
+    fisher, vector = Fisher(log_probs, weights, params), torch.randn(10).double()
+    matrix = torch.stack([fisher.times(axis) for axis in torch.eye(10).double()])
     torch.testing.assert_close(matrix, rows.T @ (weights[:, None] * rows))
     torch.testing.assert_close(matrix, matrix.T)
-    torch.testing.assert_close(scores.fisher_product(weights, 1e4 * vector), 1e4 * matrix @ vector)
+    torch.testing.assert_close(fisher.times(1e4 * vector), 1e4 * matrix @ vector)
 
 
 def test_late_noise_is_not_scaled_up_to_a_full_step():
@@ -243,3 +247,130 @@ def test_the_solvers_figures_reach_the_monitor(tmp_path):
     curves = read_curves(tmp_path)
     for name in ("kl", "effective_sample_size", "solver_residual"):
         assert curves[f"estimator/{name}"][1] == pytest.approx(estimator.stats[name])
+
+
+def test_every_episode_reaches_the_monitor_once(tmp_path):
+    policy, rollout = coin_policy(), occupancy()
+    rollout.episodes = (7, 1.5, 3), (20, -2.0, 9)
+    estimator, optimizer = PolicyGradient(policy), sa.RobbinsMonro(policy.parameters(), lr=1)
+    with sa.Monitor(tmp_path, optimizer, estimator) as monitor:
+        add = monitor.writer.add_scalar = mock.Mock(wraps=monitor.writer.add_scalar)
+        for latest in (occupancy(), rollout, rollout):
+            estimator(latest).backward()
+            optimizer.step()
+    assert read_curves(tmp_path)["episode/return"] == {7: 1.5, 20: -2.0}
+    assert sum(call.args[0] == "episode/length" for call in add.call_args_list) == 2
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda out: td.Independent(td.Normal(out[:, :2], out[:, 2:].exp()), 1),
+        lambda out: td.TransformedDistribution(td.Normal(out[:, 0], 2), td.TanhTransform()),
+        lambda out: td.Categorical(logits=out),
+        lambda out: td.Independent(td.Bernoulli(logits=out), 1),
+    ],
+)
+def test_the_analytic_fisher_matrix_is_the_hessian_of_the_kl_divergence(law):
+    weight, inputs = torch.randn(3, 4).requires_grad_(), torch.randn(5, 3)
+    fixed = law(inputs @ weight.detach())
+    exact = torch.autograd.functional.hessian(
+        lambda w: td.kl_divergence(fixed, law(inputs @ w)).mean(), weight
+    )
+    fisher = Fisher(fisher_coordinates(law(inputs @ weight), None), 1 / 5, [weight])
+    found = torch.stack([fisher.times(axis) for axis in torch.eye(12)])
+    torch.testing.assert_close(found, exact.view(12, 12), atol=1e-3, rtol=1e-4)
+
+
+def test_a_subsample_gives_the_natural_direction_in_the_mean():
+    policy, options = coin_policy(), EXACT | UNCAPPED
+    whole = NaturalPolicyGradient(policy, true_critic(), fisher_states=32, **options)
+    torch.testing.assert_close(ascent(whole, policy, occupancy()), torch.tensor([0.5, 2.5]))
+    options["damping"] = 1.0
+    sampled = NaturalPolicyGradient(policy, true_critic(), fisher_states=8, seed=0, **options)
+    diagonals = until_precise(
+        lambda: GRADIENT / ascent(sampled, policy, occupancy()) - 1, [3 / 16, 1 / 16]
+    )
+    assert_estimates(diagonals, [3 / 16, 1 / 16])
+
+
+def test_relative_damping_is_a_share_of_the_curvature_along_the_gradient():
+    policy, diagonal = coin_policy(), torch.tensor([3 / 16, 1 / 16])
+    options = EXACT | UNCAPPED | {"relative_damping": 0.5}
+    found = ascent(NaturalPolicyGradient(policy, true_critic(), **options), policy, occupancy())
+    curvature = (9 * 3 + 25) / 16 / 34
+    torch.testing.assert_close(found, GRADIENT / (diagonal + 0.5 * curvature))
+
+
+def test_the_entropy_bonus_adds_the_entropys_gradient_inside_the_natural_step():
+    policy, rollout = coin_policy(math.log(3)), occupancy(0.75, rewards=torch.zeros(32))
+    # A coin's entropy has the slope -p(1 - p) · logit, and its Fisher information is p(1 - p).
+    plain = ascent(PolicyGradient(policy, entropy=0.1), policy, rollout)
+    torch.testing.assert_close(plain, -0.1 * 3 / 16 * math.log(3) * torch.tensor([5 / 8, 3 / 8]))
+    natural = ascent(NaturalPolicyGradient(policy, entropy=0.1, **UNCAPPED), policy, rollout)
+    torch.testing.assert_close(natural, torch.full((2,), -0.1 * math.log(3)))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_normalised_targets_give_the_true_advantages_in_any_unit(unit):
+    policy, critic = coin_policy(), Table([0.0, 0.0])
+    estimator = PolicyGradient(policy, critic, normalize_targets=True, **EXACT)
+    optimizer = torch.optim.SGD(critic.parameters(), lr=1.0)
+    for _ in range(150):
+        rollout = occupancy()
+        rollout.rewards *= unit
+        optimizer.zero_grad()
+        estimator.critic_loss(rollout).backward()
+        optimizer.step()
+    assert 0.1 < critic.values.abs().max() < 3
+    torch.testing.assert_close(
+        ascent(estimator, policy, rollout) / unit, GRADIENT, atol=1e-3, rtol=0
+    )
+
+
+def test_an_episode_is_followed_through_the_rollouts_of_a_window():
+    def one_step(states, rewards):  # Of two environments.
+        states, zeros = torch.tensor([states]), torch.zeros(1, 2)
+        options = {"next_observations": states + 1, "truncated": zeros}
+        return tensors_of(transitions(states, zeros, rewards=torch.tensor([rewards]), **options))
+
+    # The second environment was reset before the last rollout.
+    parts = one_step([0, 10], [1, 10]), one_step([1, 11], [2, 20]), one_step([2, 10], [4, 40])
+    zeros = torch.zeros(6)
+    found = generalised_advantages(joined(parts, zeros.device), zeros, zeros, zeros + 1, 0.5, 2)
+    assert found.tolist() == [3, 20, 4, 20, 4, 40]
+
+
+def test_a_cut_return_without_a_critic_warns_once():
+    estimator, cut = PolicyGradient(coin_policy()), occupancy(truncated=torch.zeros(32))
+    with pytest.warns(UserWarning, match="whole_episodes=True"):
+        estimator(cut)
+    estimator(cut)
+    PolicyGradient(coin_policy(), true_critic())(cut)
+    PolicyGradient(coin_policy(), discount=0)(cut)
+
+
+def test_the_critic_is_not_shown_a_final_state():
+    policy, ends = coin_policy(), {"terminated": torch.ones(32)}
+    rollout = occupancy(next_observations=torch.full((32,), 99), **ends)
+    found = ascent(PolicyGradient(policy, true_critic(), **EXACT), policy, rollout)
+    torch.testing.assert_close(found, torch.tensor([0, 1 / 8]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "transforms",
+    [
+        [td.TanhTransform()],
+        [td.SigmoidTransform()],
+        [td.ComposeTransform([td.TanhTransform(), td.AffineTransform(0.3, 0.7)])],
+    ],
+)
+def test_a_draw_that_rounds_to_its_bound_has_a_finite_log_probability(transforms, dtype):
+    means = torch.tensor([[0.5, -1.0], [60.0, -60.0]], dtype=dtype, requires_grad=True)
+    law = td.Independent(td.TransformedDistribution(td.Normal(means, 1.0), transforms), 1)
+    drawn = law.sample()
+    found = log_prob(law, drawn)
+    assert torch.autograd.grad(found.sum(), means)[0].isfinite().all() and found.isfinite().all()
+    inner = td.TransformedDistribution(td.Normal(means[0], 1.0), transforms)
+    torch.testing.assert_close(found[0], inner.log_prob(drawn[0]).sum())

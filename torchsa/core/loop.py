@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any, Protocol
 
 import numpy as np
@@ -35,7 +35,7 @@ class Job(Protocol):
         """Take one step, and update `bar` by what it spends."""
 
     def result(self) -> Any:
-        """The answer so far: a dict with `x`, `fun` and `nfev` at least."""
+        """The answer so far, which the callback gets."""
 
     def figures(self) -> dict[str, Any]:
         """Numbers and lists for TensorBoard, by tag."""
@@ -49,7 +49,7 @@ def check_loop_options(callback: Any, progress: Any, log_dir: Any) -> None:
         raise TypeError(f"Invalid log_dir={log_dir!r}. Pass a path, or None.")
 
 
-def run_job(
+def drive(
     job: Job,
     unit: str,
     *,
@@ -57,30 +57,36 @@ def run_job(
     progress: bool,
     log_dir: LogDir,
     save: Callable[[], None] = lambda: None,
-) -> Any:
-    """Advance `job` until it is done or the user stops it. `save` is called between steps."""
+) -> None:
+    """Advance `job` until it is done or the callback stops it. `save` is called between steps."""
     next_record = 0
-    with ExitStack() as stack:
-        bar = stack.enter_context(progress_bar(job.budget, unit, progress, job.spent))
-        log = stack.enter_context(closing(_Log(log_dir)))
-        try:
-            while not job.done:
-                job.advance(bar)
-                save()
-                if log.is_open and (job.spent >= next_record or job.done):
-                    log.write(job.figures(), job.spent)
-                    next_record = job.spent + job.budget // _LOG_RECORDS
-                if callback is not None and _wants_to_stop(callback, job) and not job.done:
-                    return _cut_short(job, "The callback stopped the run")
-        except KeyboardInterrupt:
-            return _cut_short(job, "The run was interrupted")
-        except Exception as error:
-            if not (job.spent or isinstance(error, SimulationError)):
-                raise
-            vars(error)["result"] = result = _cut_short(job, "The function failed")
-            error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
+    with (
+        progress_bar(job.budget, unit, progress, job.spent) as bar,
+        closing(_Log(log_dir)) as log,
+    ):
+        while not job.done:
+            job.advance(bar)
+            save()
+            if log.is_open and (job.spent >= next_record or job.done):
+                log.write(job.figures(), job.spent)
+                next_record = job.spent + job.budget // _LOG_RECORDS
+            if callback is not None and _wants_to_stop(callback, job):
+                return
+
+
+def run_job(job: Job, unit: str, **options: Any) -> Any:
+    """`drive` a job whose result is a dict with `x`, and keep that result however the run ends."""
+    try:
+        drive(job, unit, **options)
+    except KeyboardInterrupt:
+        return _cut_short(job, "The run was interrupted")
+    except Exception as error:
+        if not (job.spent or isinstance(error, SimulationError)):
             raise
-    return job.result()
+        vars(error)["result"] = result = _cut_short(job, "The function failed")
+        error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
+        raise
+    return job.result() if job.done else _cut_short(job, "The callback stopped the run")
 
 
 class _Log:

@@ -8,27 +8,24 @@ from torch import Tensor
 from torchsa.core.tensors import flatten
 
 
-class Scores:
-    """Products with S, whose rows are the gradients of `log_probs`, in linear memory."""
+class Fisher:
+    """Products with Jᵀ · diag(weights) · J, for the Jacobian J of `values`, in linear memory."""
 
-    def __init__(self, log_probs: Tensor, params: Sequence[Tensor]) -> None:
-        self._log_probs = log_probs
-        # Sᵀu is linear in u, so differentiating v · Sᵀu by u gives Sv.
-        self._u = torch.zeros_like(log_probs, requires_grad=True)
-        sums = torch.autograd.grad(log_probs, params, self._u, create_graph=True, allow_unused=True)
-        self.params = [param for param, total in zip(params, sums) if total is not None]
-        self._sums = flatten([total for total in sums if total is not None])
+    def __init__(self, values: Tensor, weights: Tensor | float, params: Sequence[Tensor]) -> None:
+        self._values, self._weights, self._params = values, weights, params
+        # Jᵀu is linear in u, so differentiating v · Jᵀu by u gives Jv.
+        self._u = torch.zeros_like(values, requires_grad=True)
+        self._sums = self._transposed(self._u, create_graph=True)
 
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        """Sᵀ · weights"""
-        return flatten(
-            torch.autograd.grad(self._log_probs, self.params, weights, retain_graph=True)
-        )
-
-    def fisher_product(self, weights: Tensor, vector: Tensor) -> Tensor:
-        """Sᵀ · diag(weights) · S · vector"""
+    def times(self, vector: Tensor) -> Tensor:
         (along,) = torch.autograd.grad(self._sums, self._u, vector, retain_graph=True)
-        return self.weighted_sum(weights * along)
+        return self._transposed(self._weights * along)
+
+    def _transposed(self, vector: Tensor, create_graph: bool = False) -> Tensor:
+        sums = torch.autograd.grad(
+            self._values, self._params, vector, True, create_graph, materialize_grads=True
+        )
+        return flatten(sums)
 
 
 def conjugate_gradient(

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch import distributions as td
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsa.core.tensors import widened
+from torchsa.rl import distributions
+from torchsa.rl.rollout import Rollout
 
 
 def check_module(name: str, module: Any) -> None:
@@ -30,7 +33,13 @@ def as_input(observations: Tensor, like: Tensor) -> Tensor:
     )
 
 
-def action_distribution(policy: nn.Module, observations: Tensor) -> td.Distribution:
+def as_array(actions: Tensor) -> np.ndarray:
+    return (actions.float() if actions.dtype is torch.bfloat16 else actions).cpu().numpy()
+
+
+def action_distribution(
+    policy: nn.Module, observations: Tensor, masks: Tensor | None = None
+) -> td.Distribution:
     """The policy's distribution of whole actions, one for each observation."""
     dist = policy(observations)
     if not isinstance(dist, td.Distribution):
@@ -44,18 +53,28 @@ def action_distribution(policy: nn.Module, observations: Tensor) -> td.Distribut
             f"{len(observations)} observations, but one each is needed. If an action dimension is "
             "left unsummed, wrap the distribution in Independent(dist, 1)."
         )
-    return dist
+    return dist if masks is None else distributions.masked(dist, masks.to(observations.device))
 
 
-def log_probs(policy: nn.Module, observations: Tensor, actions: Tensor) -> Tensor:
+def distribution_at(
+    policy: nn.Module, like: Tensor, observations: np.ndarray, masks: np.ndarray | None
+) -> td.Distribution:
+    """The same, from an environment's arrays."""
+    inputs = as_input(torch.from_numpy(observations), like)
+    return action_distribution(policy, inputs, None if masks is None else torch.from_numpy(masks))
+
+
+def log_probs(
+    policy: nn.Module, observations: Tensor, actions: Tensor, masks: Tensor | None
+) -> Tensor:
     like = like_weights(policy)
-    dist = action_distribution(policy, as_input(observations, like))
+    dist = action_distribution(policy, as_input(observations, like), masks)
     if actions.shape[1:] != dist.event_shape:
         raise ValueError(
             f"The policy draws actions of shape {tuple(dist.event_shape)}, but the rollout's have "
             f"shape {tuple(actions.shape[1:])}. Use the policy that the rollout came from."
         )
-    return widened(dist.log_prob(actions.to(like.device)))
+    return widened(distributions.log_prob(dist, actions.to(like.device)))
 
 
 def values(critic: nn.Module, observations: Tensor) -> Tensor:
@@ -66,3 +85,13 @@ def values(critic: nn.Module, observations: Tensor) -> Tensor:
             "observations. Return one value for each."
         )
     return widened(result.reshape(-1))
+
+
+def values_at_both_ends(critic: nn.Module, rollout: Rollout) -> tuple[Tensor, Tensor]:
+    """The values before and after each step. A final state is not shown to the critic."""
+    before, after = rollout.observations, rollout.next_observations
+    # Most steps end where the next row begins, which halves the work.
+    is_new = (after != before.roll(-1, 0)).reshape(len(before), -1).any(1) & ~rollout.terminated
+    found = values(critic, torch.cat([before, after[is_new]]))
+    starts, ends = found[: len(before)], found[len(before) :]
+    return starts, starts.roll(-1).masked_scatter(is_new.to(found.device), ends)

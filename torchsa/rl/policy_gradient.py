@@ -1,5 +1,6 @@
 """REINFORCE, with a critic and with reuse of past rollouts."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -7,14 +8,16 @@ from torch import Tensor, nn
 
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.ranks import rank
+from torchsa.core.lines import users_line
+from torchsa.core.ranks import mean_over_ranks, rank
+from torchsa.core.saved_state import Fields, migration
 from torchsa.core.statistics import effective_sample_size
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.rl import networks
 from torchsa.rl.advantages import generalised_advantages
-from torchsa.rl.rollout import Rollout, joined
+from torchsa.rl.rollout import Episode, Rollout, joined, tensors_of
 
 Window = list[dict[str, Tensor]]
 
@@ -22,6 +25,7 @@ Window = list[dict[str, Tensor]]
 class Batch(NamedTuple):
     """The window's transitions under today's policy. Only `log_probs` has a graph."""
 
+    rollout: Rollout
     sizes: list[int]
     log_probs: Tensor
     weights: Tensor
@@ -46,13 +50,20 @@ class PolicyGradient(GradientEstimator):
         policy: A module from a batch of observations to a distribution of whole actions.
         critic: A module from a batch of observations to their values.
         reuse: How many rollouts, the newest included, give the gradient.
+        critic_reuse: How many the critic learns from, if that is more.
         discount: The discount factor γ.
         gae_lambda: How far the advantage looks ahead before it trusts the critic.
         max_weight: The cap on ρ.
         normalize: Whether to centre the advantages and divide them by the larger of their standard
             deviation and their running root mean square. If not, they are divided by 1 - γ, which
             gives the return's own gradient when states follow the discounted occupancy.
+        normalize_targets: Whether the critic gives values in standard units: less the targets'
+            mean, and over their spread. The rewards' units then do not matter to it.
+        entropy: The weight of a bonus for the policy's entropy, beside the scaled advantages.
         seed: The root of `critic_loss`'s minibatches. `None` draws it from torch.
+
+    Attributes:
+        episodes: Those of the newest rollout, which `Monitor` plots.
 
     Examples:
         >>> from torchsa.rl import PolicyGradient, Rollout
@@ -69,7 +80,14 @@ class PolicyGradient(GradientEstimator):
         True
     """
 
-    checkpointed: tuple[str, ...] = ("seed", "calls", "_window", "_mean_square", "_minibatches")
+    checkpointed: tuple[str, ...] = (
+        "seed",
+        "calls",
+        "_window",
+        "_mean_square",
+        "_minibatches",
+        "_units",
+    )
 
     def __init__(
         self,
@@ -77,10 +95,13 @@ class PolicyGradient(GradientEstimator):
         critic: nn.Module | None = None,
         *,
         reuse: int = 1,
+        critic_reuse: int = 1,
         discount: float = 0.99,
         gae_lambda: float = 0.95,
         max_weight: float = 2.0,
         normalize: bool = True,
+        normalize_targets: bool = False,
+        entropy: float = 0.0,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -89,48 +110,63 @@ class PolicyGradient(GradientEstimator):
             networks.check_module("critic", critic)
         # In a tuple, so that the user's modules are not registered as the estimator's.
         self._networks = policy, critic
-        self.reuse = self._kept = check_count("reuse", reuse)
+        self.reuse = check_count("reuse", reuse)
+        self.critic_reuse = check_count("critic_reuse", critic_reuse)
         self.discount = check_number("discount", discount, at_least=0, at_most=1)
         self.gae_lambda = check_number("gae_lambda", gae_lambda, at_least=0, at_most=1)
         self.max_weight = check_number("max_weight", max_weight, at_least=1)
         self.normalize = check_flag("normalize", normalize)
+        self.normalize_targets = check_flag("normalize_targets", normalize_targets)
+        self.entropy = check_number("entropy", entropy, at_least=0)
+        self.episodes: tuple[Episode, ...] = ()
         self.seed = resolve_seed(seed)
         self.calls = self._minibatches = 0
         self._window: Window = []
         self._mean_square = 0.0
+        # The critic's origin and unit, and the mean and the count of the targets' variances so far.
+        self._units = (0.0, 0.0, 0.0, 0)
+        self._has_warned = False
         self._targets: tuple[Rollout, Tensor, Tensor] | None = None
 
     @disable_dynamo
     def forward(self, rollout: Rollout) -> Tensor:
         """Add `rollout` to the window, and return the surrogate. Without grad mode, add nothing."""
         window, is_new = self._window_with(rollout)
-        whole = joined(window, networks.like_weights(self._networks[0]).device)
+        recent = window[-self._policy_reuse :]
+        whole = joined(recent, networks.like_weights(self._networks[0]).device)
         log_probs = self._log_probs(whole)
         ratios = _ratios(log_probs, whole)
-        advantages, targets = self._advantages(whole, ratios)
+        advantages, targets = self._advantages(whole, ratios, rollout)
         value = -targets[-len(rollout) :].mean()
         if not torch.is_grad_enabled():
             return value
         if not log_probs.requires_grad:
             raise ValueError("The policy has no trainable parameter. Set requires_grad=True.")
         batch = Batch(
-            [len(part["rewards"]) for part in window],
+            whole,
+            [len(part["rewards"]) for part in recent],
             log_probs,
             ratios.clamp(max=self.max_weight),
             advantages,
         )
         scaled, mean_square = self._scaled(batch)
+        signal = effective_sample_size(scaled[-sum(batch.sizes[-self.reuse :]) :].square())
+        if self.entropy:  # The entropy's gradient is that of a reward of -log π.
+            surprise = -log_probs.detach()
+            scaled = scaled + self.entropy * (surprise - surprise.mean())
+        self._warn_if_cut(rollout)
         ascent, stats = self._ascent(batch._replace(advantages=scaled))
         stats |= {
             "objective": value.item(),
             "effective_sample_size": effective_sample_size(batch.newest(self.reuse)),
+            "signal_sample_size": signal,
             "window_kl": (ratios - 1 - ratios.log()).mean().item(),
         }
         with uninterrupted():
             self._window, self._mean_square, self._targets = window, mean_square, None
             self.calls += 1
             self.evaluations += is_new * len(rollout)
-            self.stats = stats
+            self.stats, self.episodes = stats, rollout.episodes
         return value - (ascent - ascent.detach())
 
     @disable_dynamo
@@ -148,30 +184,44 @@ class PolicyGradient(GradientEstimator):
         if critic is None:
             raise ValueError("critic_loss needs a critic. Pass critic= to the estimator.")
         size = None if batch_size is None else check_count("batch_size", batch_size)
-        cached = self._targets
+        cached, units = self._targets, self._units
         if cached is None or cached[0] is not rollout:
             whole = joined(self._window_with(rollout)[0], networks.like_weights(policy).device)
             with torch.no_grad():
-                _, targets = self._advantages(whole, _ratios(self._log_probs(whole), whole))
+                _, targets = self._advantages(
+                    whole, _ratios(self._log_probs(whole), whole), rollout
+                )
+            if self.normalize_targets:
+                units = self._fitted_units(targets) if torch.is_grad_enabled() else units
+                targets = (targets - units[0]) / (units[1] or 1)
             cached = rollout, whole.observations, targets
         _, observations, targets = cached
         training = torch.is_grad_enabled()
         if training and size is not None and size < len(targets):
-            seed = derive_seed(self.seed, rank(), self._minibatches)
-            generator = torch.Generator(targets.device).manual_seed(seed)
-            rows = torch.randint(len(targets), (size,), generator=generator, device=targets.device)
-            observations, targets = observations[rows], targets[rows]
+            rows = self._random_rows(len(targets), size, targets.device, self._minibatches)
+            observations, targets = observations.index_select(0, rows), targets[rows]
         loss = nn.functional.mse_loss(networks.values(critic, observations), targets) / 2
         if training:
-            vars(self).update(_targets=cached, _minibatches=self._minibatches + 1)
+            vars(self).update(_targets=cached, _units=units, _minibatches=self._minibatches + 1)
         return loss
+
+    @property
+    def _policy_reuse(self) -> int:
+        """How many rollouts the policy's step reads."""
+        return self.reuse
+
+    def _random_rows(self, count: int, size: int, device: torch.device, *labels: Any) -> Tensor:
+        generator = torch.Generator(device).manual_seed(derive_seed(self.seed, rank(), *labels))
+        return torch.randint(count, (size,), generator=generator, device=device)
 
     def _ascent(self, batch: Batch) -> tuple[Tensor, dict[str, Any]]:
         """A scalar whose gradient is the direction to climb, and figures for `stats`."""
         return (batch.newest(self.reuse) * batch.advantages * batch.log_probs).sum(), {}
 
     def _log_probs(self, whole: Rollout) -> Tensor:
-        return networks.log_probs(self._networks[0], whole.observations, whole.actions)
+        return networks.log_probs(
+            self._networks[0], whole.observations, whole.actions, whole.action_masks
+        )
 
     def _window_with(self, rollout: Rollout) -> tuple[Window, bool]:
         if not isinstance(rollout, Rollout):
@@ -182,25 +232,52 @@ class PolicyGradient(GradientEstimator):
         is_new = not self._window or self._window[-1]["cut"] is not rollout.cut
         earlier = self._window if is_new else self._window[:-1]
         # Users may edit a rollout. Building it anew checks it, and keeps later edits out.
-        tensors = Rollout(**rollout._tensors())._tensors() | {"cut": rollout.cut}
-        return [*earlier, tensors][-self._kept :], is_new
+        tensors = tensors_of(Rollout(**tensors_of(rollout))) | {"cut": rollout.cut}
+        return [*earlier, tensors][-max(self._policy_reuse, self.critic_reuse) :], is_new
+
+    def _warn_if_cut(self, rollout: Rollout) -> None:
+        if self._networks[1] is not None or self._has_warned or not self.discount:
+            return
+        if (rollout.cut & ~rollout.terminated & ~rollout.truncated).any():
+            users_line().warn(
+                "The rollout ends in the middle of an episode, and there is no critic to value the "
+                "rest, so the gradient ignores later rewards. Pass critic=, or give the Collector "
+                "whole_episodes=True."
+            )
+            self._has_warned = True
 
     @torch.no_grad()
-    def _advantages(self, whole: Rollout, ratios: Tensor) -> tuple[Tensor, Tensor]:
+    def _advantages(self, whole: Rollout, ratios: Tensor, newest: Rollout) -> tuple[Tensor, Tensor]:
         """Each action's advantage, and each state's target value."""
-        critic = self._networks[1]
+        critic, environments = self._networks[1], int(newest.cut.sum())
         if critic is None:
             zeros = torch.zeros_like(ratios)
             returns = generalised_advantages(whole, zeros, zeros, zeros + 1, self.discount)
             return returns, returns
-        both = torch.cat([whole.observations, whole.next_observations])
-        values, next_values = networks.values(networks.without_ddp(critic), both).chunk(2)
+        values, next_values = networks.values_at_both_ends(networks.without_ddp(critic), whole)
+        if self.normalize_targets:
+            origin, unit, *_ = self._units
+            values, next_values = origin + unit * values, origin + unit * next_values
         kept = ratios.clamp(max=1)
         traces = self.gae_lambda * kept
-        advantages = generalised_advantages(whole, values, next_values, traces, self.discount)
+        advantages = generalised_advantages(
+            whole, values, next_values, traces, self.discount, environments
+        )
         if not advantages.isfinite().all():
             raise ValueError("The critic returned non-finite values. Lower its learning rate.")
         return advantages, values + kept * advantages
+
+    def _fitted_units(self, targets: Tensor) -> tuple[float, float, float, int]:
+        *_, mean_variance, count = self._units
+        mean = float(mean_over_ranks(targets.mean()))
+        variance = float(mean_over_ranks((targets - mean).square().mean()))
+        mean_variance += (variance - mean_variance) / (count + 1)
+        # Once a task is solved the targets may all be equal, and a failure must still fit in.
+        return mean, math.sqrt(max(variance, mean_variance)), mean_variance, count + 1
+
+    @migration(from_format=1)
+    def _add_units(self, fields: Fields) -> None:
+        fields["_units"] = (0.0, 0.0, 0.0, 0)
 
     def _scaled(self, batch: Batch) -> tuple[Tensor, float]:
         if not self.normalize:

@@ -1,7 +1,7 @@
 """A batch of transitions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,8 +18,17 @@ FIELDS = (
     "truncated",
     "cut",
 )
-_FLAGS = ("terminated", "truncated", "cut")
-_ONE_NUMBER_A_STEP = ("log_probs", "rewards", *_FLAGS)
+_ENDINGS = ("terminated", "truncated", "cut")
+_FLAGS = (*_ENDINGS, "action_masks")
+_ONE_NUMBER_A_STEP = ("log_probs", "rewards", *_ENDINGS)
+
+
+class Episode(NamedTuple):
+    """A finished episode, and the count of environment steps at which it ended."""
+
+    step: int
+    total_reward: float
+    length: int
 
 
 class Rollout:
@@ -39,6 +48,11 @@ class Rollout:
         truncated: Where it was stopped early, so that its value is bootstrapped.
         cut: Where the next row is not the next step, for any other reason. The last row of each
             environment always is.
+        action_masks: Which choices were allowed: the actions' shape, and then one flag for each
+            choice. The estimators apply them to the policy's distribution.
+
+    Attributes:
+        episodes: Those that ended while a `Collector` drew it, for `Monitor` to plot.
 
     Examples:
         >>> from torchsa.rl import Rollout
@@ -59,6 +73,8 @@ class Rollout:
     terminated: Tensor
     truncated: Tensor
     cut: Tensor
+    action_masks: Tensor | None = None
+    episodes: tuple[Episode, ...] = ()
 
     def __init__(
         self,
@@ -71,13 +87,15 @@ class Rollout:
         terminated: Any,
         truncated: Any,
         cut: Any = None,
+        action_masks: Any = None,
     ) -> None:
         rewards = as_tensor(rewards)
         cut = torch.zeros_like(rewards) if cut is None else cut
         given = observations, next_observations, actions, log_probs, rewards, terminated, truncated
         fields = {
             name: as_tensor(values).detach().to(rewards.device, copy=True)
-            for name, values in zip(FIELDS, (*given, cut))
+            for name, values in zip((*FIELDS, "action_masks"), (*given, cut, action_masks))
+            if values is not None or name in FIELDS
         }
         _check_shapes(fields)
         fields["cut"][-1] = True
@@ -104,8 +122,18 @@ class Rollout:
                     "Mend or clip them at their source."
                 )
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in FIELDS}
+
+def tensors_of(rollout: Rollout) -> dict[str, Tensor]:
+    masks = {} if rollout.action_masks is None else {"action_masks": rollout.action_masks}
+    return {name: getattr(rollout, name) for name in FIELDS} | masks
+
+
+def concatenated(parts: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Several parts' tensors, end to end. A part without masks allows every action."""
+    if masks := [part["action_masks"] for part in parts if "action_masks" in part]:
+        free = masks[0].new_ones(masks[0].shape[1:])
+        parts = [{"action_masks": free.expand(len(p["rewards"]), *free.shape)} | p for p in parts]
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
 def joined(window: Sequence[dict[str, Tensor]], device: torch.device) -> Rollout:
@@ -117,8 +145,9 @@ def joined(window: Sequence[dict[str, Tensor]], device: torch.device) -> Rollout
                 "Use a new estimator for a new task."
             )
     whole = Rollout.__new__(Rollout)
-    for name in FIELDS:
-        setattr(whole, name, torch.cat([part[name].to(device) for part in window]))
+    if any(part["rewards"].device != device for part in window):
+        window = [{name: values.to(device) for name, values in part.items()} for part in window]
+    vars(whole).update(concatenated(window))
     return whole
 
 
@@ -141,6 +170,12 @@ def _check_shapes(fields: dict[str, Tensor]) -> None:
                 f"Invalid {name} of shape {tuple(values.shape)}, where {tuple(leading)} was "
                 f"expected. {cure}."
             )
+    masks, actions = fields.get("action_masks"), fields["actions"]
+    if masks is not None and masks.shape[:-1] != actions.shape:
+        raise ValueError(
+            f"Invalid action_masks of shape {tuple(masks.shape)}. Use the shape of actions, "
+            f"{tuple(actions.shape)}, and then one flag for each choice."
+        )
     if fields["observations"].shape != fields["next_observations"].shape:
         raise ValueError(
             f"Invalid next_observations of shape {tuple(fields['next_observations'].shape)}. Use "

@@ -1,0 +1,109 @@
+"""What the estimators need of a policy's distribution: masks, log-probabilities and its metric."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from torchsa.simulation import laws
+
+# A logit that makes a Bernoulli draw certain. An infinite one would give NaN in `log_prob`.
+_CERTAIN = 1e4
+# An action within so many units of rounding of a bound is taken to have been drawn inside it.
+_ROUNDING = 4
+
+
+def ungrouped(dist: td.Distribution) -> Any:
+    while isinstance(dist, td.Independent):
+        dist = dist.base_dist
+    return dist
+
+
+def masked(dist: td.Distribution, masks: Tensor) -> td.Distribution:
+    """`dist`, given that each entry takes a choice that the last dimension of `masks` allows."""
+    base = ungrouped(dist)
+    if isinstance(base, td.Categorical):
+        base = td.Categorical(logits=base.logits.where(masks, -math.inf), validate_args=False)
+    elif isinstance(base, td.Bernoulli):
+        logits = base.logits.where(masks[..., 0], _CERTAIN).where(masks[..., 1], -_CERTAIN)
+        base = td.Bernoulli(logits=logits, validate_args=False)
+    else:
+        raise ValueError(
+            f"An action mask cannot be applied to {type(base).__name__}. Have the policy return "
+            "Categorical or Bernoulli, alone or in Independent."
+        )
+    return td.Independent(base, len(dist.event_shape), validate_args=False)
+
+
+def log_prob(dist: Any, actions: Tensor) -> Tensor:
+    """As `dist.log_prob`, but finite where a transform, such as tanh, has rounded to its bound."""
+    if type(dist).log_prob is td.Independent.log_prob:
+        terms = [log_prob(dist.base_dist, actions)]
+    elif type(dist).log_prob is td.TransformedDistribution.log_prob:
+        terms = []
+        for transform in reversed(_parts(dist.transforms)):
+            after = _inside(actions, transform.codomain)
+            actions = transform.inv(after)
+            terms.append(-transform.log_abs_det_jacobian(actions, after))
+        terms.append(log_prob(dist.base_dist, actions))
+    else:
+        return dist.log_prob(actions)
+    batch = len(dist.batch_shape)
+    sums = [term.flatten(batch).sum(-1) if term.ndim > batch else term for term in terms]
+    return sum(sums[1:], sums[0])
+
+
+def mode(dist: Any) -> Tensor:
+    """The likeliest action. Through a transform it is the image of the base's."""
+    if isinstance(dist, td.Independent):
+        return mode(dist.base_dist)
+    if isinstance(dist, td.TransformedDistribution):
+        return td.ComposeTransform(dist.transforms)(mode(dist.base_dist))
+    if isinstance(dist, td.Bernoulli):  # Torch gives NaN at even odds.
+        return (dist.logits > 0).to(dist.logits)
+    if isinstance(dist, td.MixtureSameFamily):
+        modes = mode(dist.component_distribution)
+        return modes[torch.arange(len(modes)), mode(dist.mixture_distribution)]
+    if isinstance(dist, td.Beta):  # With both parameters below 1 it has a mode at each end.
+        return dist.mode.where(
+            torch.minimum(dist.concentration0, dist.concentration1) > 1, dist.mean
+        )
+    return dist.mode
+
+
+def fisher_coordinates(dist: Any, actions: Tensor) -> Tensor:
+    """Values, one row a state, whose Jacobian J by the weights gives the Fisher matrix as JᵀJ.
+
+    That is exact for normal and discrete actions. For others they are the actions'
+    log-probabilities, and it holds in the mean.
+    """
+    base = ungrouped(dist)
+    # A fixed transform changes no KL divergence.
+    while isinstance(base, td.TransformedDistribution) and not laws.survey(base.transforms)[0]:
+        base = ungrouped(base.base_dist)
+    if type(base) is td.Normal:
+        return torch.stack([base.loc / base.scale.detach(), 2**0.5 * base.scale.log()], -1)
+    if type(base) is td.Categorical:
+        return 2 * (base.logits / 2).exp()
+    if type(base) is td.Bernoulli:
+        return base.variance.detach().sqrt() * base.logits
+    return log_prob(dist, actions)
+
+
+def _parts(transforms: list[Any]) -> list[Any]:
+    groups = (_parts(t.parts) if isinstance(t, td.ComposeTransform) else [t] for t in transforms)
+    return [part for group in groups for part in group]
+
+
+def _inside(values: Tensor, support: Any) -> Tensor:
+    support = getattr(support, "base_constraint", support)
+    for name, inwards in (("lower_bound", 1), ("upper_bound", -1)):
+        if isinstance(bound := getattr(support, name, None), int | float):
+            limits = torch.finfo(values.dtype)
+            margin = max(abs(bound) * limits.eps, limits.tiny)
+            depth = (values - bound) * inwards
+            is_rounded = (depth < margin) & (depth > -_ROUNDING * limits.eps)
+            values = values.masked_fill(is_rounded, bound + inwards * margin)
+    return values

@@ -1,0 +1,135 @@
+"""Stepping a Gymnasium vector environment, in whichever way it resets its episodes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsa.core.extras import require
+from torchsa.rl.spaces import ActionSpace, ObservationSpace
+
+# Older environments and their C libraries take a signed 32-bit seed, to which Gymnasium adds each
+# environment's place.
+_SEEDS = 2**31 - 2**20
+
+
+class Step(NamedTuple):
+    """One row for each environment. A row is not `real` if its environment was only reset."""
+
+    real: np.ndarray
+    observations: np.ndarray
+    next_observations: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    action_masks: np.ndarray | None
+
+
+class Environments:
+    """A vector environment that only ever asks for actions in states where one can be taken.
+
+    Attributes:
+        observations, masks: What to choose the next actions from. `masks` is `None` if they are
+            not wanted, or if the last step gave none.
+        totals, lengths: The rewards and steps so far of each running episode.
+        finished: The place, total reward and length of each episode that the last step ended.
+    """
+
+    def __init__(self, envs: Any, masked: bool) -> None:
+        vector = require("gymnasium.vector", "rl")
+        if not isinstance(envs, vector.VectorEnv):
+            raise TypeError(
+                f"Invalid envs of type {type(envs).__name__}. Use gymnasium.make_vec(name, count)."
+            )
+        self._envs, self.count = envs, envs.num_envs
+        self.observation_space = ObservationSpace(envs.single_observation_space)
+        self.action_space = ActionSpace(envs.single_action_space)
+        self._is_masked = masked and self.action_space.choices is not None
+        # Environments of one class share their metadata, which the last one built overwrites.
+        mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
+        self._mode = vector.AutoresetMode(mode or vector.AutoresetMode.NEXT_STEP).name
+
+    def reset(self, key: int) -> None:
+        observations, info = self._envs.reset(seed=key % _SEEDS)
+        self._real = np.ones(self.count, dtype=bool)
+        self.totals, self.lengths = np.zeros(self.count), np.zeros(self.count, dtype=int)
+        self.observations = self._rows(observations)
+        self.masks = self._masks(info, self._real, None)
+
+    def step(self, actions: np.ndarray) -> Step:
+        after, rewards, *flags, info = self._envs.step(self.action_space.to_environment(actions))
+        after, rewards = self._rows(after), _finite("rewards", rewards)
+        terminated, truncated = np.array(flags, dtype=bool)
+        before, masks, real = self.observations, self.masks, self._real
+        ended = terminated | truncated
+        self.observations, self._real = after, np.ones_like(real)
+        live = self._real if self._mode == "SAME_STEP" else ~ended
+        self.masks = self._masks(info, live, None)
+        self.totals += rewards * real
+        self.lengths += real
+        self.finished: list[tuple[int, float, int]] = []
+        if ended.any():
+            after = after.copy()
+            self._end_episodes(ended, before, after, info)
+        return Step(real, before, after, actions, rewards, terminated, truncated, masks)
+
+    def _end_episodes(
+        self, ended: np.ndarray, before: np.ndarray, after: np.ndarray, info: dict[str, Any]
+    ) -> None:
+        """Put each one's last observation in `after`, and go on from a state that has actions."""
+        for place in ended.nonzero()[0]:
+            self.finished.append((int(place), float(self.totals[place]), int(self.lengths[place])))
+        self.totals[ended] = self.lengths[ended] = 0
+        if self._mode == "NEXT_STEP":
+            # The next step only resets, and ignores its action. A policy may fail on a last state.
+            self.observations[ended], self._real = before[ended], ~ended
+        elif self._mode == "SAME_STEP":
+            last = [self.observation_space.one(row) for row in info["final_obs"][ended]]
+            after[ended] = _finite("observations", last)
+        else:
+            fresh, info = self._envs.reset(options={"reset_mask": ended.copy()})
+            self.observations = self._rows(fresh)
+            self.masks = self._masks(info, ended, self.masks)
+
+    def _rows(self, observations: Any) -> np.ndarray:
+        rows = self.observation_space.rows(observations, self._envs.observation_space)
+        return _finite("observations", rows)
+
+    def _masks(self, info: Any, wanted: np.ndarray, known: np.ndarray | None) -> np.ndarray | None:
+        """`known`, with the masks that `info` gives for the `wanted` environments."""
+        if not self._is_masked or "action_mask" not in info:
+            return known
+        masks = np.stack([self.action_space.legal] * self.count) if known is None else known
+        for place in (wanted & info.get("_action_mask", True)).nonzero()[0]:
+            masks[place] = self.action_space.mask(info["action_mask"][place])
+        return masks
+
+
+def vectorised(env: Any, copies: int) -> Any:
+    """A vector environment as it is, a single one wrapped, or so many `copies` of an id."""
+    gym = require("gymnasium", "rl")
+    if isinstance(env, gym.vector.VectorEnv):
+        return env
+    options = {"copy": False, "autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
+    if isinstance(env, str):
+        return gym.vector.SyncVectorEnv([lambda: gym.make(env)] * copies, **options)
+    if not isinstance(env, gym.Env):
+        raise TypeError(
+            f"Invalid env={env!r}. Pass an id such as 'CartPole-v1', or an instance of a Gymnasium "
+            "environment or vector environment."
+        )
+    ObservationSpace(env.observation_space), ActionSpace(env.action_space)  # Gymnasium says less.
+    borrowed = gym.Wrapper(env)
+    # The vector environment would edit the metadata, and close its member when it is collected.
+    borrowed.metadata, borrowed.close = dict(env.metadata), lambda: None
+    return gym.vector.SyncVectorEnv([lambda: borrowed], **options)
+
+
+def _finite(name: str, values: Any) -> np.ndarray:
+    """A copy, since an environment may reuse its buffer."""
+    values = np.array(values)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The environment returned non-finite {name}: {values}. Mend or clip them in a wrapper."
+        )
+    return values

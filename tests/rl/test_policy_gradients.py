@@ -341,6 +341,15 @@ def test_an_episode_is_followed_through_the_rollouts_of_a_window():
     assert found.tolist() == [3, 20, 4, 20, 4, 40]
 
 
+def test_the_barriers_natural_step_stays_short_where_the_fisher_matrix_vanishes():
+    policy = coin_policy(12.0)
+    estimator = NaturalPolicyGradient(policy, log_barrier=0.01, damping=0.0, max_kl=1.0)
+    step = ascent(
+        estimator, policy, transitions(torch.tensor([0, 1]), torch.ones(2), rewards=[0, 0])
+    )
+    assert ((step > -1) & (step < -0.1)).all()
+
+
 def test_a_cut_return_without_a_critic_warns_once():
     estimator, cut = PolicyGradient(coin_policy()), occupancy(truncated=torch.zeros(32))
     with pytest.warns(UserWarning, match="whole_episodes=True"):
@@ -374,3 +383,17 @@ def test_a_draw_that_rounds_to_its_bound_has_a_finite_log_probability(transforms
     assert torch.autograd.grad(found.sum(), means)[0].isfinite().all() and found.isfinite().all()
     inner = td.TransformedDistribution(td.Normal(means[0], 1.0), transforms)
     torch.testing.assert_close(found[0], inner.log_prob(drawn[0]).sum())
+
+
+@pytest.mark.parametrize("logit", [0.5, 30.0])
+def test_the_log_barrier_pulls_on_a_certain_choice_but_not_on_a_masked_one(logit):
+    policy = coin_policy(logit)
+    masks = torch.tensor([[1, 1], [1, 1], [0, 1], [0, 1]])
+    rollout = transitions(torch.tensor([0, 0, 1, 1]), torch.ones(4), action_masks=masks)
+    plain, pulled = (
+        ascent(PolicyGradient(policy, log_barrier=weight, **EXACT), policy, rollout)
+        for weight in (0, 0.1)
+    )
+    # The advantages are 0, 0, 2 and 2, whose spread is 1, and half of the rows are in state 0.
+    slope = 0.5 - 1 / (1 + math.exp(-logit))
+    torch.testing.assert_close(pulled - plain, torch.tensor([0.1 * slope / 2, 0]))

@@ -120,7 +120,7 @@ class Collector(Checkpointed):
         columns = {name: torch.from_numpy(np.stack(values, 1)) for name, values in listed.items()}
         # The weights have not changed since the first step, so one pass scores all the actions.
         flat = {name: values.flatten(0, 1) for name, values in columns.items()}
-        scores = networks.log_probs(
+        _, scores = networks.scored(
             self.policy, flat["observations"], flat["actions"], flat.get("action_masks")
         )
         columns["log_probs"] = scores.cpu().view(-1, self.steps)

@@ -13,16 +13,16 @@ WINDOW_ENTRIES = 2**27
 REUSE, CRITIC_REUSE = 12, 24
 # The caps on a step. Each rollout drives REUSE steps, so they add up.
 MAX_KL, MAX_SCALE = 0.015, 3.0
-# Normal actions keep a least spread, but a choice that has become certain is never tried again. So
-# choices take shorter steps, which are halved when the signal rests on so few transitions.
-MAX_KL_OF_CHOICES, HALF_STEP_SAMPLE_SIZE = 0.002, 60
+# Normal actions keep a least spread, but one lucky episode could make a choice certain.
+MAX_KL_OF_CHOICES = 0.005
 # Damping that follows the curvature means the same for every network and for any spread of actions.
 # It holds back the directions that are mostly noise, so it rises, halfway after so many steps.
 DAMPING, FIRST_RELATIVE_DAMPING, LAST_RELATIVE_DAMPING, DAMPING_STEPS = 1e-3, 0.01, 0.15, 15_000
 # With that damping, more states or iterations change the step little.
 FISHER_STATES, ITERATIONS = 256, 7
-# The entropy bonus keeps a policy from settling early. It is halved after so many steps.
-ENTROPY, ENTROPY_STEPS = 0.015, 40_000
+# These keep a policy exploring: an entropy bonus for a box, and a log barrier for choices,
+# since entropy has no hold on one that is already nearly certain. Both halve after so many steps.
+ENTROPY, LOG_BARRIER, EXPLORING_STEPS = 0.015, 0.006, 40_000
 # The policy after update k weighs k ** AVERAGE_POWER in the answer: mostly the last tenth.
 AVERAGE_POWER = 16
 

@@ -73,6 +73,21 @@ def mode(dist: Any) -> Tensor:
     return dist.mode
 
 
+def log_barrier(dist: td.Distribution) -> Tensor:
+    """For each state, the mean log-probability of the legal choices, summed over the entries.
+
+    Unlike entropy's, its gradient does not vanish as a choice becomes certain. See Agarwal, Kakade,
+    Lee and Mahajan, "On the theory of policy gradient methods".
+    """
+    return _legal_logarithms(dist)[1].flatten(1).sum(1)
+
+
+def centred_logits(dist: td.Distribution) -> Tensor:
+    """For each state, the legal choices' log-probabilities less their mean."""
+    logs, means, is_legal = _legal_logarithms(dist)
+    return (logs - means).where(is_legal, 0).flatten(1)
+
+
 def fisher_coordinates(dist: Any, actions: Tensor) -> Tensor:
     """Values, one row a state, whose Jacobian J by the weights gives the Fisher matrix as JᵀJ.
 
@@ -90,6 +105,23 @@ def fisher_coordinates(dist: Any, actions: Tensor) -> Tensor:
     if type(base) is td.Bernoulli:
         return base.variance.detach().sqrt() * base.logits
     return log_prob(dist, actions)
+
+
+def _legal_logarithms(dist: td.Distribution) -> tuple[Tensor, Tensor, Tensor]:
+    """Each choice's log-probability, the legal ones' mean for each entry, and which are legal."""
+    base = ungrouped(dist)
+    if isinstance(base, td.Categorical):
+        logs = base.logits
+    elif isinstance(base, td.Bernoulli):
+        logs = torch.nn.functional.logsigmoid(torch.stack([-base.logits, base.logits], -1))
+    else:
+        raise ValueError(
+            f"log_barrier cannot be applied to {type(base).__name__}. Use it with Categorical or "
+            "Bernoulli actions, and use entropy= with others."
+        )
+    is_legal = logs > -_CERTAIN
+    logs = logs.where(is_legal, 0)
+    return logs, logs.sum(-1, keepdim=True) / is_legal.sum(-1, keepdim=True), is_legal
 
 
 def _parts(transforms: list[Any]) -> list[Any]:

@@ -86,9 +86,6 @@ class Learner:
             self._follow_schedules(total_steps)
             self._optimizer.zero_grad()
             estimator(rollout).backward()
-        if self._has_choices:
-            size = estimator.stats["signal_sample_size"]
-            self._optimizer.param_groups[0]["lr"] = size / (size + c.HALF_STEP_SAMPLE_SIZE)
         self._optimizer.step()
         self._fold_into_average()
 
@@ -115,7 +112,11 @@ class Learner:
     def _follow_schedules(self, steps: int) -> None:
         first, last = c.FIRST_RELATIVE_DAMPING, c.LAST_RELATIVE_DAMPING
         self.estimator.relative_damping = first + (last - first) * steps / (steps + c.DAMPING_STEPS)
-        self.estimator.entropy = c.ENTROPY / (1 + steps / c.ENTROPY_STEPS)
+        fading = 1 + steps / c.EXPLORING_STEPS
+        if self._has_choices:
+            self.estimator.log_barrier = c.LOG_BARRIER / fading
+        else:
+            self.estimator.entropy = c.ENTROPY / fading
 
     def _completed(
         self, policy: Any, critic: Any, environments: Environments, seed: int

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_number
 from torchsa.core.ranks import mean_over_ranks
@@ -95,16 +96,16 @@ class NaturalPolicyGradient(PolicyGradient):
     def _policy_reuse(self) -> int:
         return max(self.reuse, self.fisher_reuse)
 
-    def _log_probs(self, whole: Rollout) -> Tensor:
+    def _scored(self, whole: Rollout) -> tuple[Distribution, Tensor]:
         # DDP cannot follow repeated backward passes, and a compiled graph has no second derivative.
         with torch.compiler.set_stance("force_eager"):
             policy = networks.without_ddp(self._networks[0])
-            return networks.log_probs(policy, whole.observations, whole.actions, whole.action_masks)
+            return networks.scored(policy, whole.observations, whole.actions, whole.action_masks)
 
     def _ascent(self, batch: Batch) -> tuple[Tensor, dict[str, Any]]:
         trainable = [param for param in self._networks[0].parameters() if param.requires_grad]
-        weights = batch.newest(self.reuse) * batch.advantages
-        sums = torch.autograd.grad(batch.log_probs, trainable, weights, True, allow_unused=True)
+        plain, _ = super()._ascent(batch)
+        sums = torch.autograd.grad(plain, trainable, retain_graph=True, allow_unused=True)
         params = [param for param, total in zip(trainable, sums) if total is not None]
         gradient = mean_over_ranks(flatten(total for total in sums if total is not None))
         fisher = self._fisher(batch, params)
@@ -134,11 +135,11 @@ class NaturalPolicyGradient(PolicyGradient):
         return flatten(params) @ (scale * direction), stats
 
     def _fisher(self, batch: Batch, params: Sequence[Tensor]) -> Fisher:
-        if self.fisher_states is None:
+        if self.fisher_states is None and not self.log_barrier:
             return Fisher(batch.log_probs, batch.newest(self.fisher_reuse), params)
         whole, count = batch.rollout, sum(batch.sizes[-self.fisher_reuse :])
         rows: Any = slice(-count, None)
-        if count > self.fisher_states:
+        if self.fisher_states is not None and count > self.fisher_states:
             labels = "fisher", self.calls
             rows = -1 - self._random_rows(count, self.fisher_states, whole.cut.device, *labels)
         policy = networks.without_ddp(self._networks[0])
@@ -147,4 +148,11 @@ class NaturalPolicyGradient(PolicyGradient):
         with torch.compiler.set_stance("force_eager"):
             dist = networks.action_distribution(policy, observations, masks)
         values = distributions.fisher_coordinates(dist, whole.actions[rows])
+        if self.log_barrier:
+            # F vanishes as a choice becomes certain, and the barrier's pull does not. With this
+            # floor under F, the pull moves a logit by less than 1 in a step.
+            logits = math.sqrt(self.max_scale * self.log_barrier) * distributions.centred_logits(
+                dist
+            )
+            values = torch.cat([values.reshape(len(values), -1), logits], 1)
         return Fisher(widened(values), 1 / len(values), params)

@@ -64,9 +64,10 @@ def distribution_at(
     return action_distribution(policy, inputs, None if masks is None else torch.from_numpy(masks))
 
 
-def log_probs(
+def scored(
     policy: nn.Module, observations: Tensor, actions: Tensor, masks: Tensor | None
-) -> Tensor:
+) -> tuple[td.Distribution, Tensor]:
+    """The policy's distributions, and the log-probabilities of these actions."""
     like = like_weights(policy)
     dist = action_distribution(policy, as_input(observations, like), masks)
     if actions.shape[1:] != dist.event_shape:
@@ -74,7 +75,7 @@ def log_probs(
             f"The policy draws actions of shape {tuple(dist.event_shape)}, but the rollout's have "
             f"shape {tuple(actions.shape[1:])}. Use the policy that the rollout came from."
         )
-    return widened(distributions.log_prob(dist, actions.to(like.device)))
+    return dist, widened(distributions.log_prob(dist, actions.to(like.device)))
 
 
 def values(critic: nn.Module, observations: Tensor) -> Tensor:

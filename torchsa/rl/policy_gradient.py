@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.interrupts import uninterrupted
@@ -15,21 +16,26 @@ from torchsa.core.statistics import effective_sample_size
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
-from torchsa.rl import networks
+from torchsa.rl import distributions, networks
 from torchsa.rl.advantages import generalised_advantages
 from torchsa.rl.rollout import Episode, Rollout, joined, tensors_of
 
 Window = list[dict[str, Tensor]]
 
+# The advantages vanish once a task is solved, and a barrier at its full weight would then undo the
+# policy. But they also vanish where a policy finds no reward, and this share of it leads back out.
+_LEAST_SPREAD = 0.2
+
 
 class Batch(NamedTuple):
-    """The window's transitions under today's policy. Only `log_probs` has a graph."""
+    """The window's transitions under today's policy. Only `log_probs` and `bonus` have a graph."""
 
     rollout: Rollout
     sizes: list[int]
     log_probs: Tensor
     weights: Tensor
     advantages: Tensor
+    bonus: Tensor | float = 0.0
 
     def newest(self, rollouts: int) -> Tensor:
         """Weights that average over the newest rollouts, and are zero on the others."""
@@ -60,6 +66,8 @@ class PolicyGradient(GradientEstimator):
         normalize_targets: Whether the critic gives values in standard units: less the targets'
             mean, and over their spread. The rewards' units then do not matter to it.
         entropy: The weight of a bonus for the policy's entropy, beside the scaled advantages.
+        log_barrier: The weight, beside the advantages' spread, of a bonus for the mean logarithm of
+            every choice's probability. Unlike entropy, it brings back a choice that was dropped.
         seed: The root of `critic_loss`'s minibatches. `None` draws it from torch.
 
     Attributes:
@@ -102,6 +110,7 @@ class PolicyGradient(GradientEstimator):
         normalize: bool = True,
         normalize_targets: bool = False,
         entropy: float = 0.0,
+        log_barrier: float = 0.0,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -118,6 +127,7 @@ class PolicyGradient(GradientEstimator):
         self.normalize = check_flag("normalize", normalize)
         self.normalize_targets = check_flag("normalize_targets", normalize_targets)
         self.entropy = check_number("entropy", entropy, at_least=0)
+        self.log_barrier = check_number("log_barrier", log_barrier, at_least=0)
         self.episodes: tuple[Episode, ...] = ()
         self.seed = resolve_seed(seed)
         self.calls = self._minibatches = 0
@@ -134,7 +144,7 @@ class PolicyGradient(GradientEstimator):
         window, is_new = self._window_with(rollout)
         recent = window[-self._policy_reuse :]
         whole = joined(recent, networks.like_weights(self._networks[0]).device)
-        log_probs = self._log_probs(whole)
+        dist, log_probs = self._scored(whole)
         ratios = _ratios(log_probs, whole)
         advantages, targets = self._advantages(whole, ratios, rollout)
         value = -targets[-len(rollout) :].mean()
@@ -150,16 +160,11 @@ class PolicyGradient(GradientEstimator):
             advantages,
         )
         scaled, mean_square = self._scaled(batch)
-        signal = effective_sample_size(scaled[-sum(batch.sizes[-self.reuse :]) :].square())
-        if self.entropy:  # The entropy's gradient is that of a reward of -log π.
-            surprise = -log_probs.detach()
-            scaled = scaled + self.entropy * (surprise - surprise.mean())
         self._warn_if_cut(rollout)
-        ascent, stats = self._ascent(batch._replace(advantages=scaled))
+        ascent, stats = self._ascent(self._with_bonuses(batch._replace(advantages=scaled), dist))
         stats |= {
             "objective": value.item(),
             "effective_sample_size": effective_sample_size(batch.newest(self.reuse)),
-            "signal_sample_size": signal,
             "window_kl": (ratios - 1 - ratios.log()).mean().item(),
         }
         with uninterrupted():
@@ -189,7 +194,7 @@ class PolicyGradient(GradientEstimator):
             whole = joined(self._window_with(rollout)[0], networks.like_weights(policy).device)
             with torch.no_grad():
                 _, targets = self._advantages(
-                    whole, _ratios(self._log_probs(whole), whole), rollout
+                    whole, _ratios(self._scored(whole)[1], whole), rollout
                 )
             if self.normalize_targets:
                 units = self._fitted_units(targets) if torch.is_grad_enabled() else units
@@ -216,10 +221,11 @@ class PolicyGradient(GradientEstimator):
 
     def _ascent(self, batch: Batch) -> tuple[Tensor, dict[str, Any]]:
         """A scalar whose gradient is the direction to climb, and figures for `stats`."""
-        return (batch.newest(self.reuse) * batch.advantages * batch.log_probs).sum(), {}
+        terms = batch.newest(self.reuse) * batch.advantages * batch.log_probs
+        return terms.sum() + batch.bonus, {}
 
-    def _log_probs(self, whole: Rollout) -> Tensor:
-        return networks.log_probs(
+    def _scored(self, whole: Rollout) -> tuple[Distribution, Tensor]:
+        return networks.scored(
             self._networks[0], whole.observations, whole.actions, whole.action_masks
         )
 
@@ -266,6 +272,18 @@ class PolicyGradient(GradientEstimator):
         if not advantages.isfinite().all():
             raise ValueError("The critic returned non-finite values. Lower its learning rate.")
         return advantages, values + kept * advantages
+
+    def _with_bonuses(self, batch: Batch, dist: Distribution) -> Batch:
+        if self.log_barrier:
+            rows = slice(-sum(batch.sizes[-self.reuse :]), None)
+            spread = batch.advantages[rows].std(correction=0)
+            weight = self.log_barrier * spread.clamp(min=_LEAST_SPREAD * self.normalize)
+            batch = batch._replace(bonus=weight * distributions.log_barrier(dist)[rows].mean())
+        if self.entropy:  # The entropy's gradient is that of a reward of -log π.
+            surprise = -batch.log_probs.detach()
+            bonus = self.entropy * (surprise - surprise.mean())
+            batch = batch._replace(advantages=batch.advantages + bonus)
+        return batch
 
     def _fitted_units(self, targets: Tensor) -> tuple[float, float, float, int]:
         *_, mean_variance, count = self._units

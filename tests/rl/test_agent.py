@@ -1,3 +1,4 @@
+import copy
 import gc
 
 import gymnasium as gym
@@ -286,6 +287,12 @@ def test_the_committed_checkpoint_opens_whole(path):
 def test_bad_input_is_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_copy_goes_on_as_the_original():
+    agent = trained("CartPole-v1", 128)
+    twin = copy.deepcopy(agent)
+    assert_same(agent.learn(256).state_dict(), twin.learn(256).state_dict())
 
 
 def test_the_users_environment_stays_open():

@@ -112,6 +112,7 @@ class Learner:
     def _follow_schedules(self, steps: int) -> None:
         first, last = c.FIRST_RELATIVE_DAMPING, c.LAST_RELATIVE_DAMPING
         self.estimator.relative_damping = first + (last - first) * steps / (steps + c.DAMPING_STEPS)
+        self._optimizer.param_groups[0]["lr"] = min(1.0, math.sqrt(c.FULL_GAIN_STEPS / steps))
         fading = 1 + steps / c.EXPLORING_STEPS
         if self._has_choices:
             self.estimator.log_barrier = c.LOG_BARRIER / fading

@@ -13,15 +13,19 @@ class ObservationSpace:
     """An array stays as it is. A `Dict` or a `Tuple` becomes one vector, as Gymnasium flattens."""
 
     def __init__(self, space: Any) -> None:
-        self._spaces, self.space = require("gymnasium.spaces", "rl"), space
-        self.is_nested = isinstance(space, self._spaces.Dict | self._spaces.Tuple)
+        spaces, self.space = self._spaces, space
+        self.is_nested = isinstance(space, spaces.Dict | spaces.Tuple)
         self.parts = self._values(space, space)
-        spaces = self._spaces
         known = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
         self.is_known = bool(self.parts) and all(isinstance(part, known) for part in self.parts)
         if not self.is_known and space.shape is None:
             raise self.refusal()
         self.shape = (self.flat_size(),) if self.is_nested else space.shape
+
+    @property
+    def _spaces(self) -> Any:
+        """Not an attribute, since a module cannot be copied or pickled."""
+        return require("gymnasium.spaces", "rl")
 
     def refusal(self) -> ValueError:
         return ValueError(

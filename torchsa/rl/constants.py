@@ -24,7 +24,7 @@ DAMPING, FIRST_RELATIVE_DAMPING, LAST_RELATIVE_DAMPING, DAMPING_STEPS = 1e-3, 0.
 FISHER_STATES, ITERATIONS = 256, 7
 # These keep a policy exploring: an entropy bonus for a box, and a log barrier for choices,
 # since entropy has no hold on one that is already nearly certain. Both halve after so many steps.
-ENTROPY, LOG_BARRIER, EXPLORING_STEPS = 0.015, 0.006, 40_000
+ENTROPY, LOG_BARRIER, EXPLORING_STEPS = 0.015, 0.01, 40_000
 # The policy after update k weighs k ** AVERAGE_POWER in the answer: mostly the last tenth.
 AVERAGE_POWER = 16
 

@@ -24,7 +24,7 @@ Window = list[dict[str, Tensor]]
 
 # The advantages vanish once a task is solved, and a barrier at its full weight would then undo the
 # policy. But they also vanish where a policy finds no reward, and this share of it leads back out.
-_LEAST_SPREAD = 0.2
+_LEAST_SPREAD = 0.4
 
 
 class Batch(NamedTuple):

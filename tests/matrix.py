@@ -63,6 +63,7 @@ OPTIONS = {
     "momentum": {"lr": 0.05, "momentum": 0.9},
     "nesterov": {"lr": 0.05, "momentum": 0.9, "nesterov": True},
     "uniform": {"lr": 0.3, "average": "uniform"},
+    "recent": {"lr": 0.3, "average_power": 2.5, "average_start": 2},
     "late": {"lr": 0.3, "average": "uniform", "average_start": 3},
     "ema": {"lr": 0.3, "average": "ema", "average_decay": 0.998},
     "bather": {"lr": 0.3, "average": "bather"},
@@ -98,6 +99,14 @@ def _asynchronous(params, **options):
     return sa.AsynchronousSA(params, **(defaults | options))
 
 
+def _averaged_adamw(**fixed):
+    def build(params, average=None, **options):
+        uniform = {"average_power": 0} if average == "uniform" else {}
+        return sa.AveragedAdamW(params, **({"lr": 0.02} | fixed | uniform | options))
+
+    return build
+
+
 def _newton(params, weight_decay=None, check_finite=None, **options):
     return sa.Newton(params, **({"seed": 0} | options))
 
@@ -109,6 +118,8 @@ OPTIMIZERS = {
         f"RobbinsMonro-{name}": _robbins_monro(name)
         for name in ("bather", "ema", "kesten", "rms-momentum", "distance", "scale_shift")
     },
+    "AveragedAdamW": _averaged_adamw(),
+    "AveragedAdamW-unfused": _averaged_adamw(amsgrad=True, fused=False, constraint=sa.Box(-5, 5)),
     "TwoTimescale": _two_timescale,
     "AsynchronousSA": _asynchronous,
     "Newton": _newton,

@@ -24,6 +24,7 @@ from torchsa.inference.confidence import Confidence
 from torchsa.inference.plan import plan
 from torchsa.monitor import Monitor
 from torchsa.optim.asynchronous import AsynchronousSA
+from torchsa.optim.averaged_adamw import AveragedAdamW
 from torchsa.optim.newton import Newton
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.two_timescale import TwoTimescale
@@ -49,6 +50,7 @@ __all__ = [
     "AskTell",
     "AsynchronousSA",
     "Auto",
+    "AveragedAdamW",
     "Ball",
     "BlackBox",
     "Box",

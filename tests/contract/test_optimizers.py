@@ -109,7 +109,10 @@ def test_schedulers_own_the_rate_and_the_momentum(build, schedule):
         train(optimizer, [theta], 1), train(stock, [twin], 1)
         group = optimizer.param_groups[0]
         assert group["lr"] == pytest.approx(stock.param_groups[0]["lr"])
-        if not group["scaling"] and not isinstance(group["gain"], torch.Tensor):
+        if "betas" in group:
+            assert group["gain"] == group["lr"]
+            assert group["betas"][0] == (stock.param_groups[0]["momentum"] or 0.9)
+        elif not group["scaling"] and not isinstance(group["gain"], torch.Tensor):
             decay = ((1 + group["offset"]) / (group["step"] + group["offset"])) ** group["power"]
             assert group["gain"] == pytest.approx(group["lr"] * decay)
         for scheduler in schedulers:

@@ -18,6 +18,7 @@ def reference_run(
     scaling=None,
     average="weighted",
     average_start=0,
+    average_power=1,
     average_decay=0.999,
     constraint=None,
 ):
@@ -64,8 +65,8 @@ def reference_run(
         if average != "bather" and k > average_start:
             kept.append(point)
     order = torch.arange(1, len(kept) + 1).double()
-    weights = {"weighted": order, "ema": average_decay**-order}.get(average, order**0)
-    return point, _mean(torch.stack(kept), weights)
+    weights = {"weighted": order**average_power, "ema": average_decay**-order}
+    return point, _mean(torch.stack(kept), weights.get(average, order**0))
 
 
 def _mean(rows, weights):

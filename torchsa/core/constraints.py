@@ -9,6 +9,10 @@ from torchsa.core.bounds import Bound, as_bound, beside, check_fit, check_order,
 from torchsa.core.checks import check_number
 from torchsa.core.tensors import wide_dtype, widened
 
+# An optimizer's buffers that remember the path, which a restart forgets: SGD's, and then Adam's.
+_PATH_BUFFERS = {"momentum_buffer", "direction_sum"}
+_PATH_BUFFERS |= {"step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq"}
+
 
 class Constraint:
     """A closed convex set, applied to each tensor on its own. A subclass writes `project`.
@@ -300,9 +304,8 @@ class ExpandingBox(Constraint):
             inside = all_inside.to(param.device)
             param.copy_(param.where(inside, state["restart"]))
             state["expansions"].add_(~inside)
-            for name in ("momentum_buffer", "direction_sum"):
-                if name in state:
-                    state[name].masked_fill_(~inside, 0)
+            for name in state.keys() & _PATH_BUFFERS:
+                state[name].masked_fill_(~inside, 0)
 
     def _arguments(self) -> dict[str, Any]:
         return {"low": self.low, "high": self.high, "growth": self.growth}

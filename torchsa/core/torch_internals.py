@@ -27,6 +27,7 @@ foreach_add_ = torch._foreach_add_
 foreach_lerp_ = torch._foreach_lerp_
 foreach_mul_ = torch._foreach_mul_
 foreach_neg = torch._foreach_neg
+fused_adamw_ = torch._fused_adamw_
 fused_sgd_ = torch._fused_sgd_
 without_function_modes = torch._C.DisableTorchFunction
 has_storage = torch._C._has_storage

@@ -8,8 +8,9 @@ from torch.optim.optimizer import ParamsT
 
 from torchsa.core.tensors import as_real, wide_dtype
 from torchsa.optim import kernels
-from torchsa.optim.robbins_monro import GradientOf, RobbinsMonro
+from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.scaling import Group, State, scheduled_gain
+from torchsa.optim.stepping import GradientOf
 
 
 class AsynchronousSA(RobbinsMonro):

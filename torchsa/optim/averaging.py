@@ -29,6 +29,17 @@ def newest_share(average: str, count: int, decay: float = 0.0) -> float:
     return 1 / count
 
 
+def next_share(group: dict[str, Any]) -> float:
+    """The share of the iterate that the group has just counted, from that of the one before."""
+    count, last = averaged_steps(group), group["share"]
+    if not count:
+        return 0.0
+    if group["average"] != "weighted":
+        return newest_share(group["average"], count, group["average_decay"])
+    # The share is kᵖ / Σ jᵖ, without the powers themselves, which overflow.
+    return last / (last + (1 - 1 / count) ** group["average_power"]) if last else 1.0
+
+
 def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
     """Move each average towards its parameter."""
     if averages and share:

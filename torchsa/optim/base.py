@@ -162,7 +162,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         saved["state"] = {index: dict(state) for index, state in saved["state"].items()}
         for group in saved["param_groups"]:
             # Schedulers and grids leave NumPy scalars here, which `weights_only` rejects.
-            group.update({k: v.item() for k, v in group.items() if isinstance(v, np.generic)})
+            group.update({name: _without_numpy(value) for name, value in group.items()})
             group["constraint"] = save_constraint(group["constraint"])
             # A schedule is code, so it comes from the optimizer that loads the checkpoint.
             group.update({name: _SCHEDULE for name in self.defaults if callable(group.get(name))})
@@ -260,6 +260,12 @@ class AveragingOptimizer(Optimizer, Checkpointed):
                 )
             buffers[name] = torch.empty_like(like, device=param.device).copy_(values)
         return buffers
+
+
+def _without_numpy(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_without_numpy, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _same_schedule(name: str, current: Any) -> Any:

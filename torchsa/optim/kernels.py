@@ -1,7 +1,6 @@
-"""The step of SGD, on the fastest kernel that each tensor allows."""
+"""The step of SGD: its two kernels, and its parts for the steps that scale it."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,108 +9,54 @@ from torchsa.core.tensors import as_real, wide_dtype
 from torchsa.core.torch_internals import (
     foreach_add,
     foreach_add_,
-    foreach_lerp_,
     foreach_mul_,
     foreach_neg,
     fused_sgd_,
 )
-from torchsa.optim.averaging import fold_in
+from torchsa.optim.fusion import THREADED_ENTRIES, Batch, Kernels, walk_alike
+from torchsa.optim.scaling import Group, State
 
-# Below this, a CPU's fused kernel spends longer waking its threads than working.
-_THREADED_ENTRIES = 2**15
 _FUSED_DTYPES = (torch.float32, torch.float64)
 
 
-class Batch(NamedTuple):
-    """Tensors that one kernel call steps. `buffers` is empty without momentum."""
-
-    params: list[Tensor]
-    grads: list[Tensor]
-    buffers: list[Tensor]
-    averages: list[Tensor]
-
-
-def sgd_step(
-    group: dict[str, Any],
-    params: list[Tensor],
-    states: list[dict[str, Tensor]],
-    share_before: float,
-    share_after: float,
-) -> None:
-    """Take SGD's step, and fold the iterates from before and after it into the averages."""
-    fused, rest = _batches(group, params, states, bool(share_before or share_after))
-    options = {name: group[name] for name in ("weight_decay", "momentum", "nesterov", "maximize")}
-    options.update(lr=group["gain"], dampening=0.0, is_first_step=False)
-    for iterates, grads, buffers, averages in fused:
-        if share_before:
-            foreach_lerp_(averages, iterates, share_before)
-        fused_sgd_(iterates, grads, buffers, **options)
-        if share_after:
-            foreach_lerp_(averages, iterates, share_after)
-    if fused:
-        # The fused kernel does not do this, and autograd relies on it to refuse a stale graph.
-        torch.autograd.graph.increment_version(params)
-    if rest.params:
-        fold_in(rest.averages, rest.params, share_before)
-        _multi_tensor_step(group, rest.params, rest.grads, rest.buffers)
-        fold_in(rest.averages, rest.params, share_after)
-
-
-def _batches(
-    group: dict[str, Any], params: list[Tensor], states: list[dict[str, Tensor]], averaging: bool
-) -> tuple[Iterable[Batch], Batch]:
-    """The batches for the fused kernel, and the rest.
-
-    On a CPU each large tensor goes alone, so that it is still in cache when it is averaged.
-    """
-    fused: dict[Any, Batch] = {}
-    rest = Batch([], [], [], [])
-    has_momentum = bool(group["momentum"])
-    for param, state in zip(params, states):
-        grad: Any = param.grad
-        buffer = state["momentum_buffer"] if has_momentum else param
-        batch = rest
-        if (param.numel() >= _THREADED_ENTRIES or param.is_cuda) and _can_fuse(param, grad, buffer):
-            key = len(fused) if param.is_cpu else (param.device, param.dtype)
-            batch = fused.get(key) or fused.setdefault(key, Batch([], [], [], []))
-        batch.params.append(param)
-        batch.grads.append(grad)
-        if has_momentum:
-            batch.buffers.append(buffer)
-        if averaging:
-            batch.averages.append(state["average"])
-    return fused.values(), rest
-
-
-def _can_fuse(param: Tensor, grad: Tensor, buffer: Tensor) -> bool:
-    """The fused kernel walks raw memory, and checks none of this."""
+def _can_fuse(group: Group, param: Tensor, grad: Tensor, state: State) -> bool:
     return (
-        type(grad) is Tensor
-        and (param.is_cpu or param.is_cuda)
-        and param.dtype is grad.dtype is buffer.dtype in _FUSED_DTYPES
-        and not grad.is_sparse
-        and param.is_contiguous()
-        and grad.is_contiguous()
-        and buffer.is_contiguous()
+        (param.is_cuda or (param.numel() >= THREADED_ENTRIES and param.is_cpu))
+        and param.dtype in _FUSED_DTYPES
+        and walk_alike(param, grad, state["momentum_buffer"] if group["momentum"] else param)
     )
 
 
-def _multi_tensor_step(
-    group: dict[str, Any], params: list[Tensor], grads: list[Tensor], buffers: list[Tensor]
-) -> None:
+def _fused_step(group: Group, batch: Batch) -> None:
+    fused_sgd_(
+        batch.params,
+        batch.grads,
+        batch.buffers("momentum_buffer") if group["momentum"] else [],
+        lr=group["gain"],
+        dampening=0.0,
+        is_first_step=False,
+        **{name: group[name] for name in ("weight_decay", "momentum", "nesterov", "maximize")},
+    )
+
+
+def _multi_tensor_step(group: Group, batch: Batch) -> None:
     momentum = group["momentum"]
     # Repeated indices of a sparse gradient must be summed before they are rounded or scaled.
-    steps: Any = [grad.to_dense() if grad.is_sparse else grad for grad in grads]
+    steps: Any = [grad.to_dense() if grad.is_sparse else grad for grad in batch.grads]
     if group["maximize"]:
         steps = foreach_neg(steps)
     if group["weight_decay"]:
-        steps = foreach_add(steps, params, alpha=group["weight_decay"])
+        steps = foreach_add(steps, batch.params, alpha=group["weight_decay"])
     if momentum:
+        buffers = batch.buffers("momentum_buffer")
         # As a tensor: a Python number would be wrapped anew for each buffer.
         foreach_mul_(buffers, _scalar_beside(momentum, buffers[0]))
         foreach_add_(buffers, steps)
         steps = foreach_add(steps, buffers, alpha=momentum) if group["nesterov"] else buffers
-    foreach_add_(params, steps, alpha=-group["gain"])
+    foreach_add_(batch.params, steps, alpha=-group["gain"])
+
+
+SGD = Kernels(_can_fuse, _fused_step, _multi_tensor_step)
 
 
 def _scalar_beside(value: float, like: Tensor) -> Any:
@@ -120,7 +65,7 @@ def _scalar_beside(value: float, like: Tensor) -> Any:
     )
 
 
-def descent_gradient(group: dict[str, Any], param: Tensor, grad: Tensor) -> Tensor:
+def descent_gradient(group: Group, param: Tensor, grad: Tensor) -> Tensor:
     """The dense, real gradient of what is minimised, weight decay included."""
     grad = as_real(grad if grad.layout is torch.strided else grad.to_dense())
     if group["maximize"]:
@@ -130,7 +75,7 @@ def descent_gradient(group: dict[str, Any], param: Tensor, grad: Tensor) -> Tens
     return grad
 
 
-def with_momentum(group: dict[str, Any], grad: Tensor, state: dict[str, Tensor]) -> Tensor:
+def with_momentum(group: Group, grad: Tensor, state: State) -> Tensor:
     """Advance the momentum, and return the direction of the step."""
     momentum = group["momentum"]
     if not momentum:

@@ -23,7 +23,7 @@ def checked_rate(group: Group) -> float:
 def checked_options(group: Group) -> dict[str, Any]:
     """The group's options as Python primitives. Raises if one is wrong, or two conflict."""
     options: dict[str, Any] = {"lr": checked_rate(group)}
-    for name in ("power", "offset", "weight_decay"):
+    for name in ("power", "offset", "weight_decay", "average_power"):
         options[name] = check_number(name, group[name], at_least=0)
     for name in ("momentum", "average_decay"):
         options[name] = check_number(name, group[name], at_least=0, below=1)

@@ -1,29 +1,24 @@
 """Stochastic approximation with decaying gains and averaging."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsa.core.constraints import Constraint
-from torchsa.core.interrupts import uninterrupted
+from torchsa.core.saved_state import Fields, migration
 from torchsa.core.tensors import as_real, widened
-from torchsa.core.torch_internals import disable_dynamo
 from torchsa.optim import kernels
-from torchsa.optim.averaging import averaged_steps, newest_share
-from torchsa.optim.base import AveragingOptimizer
-from torchsa.optim.options import checked_options, checked_rate, initial_state
+from torchsa.optim.averaging import averaged_steps, weighted_share
+from torchsa.optim.options import checked_options, initial_state
 from torchsa.optim.scaling import RULES, Group, State, scheduled_gain
-
-GradientOf = Callable[[Tensor], Any]
-
-_CACHED_ENTRIES = 2**21
+from torchsa.optim.stepping import GradientOf, GradientOptimizer
 
 
-class RobbinsMonro(AveragingOptimizer):
+class RobbinsMonro(GradientOptimizer):
     """Stochastic gradient descent with a decaying gain, a constraint and an averaged answer.
 
         aₖ = lr · ((1 + offset) / (k + offset)) ** power
@@ -46,6 +41,7 @@ class RobbinsMonro(AveragingOptimizer):
         scaling: `"kesten"`, `"rms"`, `"distance"`, `"scale_shift"` or `None`.
         average: `"weighted"`, `"uniform"`, `"ema"`, `"bather"` or `None`.
         average_start: How many steps pass before averaging begins.
+        average_power: `"weighted"` weighs iterate k by k to this power.
         average_decay: The factor by which `"ema"` forgets at each step.
         constraint: A set that the iterates stay in.
         check_finite: Whether to refuse a non-finite gradient, with nothing changed. It costs a
@@ -80,6 +76,7 @@ class RobbinsMonro(AveragingOptimizer):
         scaling: str | None = None,
         average: str | None = "weighted",
         average_start: int = 0,
+        average_power: float = 1,
         average_decay: float = 0.999,
         constraint: Constraint | None = None,
         check_finite: bool = False,
@@ -95,6 +92,7 @@ class RobbinsMonro(AveragingOptimizer):
             "scaling": scaling,
             "average": average,
             "average_start": average_start,
+            "average_power": average_power,
             "average_decay": average_decay,
             "constraint": constraint,
             "check_finite": check_finite,
@@ -107,46 +105,22 @@ class RobbinsMonro(AveragingOptimizer):
     def _initial_state(self, group: Group, param: Tensor) -> State:
         return initial_state(group, param)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, after calling `closure` if there is one, and return its loss."""
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        self._step_on_gradients()
-        return loss
-
-    @disable_dynamo  # The gain changes at each step, and would recompile it.
-    def _step_on_gradients(self) -> None:
-        moving = [[p for p in g["params"] if p.grad is not None] for g in self.param_groups]
-        self._check_step()
-        for number, (group, params) in enumerate(zip(self.param_groups, moving)):
-            if group["check_finite"]:
-                _check_finite(number, params)
-        with torch.no_grad(), uninterrupted():
-            for group, params in zip(self.param_groups, moving):
-                if params:
-                    self._step_group(group, params, _stored_gradient)
-
-    @disable_dynamo
-    def _check_step(self) -> None:
-        self._refuse_if_swapped("step")
-        self._check_resumed_iterates()
-        for group in self.param_groups:
-            checked_rate(group)
-            # A module is cast or moved whole, so one parameter speaks for its group.
-            if group["step"] and group["params"]:
-                _check_unmoved(group["params"][0], self.state.get(group["params"][0], {}))
+    @migration(from_format=1)
+    def _add_average_power(self, group: Fields) -> None:
+        count = averaged_steps(group)
+        group.update(average_power=1.0, share=weighted_share(count) if count else 0.0)
 
     def _step_group(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
-        states = self._complete_states(group, params)
-        group["step"] += 1
+        states = self._begin_step(group, params)
         group["gain"] = scheduled_gain(group, group["step"])
-        count = averaged_steps(group)
-        share = newest_share(group["average"], count, group["average_decay"]) if count else 0.0
-        bather = count > 0 and group["average"] == "bather"
+        if group["momentum"]:  # A scheduler may have turned it on.
+            for param, state in zip(params, states):
+                if "momentum_buffer" not in state:
+                    state["momentum_buffer"] = torch.zeros_like(param)
+        share = group["share"]
+        bather = share > 0 and group["average"] == "bather"
         if self._is_plain(group) and not bather:
-            self._step_plain(group, params, states, share)
+            self._step_with_kernels(group, params, states, kernels.SGD)
             return
         self._settle_average(group)
         if bather:  # Its average is of the points where gradients were taken.
@@ -160,36 +134,6 @@ class RobbinsMonro(AveragingOptimizer):
     def _is_plain(self, group: Group) -> bool:
         """Whether the step is SGD's on `.grad`, for which torch has kernels."""
         return not (group["scaling"] or group["constraint"])
-
-    def _step_plain(
-        self, group: Group, params: list[Tensor], states: list[State], share: float
-    ) -> None:
-        """The common case, which memory bandwidth bounds once the tensors outgrow the cache.
-
-        So a large group's averages are visited only every second step, to take the iterates from
-        before and after it: the same arithmetic, for half the traffic.
-        """
-        owed = group["owed_share"]
-        defer = not owed and sum(map(Tensor.numel, params)) > _CACHED_ENTRIES
-        due = 0.0 if defer else share
-        kernels.sgd_step(group, params, states, owed, due)
-        if len(params) < len(group["params"]):
-            resting = [param for param in group["params"] if param.grad is None]
-            self._average(resting, owed)
-            self._average(resting, due)
-        group["owed_share"] = share - due
-
-    def _complete_states(self, group: Group, params: list[Tensor]) -> list[State]:
-        if group["step"] == 0:
-            # Weights may have been loaded, cast or moved since the optimizer was built.
-            self._reset_state(group)
-        states = [self.state.get(param) for param in params]
-        for place, (param, state) in enumerate(zip(params, states)):
-            if state is None:
-                states[place] = self.state[param] = self._initial_state(group, param)
-            elif group["momentum"] and "momentum_buffer" not in state:
-                state["momentum_buffer"] = torch.zeros_like(param)
-        return cast(list[State], states)
 
     def _move_each(
         self, group: Group, params: list[Tensor], gradient_of: GradientOf, bather: bool
@@ -224,28 +168,3 @@ class RobbinsMonro(AveragingOptimizer):
             as_real(param).addcmul_(direction, gain, value=-1)
         else:
             as_real(param).add_(direction, alpha=-gain)
-
-
-def _stored_gradient(param: Tensor) -> Any:
-    return param.grad
-
-
-def _check_unmoved(param: Tensor, state: State) -> None:
-    for buffer in state.values():
-        if buffer.device != param.device or buffer.element_size() < as_real(param).element_size():
-            raise ValueError(
-                f"A parameter is now {param.dtype} on {param.device}, but its state is "
-                f"{buffer.dtype} on {buffer.device}. To convert the state, call "
-                "optimizer.load_state_dict(optimizer.state_dict())."
-            )
-
-
-def _check_finite(number: int, params: list[Tensor]) -> None:
-    for place, param in enumerate(params):
-        grad = _stored_gradient(param)
-        if not (grad.coalesce().values() if grad.is_sparse else grad).isfinite().all():
-            raise ValueError(
-                f"The gradient of parameter {place} in group {number}, of shape "
-                f"{tuple(param.shape)}, is not finite. No step was taken: call zero_grad() and "
-                "go on, or lower lr."
-            )

@@ -56,7 +56,7 @@ class Kesten(Rule):
         return {"heading": torch.zeros_like(point), "reversals": _scales(group, point)}
 
     def gain(self, group: Group, point: Tensor, grad: Tensor, state: State) -> Tensor:
-        if _is_separable(group):
+        if is_separable(group):
             reversed_ = grad.sign() * state["heading"] < 0
             state["heading"].copy_(grad.sign().where(grad != 0, state["heading"]))
         else:
@@ -80,7 +80,7 @@ class RootMeanSquare(Rule):
         return {"mean_square": _scales(group, point), "seen": point.new_zeros(())}
 
     def gain(self, group: Group, point: Tensor, grad: Tensor, state: State) -> Tensor:
-        square = grad.square() if _is_separable(group) else grad.square().mean()
+        square = grad.square() if is_separable(group) else grad.square().mean()
         state["mean_square"].lerp_(square, 1 - _RMS_DECAY)
         # `seen` is the weight that the mean has gathered, which corrects its start from zero.
         state["seen"].mul_(_RMS_DECAY).add_(1 - _RMS_DECAY)
@@ -169,9 +169,10 @@ RULES: dict[str, Rule] = {
 }
 
 
-def _is_separable(group: Group) -> bool:
+def is_separable(group: Group) -> bool:
+    """Whether each coordinate may have a scale of its own."""
     return group["constraint"] is None or group["constraint"].separable
 
 
 def _scales(group: Group, point: Tensor) -> Tensor:
-    return torch.zeros_like(point) if _is_separable(group) else point.new_zeros(())
+    return torch.zeros_like(point) if is_separable(group) else point.new_zeros(())

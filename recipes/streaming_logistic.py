@@ -1,7 +1,8 @@
 """Logistic regression in one pass over a stream, with its intervals beside statsmodels'.
 
 Who sees a doctor within a year? The data are 20,190 rows of the RAND Health Insurance Experiment,
-in the public-domain subset of Cameron and Trivedi's "Microeconometrics" that statsmodels ships.
+in the public-domain subset of Cameron and Trivedi's "Microeconometrics: methods and applications"
+that statsmodels ships.
 
 Each row is used once, so both intervals are for the coefficients of the population behind the rows.
 More passes would narrow the streaming interval around statsmodels' estimate: it would then measure

@@ -259,7 +259,7 @@ class ExpandingBox(Constraint):
 
     When any parameter of the group leaves the box, the group goes back to its starting point,
     drops its momentum, and the box grows about its centre by `growth`. By then the gain is
-    smaller, so the restarts end. After Chen and Zhu, "Stochastic approximation procedures with
+    smaller, so the restarts end. After Chen and Zhu, "Stochastic approximation procedure with
     randomly varying truncations".
 
     Examples:

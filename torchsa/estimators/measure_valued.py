@@ -20,7 +20,7 @@ class MeasureValued(ReplayingEstimator):
     the score function's, for one or two replays of each entry of each draw. It knows Normal,
     Exponential, Gamma (by its rate), Uniform, Poisson, Bernoulli, Binomial, Geometric, Categorical
     and OneHotCategorical. See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic
-    gradients".
+    gradients: theory & practice".
 
     Args:
         max_replays: The most replays in a call. Beyond it a random subset is scaled up, which adds

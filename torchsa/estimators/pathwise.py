@@ -14,7 +14,8 @@ class Pathwise(TracedEstimator):
 
     It usually has the least variance. It is unbiased when the cost is continuous in the
     parameters; its second derivative is biased wherever the cost has a kink.
-    See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic gradients".
+    See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic gradients: theory &
+    practice".
 
     The arguments are those of `SimulationEstimator`.
 

@@ -21,8 +21,8 @@ class ScoreFunction(TracedEstimator):
         ∇E[Y] = E[(Y - b) ∇log p(ω; θ) + ∇Y]
 
     The cost may be any function of the draws, and derivatives of every order are unbiased. The
-    support must not move with the parameters. See Fu, Hu, Ryzhov and Zhou, "Simulation
-    optimization and stochastic gradients", and Foerster et al., "DiCE: the infinitely
+    support must not move with the parameters. See Fu, Hu, Ryzhov and Zhou, "Simulation optimization
+    and stochastic gradients: theory & practice", and Foerster et al., "DiCE: the infinitely
     differentiable Monte Carlo estimator".
 
     Args:

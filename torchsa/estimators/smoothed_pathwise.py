@@ -25,7 +25,7 @@ class SmoothedPathwise(ReplayingEstimator):
 
     Y¹ and Y⁰ are replays with the draw moved to the level, and `below` forced to 1 and to 0. First
     derivatives are then unbiased across jumps, and second derivatives across kinks. See Fu, Hu,
-    Ryzhov and Zhou, "Simulation optimization and stochastic gradients".
+    Ryzhov and Zhou, "Simulation optimization and stochastic gradients: theory & practice".
 
     The arguments are those of `MeasureValued`.
 

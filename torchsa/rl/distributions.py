@@ -77,7 +77,8 @@ def log_barrier(dist: td.Distribution) -> Tensor:
     """For each state, the mean log-probability of the legal choices, summed over the entries.
 
     Unlike entropy's, its gradient does not vanish as a choice becomes certain. See Agarwal, Kakade,
-    Lee and Mahajan, "On the theory of policy gradient methods".
+    Lee and Mahajan, "On the theory of policy gradient methods: optimality, approximation, and
+    distribution shift".
     """
     return _legal_logarithms(dist)[1].flatten(1).sum(1)
 

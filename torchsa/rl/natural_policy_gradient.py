@@ -26,7 +26,7 @@ class NaturalPolicyGradient(PolicyGradient):
     or scaling rule. F is the weighted mean of the scores' outer products. It is never formed:
     conjugate gradient needs only products with it, so memory is linear in parameters and window.
     See Kakade, "A natural policy gradient", and Fu, Hu, Ryzhov and Zhou, "Simulation optimization
-    and stochastic gradients".
+    and stochastic gradients: theory & practice".
 
     Args:
         policy: A module from a batch of observations to a distribution of whole actions.

@@ -50,7 +50,7 @@ class PolicyGradient(GradientEstimator):
 
     With a critic, A is the generalised advantage, its traces cut by min(ρ, 1). Without one it is
     the discounted return. ρ corrects old actions but not old states, so reuse has a bias. See Fu,
-    Hu, Ryzhov and Zhou, "Simulation optimization and stochastic gradients".
+    Hu, Ryzhov and Zhou, "Simulation optimization and stochastic gradients: theory & practice".
 
     Args:
         policy: A module from a batch of observations to a distribution of whole actions.

@@ -123,8 +123,9 @@ def _poisson_by_sums(levels: np.ndarray, rate: np.ndarray, otherwise: _Method) -
 def _poisson_by_expansion(levels: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """The count is the floor of a smooth function of the level's normal quantile.
 
-    The expansion is that of Giles (2016), "Algorithm 955". `error` has the form of the next term,
-    and is scaled so that the true error stays under 0.7 of it at every step of every rate tried.
+    The expansion is that of Giles (2016), "Algorithm 955: approximation of the inverse Poisson
+    cumulative distribution function". `error` has the form of the next term, and is scaled so that
+    the true error stays under 0.7 of it at every step of every rate tried.
     """
     normal, spread = special.ndtri(levels), np.sqrt(rate)
     square = normal * normal

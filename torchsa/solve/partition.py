@@ -43,7 +43,7 @@ def partition(
 
     H is the sparse Hessian of the dual problem, and the answer is the average of ψ. Memory is
     bounded by the batch. See Fu, Hu, Ryzhov and Zhou, "Simulation optimization and stochastic
-    gradients".
+    gradients: theory & practice".
 
     Labelled inputs are matched by label: `shares` with the rows of `sites`, `weights` with the rows
     of `demand`, and the columns of all points with those of `sites`. Where the labels leave the

@@ -10,7 +10,7 @@ import numpy as np
 from torchsa.core.checks import check_flag
 from torchsa.core.costs import SimulationError
 from torchsa.core.lines import users_line
-from torchsa.core.reporting import open_writer, progress_bar, write_figures
+from torchsa.core.reporting import progress_bar
 
 LogDir = str | os.PathLike[str] | None
 Callback = Callable[[Any], Any] | None
@@ -59,25 +59,14 @@ def drive(
     save: Callable[[], None] = lambda: None,
 ) -> None:
     """Advance `job` until it is done or the callback stops it. `save` is called between steps."""
-    next_record = 0
-    with (
-        progress_bar(job.budget, unit, progress, job.spent) as bar,
-        closing(_Log(log_dir)) as log,
-    ):
-        while not job.done:
-            job.advance(bar)
-            save()
-            if log.is_open and (job.spent >= next_record or job.done):
-                log.write(job.figures(), job.spent)
-                next_record = job.spent + job.budget // _LOG_RECORDS
-            if callback is not None and _wants_to_stop(callback, job):
-                return
+    _drive(job, unit, _Log(log_dir), callback=callback, progress=progress, save=save)
 
 
-def run_job(job: Job, unit: str, **options: Any) -> Any:
+def run_job(job: Job, unit: str, *, log_dir: LogDir, **options: Any) -> Any:
     """`drive` a job whose result is a dict with `x`, and keep that result however the run ends."""
+    log = _Log(log_dir)  # Outside the `try`, since a bad folder is no failure of the function.
     try:
-        drive(job, unit, **options)
+        _drive(job, unit, log, **options)
     except KeyboardInterrupt:
         return _cut_short(job, "The run was interrupted")
     except Exception as error:
@@ -89,31 +78,57 @@ def run_job(job: Job, unit: str, **options: Any) -> Any:
     return job.result() if job.done else _cut_short(job, "The callback stopped the run")
 
 
+def _drive(
+    job: Job,
+    unit: str,
+    log: "_Log",
+    *,
+    callback: Callback,
+    progress: bool,
+    save: Callable[[], None] = lambda: None,
+) -> None:
+    next_record = 0
+    with closing(log), progress_bar(job.budget, unit, progress, job.spent) as bar:
+        while not job.done:
+            job.advance(bar)
+            save()
+            if log.is_open and (job.spent >= next_record or job.done):
+                log.write(job.figures(), job.spent)
+                next_record = job.spent + job.budget // _LOG_RECORDS
+            if callback is not None and _wants_to_stop(callback, job):
+                return
+
+
 class _Log:
-    """TensorBoard's writer. One that fails, as on a full disk, must not lose the answer."""
+    """TensorBoard's log. One that fails, as on a full disk, must not lose the answer."""
 
     def __init__(self, log_dir: LogDir) -> None:
-        self._writer = None if log_dir is None else open_writer(log_dir)
+        self._log = None
+        if log_dir is not None:
+            from torchsa.core.run_log import open_log  # Slow to import.
+
+            self._log = open_log(log_dir)
 
     @property
     def is_open(self) -> bool:
-        return self._writer is not None
+        return self._log is not None
 
     def write(self, figures: dict[str, Any], step: int) -> None:
         try:
-            write_figures(self._writer, figures, step)
+            if self._log is not None:
+                self._log.write(figures, step)
         except OSError as error:
             self._give_up(error)
 
     def close(self) -> None:
         try:
-            if self._writer is not None:
-                self._writer.close()
+            if self._log is not None:
+                self._log.close()
         except OSError as error:
             self._give_up(error)
 
     def _give_up(self, error: OSError) -> None:
-        self._writer = None
+        self._log = None
         users_line().warn(f"Cannot write to log_dir, so the curves end here: {error}")
 
 

@@ -1,15 +1,12 @@
-"""Showing a run: progress bars, and TensorBoard's writer and tags."""
+"""Showing a run: progress bars, and TensorBoard's tags."""
 
 import numbers
-import os
 import re
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
-
-from torchsa.core.ranks import rank
 
 # Parameters, and the entries of a vector figure, are plotted only up to this count.
 MAX_CURVES = 16
@@ -31,21 +28,6 @@ def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
 
         bar.display = draw_then_wait
     return bar
-
-
-def open_writer(log_dir: str | os.PathLike[str]) -> Any:
-    """A `SummaryWriter` on rank 0, and `None` on the others."""
-    if rank() != 0:
-        return None
-    from torch.utils.tensorboard import SummaryWriter  # Slow to import.
-
-    return SummaryWriter(os.fspath(log_dir))
-
-
-def write_figures(writer: Any, figures: dict[str, Any], step: int) -> None:
-    for tag, value in figures.items():
-        for curve, number in curves(tag, value):
-            writer.add_scalar(curve, number, step)
 
 
 def as_tag(name: Any) -> str:

@@ -54,6 +54,9 @@ class Confidence(Checkpointed):
     the gradient estimator. See Lee, Liao, Seo and Shin, "Fast and robust online inference with
     stochastic gradient descent via random scaling".
 
+    Its sums and results are in float64: beside each parameter, or on the CPU if that device has no
+    float64.
+
     Under `Newton` it gives that optimizer's own answer and its efficient interval, which is
     narrower. `burn_in` and `min_steps` then only say when `within` starts to warn.
 
@@ -62,6 +65,9 @@ class Confidence(Checkpointed):
         level: The chance that a coordinate's interval covers it.
         burn_in: The first steps, which are left out. They should cover the way to the optimum.
         min_steps: The steps after those until there is an interval.
+
+    Attributes:
+        optimizer: The optimizer that it watches, without any wrapper.
 
     Examples:
         >>> theta = torch.zeros((), requires_grad=True)
@@ -82,12 +88,12 @@ class Confidence(Checkpointed):
     def __init__(
         self, optimizer: Any, level: float = 0.95, *, burn_in: int = 100, min_steps: int = 500
     ) -> None:
-        self._optimizer = unwrap_optimizer(optimizer)
+        self.optimizer = unwrap_optimizer(optimizer)
         self.level = check_number("level", level, at_least=0.01, at_most=0.9999)
         self.burn_in = check_count("burn_in", burn_in, at_least=0)
         self.min_steps = check_count("min_steps", min_steps, at_least=10)
         # Places, not tensors or groups: loading the optimizer replaces its groups.
-        groups = self._optimizer.param_groups
+        groups = self.optimizer.param_groups
         self._places = [
             (g, p) for g, group in enumerate(groups) for p in range(len(group["params"]))
         ]
@@ -97,7 +103,7 @@ class Confidence(Checkpointed):
         self._blocks: list[Sums] = []
         self._warned: set[str] = set()
         self._next_review = 0.0
-        self._hook = self._optimizer.register_step_post_hook(self._after_step)
+        self._hook = self.optimizer.register_step_post_hook(self._after_step)
 
     def estimate(self) -> list[Tensor]:
         """For each parameter, the mean of its iterates; during the burn-in, the iterate."""
@@ -126,7 +132,7 @@ class Confidence(Checkpointed):
         tolerance = check_number("tolerance", tolerance, above=0)
         if 0 < self._count < self._next_review and self._is_far_from(tolerance):
             return False
-        if self._count >= self.min_steps and not isinstance(self._optimizer, Newton):
+        if self._count >= self.min_steps and not isinstance(self.optimizer, Newton):
             self._next_review = _REVIEW_GROWTH * self._count
         verdicts = self._verdicts()
         is_within = all(bool((each.stopping_widths <= tolerance).all()) for each in verdicts)
@@ -220,16 +226,14 @@ class Confidence(Checkpointed):
         return self._steps - self.burn_in
 
     def _efficient(self) -> Efficient | None:
-        if not isinstance(self._optimizer, Newton):
+        if not isinstance(self.optimizer, Newton):
             return None
-        params = [self._optimizer.param_groups[g]["params"][p] for g, p in self._places]
-        return efficient_interval(self._optimizer, params, self.level)
+        params = [self.optimizer.param_groups[g]["params"][p] for g, p in self._places]
+        return efficient_interval(self.optimizer, params, self.level)
 
     def _watched(self) -> list[Watched]:
-        groups = self._optimizer.param_groups
-        return [
-            Watched(groups[g]["params"][p], groups[g], self._optimizer) for g, p in self._places
-        ]
+        groups = self.optimizer.param_groups
+        return [Watched(groups[g]["params"][p], groups[g], self.optimizer) for g, p in self._places]
 
     def _points(self) -> list[Tensor]:
         return [watched.point for watched in self._watched()]

@@ -258,7 +258,8 @@ class _Training:
     def __init__(self, agent: Agent, learner: Learner, collector: Collector, budget: int) -> None:
         self._agent, self._learner, self._collector = agent, learner, collector
         self.budget, self.spent = budget, collector.total_steps
-        self._unlogged: list[Episode] = []
+        # The count, return and length of the episodes since the last record, as sums.
+        self._unlogged = np.zeros(3)
 
     @property
     def done(self) -> bool:
@@ -274,7 +275,8 @@ class _Training:
         except BaseException:
             collector.load_state_dict(counts)
             raise
-        self._unlogged += rollout.episodes
+        for episode in rollout.episodes:
+            self._unlogged += (1, episode.total_reward, episode.length)
         if rollout.episodes:
             mean = statistics.fmean(episode.total_reward for episode in rollout.episodes)
             bar.set_postfix(episode_return=mean, refresh=False)
@@ -287,10 +289,10 @@ class _Training:
     def figures(self) -> dict[str, Any]:
         stats = self._learner.estimator.stats
         figures = {f"estimator/{name}": value for name, value in stats.items()}
-        if self._unlogged:
-            _, totals, lengths = np.mean(self._unlogged, axis=0)
-            figures |= {"episode/return": totals, "episode/length": lengths}
-        self._unlogged = []
+        count, total_reward, length = self._unlogged
+        if count:
+            figures |= {"episode/return": total_reward / count, "episode/length": length / count}
+        self._unlogged = np.zeros(3)
         return figures
 
     def _batch(self) -> float:

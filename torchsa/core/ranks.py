@@ -18,18 +18,19 @@ def shared_seed(seed: int, device: torch.device) -> int:
     """Rank 0's seed."""
     if world_size() == 1:
         return seed
-    message = torch.tensor(seed, device=device)
+    message = torch.tensor(seed, device=_reachable(device))
     dist.broadcast(message, src=0)
     return int(message)
 
 
 def mean_over_ranks(values: Tensor) -> Tensor:
-    """The mean of every rank's `values`, with the same bits on each."""
+    """The mean of every rank's `values`, on their device and with the same bits on each."""
     if world_size() == 1:
         return values
-    total = values.detach().clone(memory_format=torch.contiguous_format)
+    device = _reachable(values.device)
+    total = values.detach().to(device, memory_format=torch.contiguous_format, copy=True)
     dist.all_reduce(total)
-    return total / world_size()
+    return total.to(values.device) / world_size()
 
 
 def gather_over_ranks(values: np.ndarray) -> np.ndarray:
@@ -37,5 +38,14 @@ def gather_over_ranks(values: np.ndarray) -> np.ndarray:
     if world_size() == 1:
         return values
     parts = [values] * world_size()
-    dist.all_gather_object(parts, values)
+    dist.all_gather_object(parts, values)  # It picks a device that the backend serves.
     return np.concatenate(parts)
+
+
+def _reachable(device: torch.device) -> torch.device:
+    """`device`, or one that the backend serves if it does not serve that: NCCL serves no CPU."""
+    served = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    if device.type in served:
+        return device
+    # With no index it is the rank's current device, as for torch's collectives of objects.
+    return torch.device("cpu" if "cpu" in served else served[0])

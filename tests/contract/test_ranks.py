@@ -12,6 +12,7 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsa as sa
+from tests.contract import sharded
 from tests.jobs import PAIRINGS, Job, take_step
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
@@ -84,6 +85,14 @@ def optimized(rank):
     return torch.from_numpy(sa.optimize(missed, [theta], budget=10_000, progress=False).x)
 
 
+def clipped_step(rank):
+    """The ranks' slopes are 10 and 30, and their mean is what is clipped."""
+    theta = torch.zeros(1, 1, requires_grad=True)
+    optimizer = sa.ZerothOrder([theta], lr=1.0, directions=2, max_grad_norm=15.0)
+    optimizer.step(lambda: (10 + 20 * rank) * theta)
+    return optimizer.stats["grad_norm"], theta.item()
+
+
 def work(rank, folder):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -96,6 +105,7 @@ def work(rank, folder):
         report[name] = job.train(4, DistributedDataParallel(job.model), rank).outcome()
         report[f"thresholds {name}"] = getattr(job.model.estimator, "thresholds", None)
     report["jumps"], report["optimized"] = jumping_run(rank), optimized(rank)
+    report["clipped"], report["sharded"] = clipped_step(rank), sharded.sharded_report(rank)
     tracker = sa.QuantileTracker([0.25, 0.75])
     tracker.update(rank + torch.linspace(0, 1, 100 + rank))
     report["quantiles"] = tracker.quantiles
@@ -138,6 +148,40 @@ def test_ranks_hold_the_same_thresholds(reports, name):
 def test_ranks_that_replay_different_jumps_stay_identical(reports, run):
     assert torch.equal(reports[0][run], reports[1][run])
     assert reports[0][run].tolist() == pytest.approx([0.5, 0.5], abs=0.25)
+
+
+def test_ranks_clip_their_pooled_estimate(reports):
+    assert reports[0]["clipped"] == reports[1]["clipped"] == pytest.approx((20, -15))
+
+
+@pytest.mark.parametrize("name", sharded.STEPPING)
+def test_sharded_parameters_step_average_and_resume_as_whole_ones_do(reports, name):
+    for report in reports:
+        in_shards, whole = report["sharded"][name]
+        torch.testing.assert_close(in_shards, whole)
+        assert len(whole) == 7 and not torch.allclose(whole[1], whole[2], atol=1e-3)
+
+
+def test_state_follows_parameters_that_are_replaced_by_their_shards(reports):
+    assert reports[0]["sharded"]["replaced"] == [(4, [True] * 4)] * 2
+
+
+@pytest.mark.parametrize("name", sharded.PERTURBING)
+def test_perturbing_sharded_parameters_is_refused_by_name(reports, name):
+    for report in reports:
+        assert f"fully_shard (FSDP2) or held as DTensors: {name} " in report["sharded"][name]
+
+
+def test_a_module_that_is_sharded_later_is_refused_at_the_call(reports):
+    for report in reports:
+        message, evaluations = report["sharded"]["late"]
+        assert "fully_shard" in message and evaluations == 0
+
+
+def test_whole_tensors_train_beside_a_frozen_sharded_model(reports):
+    for report in reports:
+        torch.testing.assert_close(*report["sharded"]["prompts"])
+        assert report["sharded"]["prompts"][0].all()
 
 
 def test_a_tracker_pools_the_ranks_values(reports):

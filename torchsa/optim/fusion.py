@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa.core.shards import is_sharded, local_part
 from torchsa.optim.averaging import fold_in
-from torchsa.optim.scaling import Group, State
+from torchsa.optim.scaling import Group, State, is_separable
 
 # Below this, a CPU's fused kernel spends longer waking its threads than working.
 THREADED_ENTRIES = 2**15
@@ -76,6 +77,11 @@ def _batches(
     rest = Batch([], [], [])
     for param, state in zip(params, states):
         grad: Any = param.grad
+        if type(grad) is not Tensor and is_sharded(param) and is_separable(group):
+            # Each entry steps alone, so a rank steps its own as a plain tensor.
+            torch.autograd.graph.increment_version(param)
+            param, grad = local_part(param), local_part(grad, like=param)
+            state = {name: local_part(buffer) for name, buffer in state.items()}
         batch = rest
         if kernels.can_fuse(group, param, grad, state):
             is_alone = param.is_cpu and param.numel() >= THREADED_ENTRIES

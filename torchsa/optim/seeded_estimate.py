@@ -33,6 +33,7 @@ class SeededEstimate:
     constraints: list[Constraint | None]
     seed: int
     directions: Directions
+    has_signs: bool
     differences: list[float]
 
     def is_rank_one(self, index: int) -> bool:
@@ -52,6 +53,15 @@ class SeededEstimate:
             and param.numel() <= _JOINED_ENTRIES
             and not param.is_complex()
         )
+
+    def is_signs(self, index: int) -> bool:
+        """Whether each direction's term for parameter `index` is its slope times ±1 throughout."""
+        return self.is_rank_one(index) or (self.has_signs and not self._needs_care(index))
+
+    def slopes(self, index: int) -> list[float]:
+        """The factor of each direction in the estimate for parameter `index`."""
+        span = 2 * self.sizes[index] * len(self.differences)
+        return [difference / span for difference in self.differences]
 
     def pair(self, number: int, scratch: Scratch) -> Iterator[Perturbation]:
         """The parameters moved along direction `number`, and then against it."""
@@ -95,7 +105,7 @@ class SeededEstimate:
             for column, row, slope in self.gradient_outers(index):
                 total.view(as_real(self.params[index]).shape).addcmul_(column, row, value=slope)
             return
-        for number, slope in enumerate(self._slopes(index)):
+        for number, slope in enumerate(self.slopes(index)):
             if self._needs_care(index):
                 blocks = ((place, p.weights.flatten()) for place, p in self._probes(number, index))
             else:
@@ -105,12 +115,12 @@ class SeededEstimate:
 
     def gradient_outers(self, index: int, factor: float = 1.0) -> list[Outer]:
         """The terms of `factor` times the estimate for the rank-one parameter `index`."""
-        slopes = enumerate(self._slopes(index))
+        slopes = enumerate(self.slopes(index))
         return [self._outer(number, index, factor * slope) for number, slope in slopes]
 
     def add_joined_gradient(self, indices: Sequence[int], point: Tensor, total: Tensor) -> None:
         """Add the estimate for one group's joinable parameters, which `point` joins."""
-        for number, slope in enumerate(self._slopes(indices[0])):
+        for number, slope in enumerate(self.slopes(indices[0])):
             weights = self.directions.joined_signs(number, indices)
             if is_narrow(point):
                 weights = Probes(point, weights, self.sizes[indices[0]], None).weights
@@ -132,10 +142,6 @@ class SeededEstimate:
     def _rounding(self, *labels: int) -> RandomRounding:
         """The rounding of shifted values. Both runs of a pair share it, which lowers the noise."""
         return RandomRounding(derive_seed(self.seed, "shift", *labels))
-
-    def _slopes(self, index: int) -> list[float]:
-        span = 2 * self.sizes[index] * len(self.differences)
-        return [difference / span for difference in self.differences]
 
     def _outer(self, number: int, index: int, scale: float) -> Outer:
         return Outer(*self.directions.factors(number, index), scale)

@@ -1,12 +1,14 @@
 """What the optimizers that step on gradients share: the checks, the count and the averaging."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchsa.core.interrupts import uninterrupted
+from torchsa.core.shards import gathering_anew, is_finite, is_sharded
 from torchsa.core.tensors import as_real
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.optim.averaging import next_share
@@ -43,6 +45,21 @@ class GradientOptimizer(AveragingOptimizer):
         self._step_on_gradients()
         return loss
 
+    def state_dict(self) -> dict[str, Any]:
+        """The state, which `torch.load` opens with `weights_only=True`."""
+        self._forget_replaced()
+        return super().state_dict()
+
+    def _forget_replaced(self) -> None:
+        """Accelerate shards a model by putting new parameters into the optimizer's groups."""
+        held = {param for group in self.param_groups for param in group["params"]}
+        if replaced := self.state.keys() - held:
+            for param in replaced:
+                del self.state[param]
+            for group in self.param_groups:
+                if not group["step"]:
+                    self._reset_state(group)
+
     @disable_dynamo  # The gain changes at each step, and would recompile it.
     def _step_on_gradients(self) -> None:
         moving = [[p for p in g["params"] if p.grad is not None] for g in self.param_groups]
@@ -69,6 +86,7 @@ class GradientOptimizer(AveragingOptimizer):
         """Count the step, set the new iterate's `share`, and return the parameters' states."""
         if group["step"] == 0:
             # Weights may have been loaded, cast or moved since the optimizer was built.
+            self._forget_replaced()
             self._reset_state(group)
         states = [self.state.get(param) for param in params]
         for place, param in enumerate(params):
@@ -96,6 +114,23 @@ class GradientOptimizer(AveragingOptimizer):
             self._average(resting, due)
         group["owed_share"] = group["share"] - due
 
+    def _average(self, params: list[Tensor], share: float) -> None:
+        if share and any(map(is_sharded, params)):  # One kernel cannot take both kinds.
+            super()._average([param for param in params if is_sharded(param)], share)
+            params = [param for param in params if not is_sharded(param)]
+        super()._average(params, share)
+
+    def _swap_in(self, groups: list[Group]) -> None:
+        super()._swap_in(groups)
+        if any(is_sharded(param) for group in groups for param in group["params"]):
+            self._while_swapped = ExitStack()
+            self._while_swapped.enter_context(gathering_anew())
+
+    def _swap_out(self, groups: list[Group]) -> None:
+        super()._swap_out(groups)
+        if groups and "_while_swapped" in vars(self):  # A nested block has no groups.
+            vars(self).pop("_while_swapped").close()
+
 
 def _stored_gradient(param: Tensor) -> Any:
     return param.grad
@@ -116,7 +151,7 @@ def _check_unmoved(param: Tensor, state: State) -> None:
 def _check_finite(number: int, params: list[Tensor]) -> None:
     for place, param in enumerate(params):
         grad = _stored_gradient(param)
-        if not (grad.coalesce().values() if grad.is_sparse else grad).isfinite().all():
+        if not is_finite(grad.coalesce().values() if grad.is_sparse else grad):
             raise ValueError(
                 f"The gradient of parameter {place} in group {number}, of shape "
                 f"{tuple(param.shape)}, is not finite. No step was taken: call zero_grad() and "

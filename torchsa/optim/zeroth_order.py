@@ -1,6 +1,5 @@
 """Training with forward passes alone, in the memory of inference."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -14,23 +13,28 @@ from torchsa.core.directions import Directions
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import mean_over_ranks, rank, shared_seed
+from torchsa.core.saved_state import Fields, migration
 from torchsa.core.schedules import Schedule, value_at
+from torchsa.core.shards import refuse_sharded
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
-from torchsa.core.tensors import as_real, shaped_as
-from torchsa.core.torch_internals import disable_dynamo, storage_id
+from torchsa.core.tensors import as_real
+from torchsa.core.torch_internals import disable_dynamo
+from torchsa.optim.estimate_sum import EstimateSum
 from torchsa.optim.kernels import descent_gradient
 from torchsa.optim.rank_one import add_outers
-from torchsa.optim.robbins_monro import GradientOf, RobbinsMonro
+from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.rounding import RandomRounding, is_narrow, subtract_rounding_randomly
 from torchsa.optim.scaling import Group
 from torchsa.optim.scratch import Scratch
 from torchsa.optim.seeded_estimate import SeededEstimate, joined
+from torchsa.optim.stepping import GradientOf
 from torchsa.optim.substitution import substituted
 
-_JOINT_OPTIONS = ("directions", "distribution", "seed")
-_DISTRIBUTIONS = ("rank_one", "rademacher", "gaussian", "sphere")
-
-_Places = dict[Tensor, list[tuple[SeededEstimate, int]]]
+_JOINT_OPTIONS = ("directions", "distribution", "seed", "max_grad_norm")
+_SIGNS = ("rank_one", "rademacher")
+_DISTRIBUTIONS = (*_SIGNS, "gaussian", "sphere")
+# What `clip_grad_norm_` adds to the norm before it divides.
+_NORM_EPS = 1e-6
 
 
 class ZerothOrder(RobbinsMonro):
@@ -52,12 +56,16 @@ class ZerothOrder(RobbinsMonro):
         directions: How many directions a step averages, at two runs each.
         distribution: `"rank_one"` (the default, and the fastest), `"rademacher"` (independent
             signs), `"gaussian"` or `"sphere"`. A loaded checkpoint keeps its own.
+        max_grad_norm: The norm to which a longer g is scaled down, over all groups, as by
+            `clip_grad_norm_`. That function and a trainer's clipping find no `.grad` to act on.
+            With d trained entries, g is about √d times as long as the true gradient.
         seed: The root of the directions and dropout masks. `None` draws it from torch.
         average: As for `RobbinsMonro`, but off by default, since it needs a copy of the weights.
         **options: The other options of `RobbinsMonro`.
 
     Attributes:
-        stats: The last estimate's `objective` and `perturbation`.
+        stats: The last estimate's `objective` and `perturbation`. Under `max_grad_norm`, a step
+            adds the `grad_norm` from before clipping.
 
     Examples:
         >>> theta = torch.zeros(3, requires_grad=True)
@@ -79,6 +87,7 @@ class ZerothOrder(RobbinsMonro):
         perturbation: Schedule = 1e-3,
         directions: int = 1,
         distribution: str | None = None,
+        max_grad_norm: float | None = None,
         seed: int | None = None,
         average: str | None = None,
         **options: Any,
@@ -87,6 +96,7 @@ class ZerothOrder(RobbinsMonro):
             "perturbation": perturbation,
             "directions": directions,
             "distribution": "rank_one" if distribution is None else distribution,
+            "max_grad_norm": max_grad_norm,
             "seed": resolve_seed(seed),
             "evaluations": 0,
         }
@@ -110,12 +120,19 @@ class ZerothOrder(RobbinsMonro):
         return int(self.param_groups[0]["evaluations"])
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
+        refuse_sharded("ZerothOrder", [param for param in group["params"] if param.requires_grad])
         size = check_number("perturbation", value_at(group["perturbation"], 1), above=0)
         check_choice("distribution", group["distribution"], _DISTRIBUTIONS)
         return super()._checked_options(group) | {
             "perturbation": group["perturbation"] if callable(group["perturbation"]) else size,
             "directions": check_count("directions", group["directions"]),
+            "max_grad_norm": _checked_max_norm(group),
         }
+
+    @migration(from_format=1)
+    def _add_max_grad_norm(self, group: Fields) -> None:
+        # The saved run had no such choice, so the one made for this optimizer stands.
+        group["max_grad_norm"] = self.param_groups[0]["max_grad_norm"]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which starts its own step count."""
@@ -124,10 +141,10 @@ class ZerothOrder(RobbinsMonro):
         if self._is_distribution_open and param_group.get("distribution") == "rademacher":
             joint["distribution"] = "rademacher"
         for name, value in joint.items():
-            if param_group.get(name, value) != value:
+            if name in param_group and param_group[name] != value:
                 raise ValueError(
-                    f"Invalid {name}={param_group[name]!r} in a group: all groups share their "
-                    "directions. Pass it to ZerothOrder itself."
+                    f"Invalid {name}={param_group[name]!r} in a group: all groups share one "
+                    "estimate. Pass it to ZerothOrder itself."
                 )
         super().add_param_group(param_group)
         if joint["distribution"] != self.defaults["distribution"]:
@@ -196,9 +213,11 @@ class ZerothOrder(RobbinsMonro):
             constraints += [group["constraint"]] * len(trainable)
         if not params:
             raise ValueError("Invalid params: all are frozen. Give some requires_grad=True.")
+        refuse_sharded("ZerothOrder", params)
         options, seed = self.param_groups[0], shared_seed(key, params[0].device)
         directions = Directions(params, seed, options["directions"], options["distribution"])
-        return SeededEstimate(params, sizes, constraints, seed, directions, [])
+        has_signs = options["distribution"] in _SIGNS
+        return SeededEstimate(params, sizes, constraints, seed, directions, has_signs, [])
 
     @disable_dynamo
     def _step_on_estimates(self) -> None:
@@ -207,31 +226,22 @@ class ZerothOrder(RobbinsMonro):
                 "ZerothOrder has no estimate to step on, and does not use .grad. Call "
                 "step(closure), or estimate(closure) and then step()."
             )
-        places = self._places()
-
-        def gradient_of(param: Tensor) -> Tensor:
-            total = self._scratch.flat_like(as_real(param)).zero_()
-            for estimate, index in places[param]:
-                estimate.add_gradient(index, total)
-            return shaped_as(total.view(as_real(param).shape), param)
-
+        total, stats = EstimateSum(self._estimates, self._scratch), self.stats
+        if (max_norm := _checked_max_norm(self.param_groups[0])) is not None:
+            norm = total.norm(group["params"] for group in self.param_groups)
+            total = total.scaled(min(max_norm / (norm + _NORM_EPS), 1.0))
+            stats = stats | {"grad_norm": norm}
         self._rounding_seed = self._estimates[0].seed
         with torch.no_grad(), uninterrupted():
+            self._total, self.stats = total, stats
             for group in self.param_groups:
-                if params := [param for param in group["params"] if param in places]:
-                    self._step_group(group, params, gradient_of)
+                if params := [param for param in group["params"] if param in total]:
+                    self._step_group(group, params, total.gradient)
             self.param_groups[0]["evaluations"] += sum(
                 2 * len(estimate.differences) for estimate in self._estimates
             )
             self._estimates = []
-
-    def _places(self) -> _Places:
-        """For each parameter, the pending estimates that cover it, and its index in each."""
-        places: _Places = {}
-        for estimate in self._estimates:
-            for index, param in enumerate(estimate.params):
-                places.setdefault(param, []).append((estimate, index))
-        return places
+            del self._total
 
     def _is_plain(self, group: Group) -> bool:
         return False
@@ -243,37 +253,24 @@ class ZerothOrder(RobbinsMonro):
         if group["momentum"] or group["scaling"] or bather:
             super()._move_each(group, params, gradient_of, bather)
             return
-        places, matrices, others = self._places(), [], []
-        vectors: dict[object, list[Tensor]] = {}
-        # Writing a joined vector back would undo the step of another on the same memory.
-        users = Counter(map(storage_id, params))
-        for param in params:
-            joinable = sum(estimate.is_joinable(index) for estimate, index in places[param])
-            if all(estimate.is_rank_one(index) for estimate, index in places[param]):
-                matrices.append(param)
-            elif joinable == len(self._estimates) and users[storage_id(param)] == 1:
-                vectors.setdefault((param.device, param.dtype), []).append(param)
-            else:
-                others.append(param)
+        matrices, vectors, others = self._total.by_form(params)
         super()._move_each(group, others, gradient_of, bather)
         if matrices and group["gain"]:
-            self._move_matrices(group, matrices, places)
-        for alike in vectors.values():
-            self._move_joined(group, alike, places)
+            self._move_matrices(group, matrices)
+        for alike in vectors:
+            self._move_joined(group, alike)
 
-    def _move_matrices(self, group: Group, params: list[Tensor], places: _Places) -> None:
+    def _move_matrices(self, group: Group, params: list[Tensor]) -> None:
         self._rounding_seed = derive_seed(self._rounding_seed)
         rounding, gain = RandomRounding(self._rounding_seed), group["gain"]
         factor = gain if group["maximize"] else -gain
         for param in params:
-            outers = [o for e, index in places[param] for o in e.gradient_outers(index, factor)]
+            outers = self._total.outers(param, factor)
             add_outers(as_real(param), outers, rounding, 1 - gain * group["weight_decay"])
 
-    def _move_joined(self, group: Group, params: list[Tensor], places: _Places) -> None:
+    def _move_joined(self, group: Group, params: list[Tensor]) -> None:
         point = joined(params)
-        total = torch.zeros_like(point)
-        for place, estimate in enumerate(self._estimates):
-            estimate.add_joined_gradient([places[p][place][1] for p in params], point, total)
+        total = self._total.joined_gradient(params, point)
         self._descend(point, descent_gradient(group, point, total), group["gain"])
         for param, values in zip(params, point.split([len(param) for param in params])):
             param.copy_(values)
@@ -287,6 +284,14 @@ class ZerothOrder(RobbinsMonro):
             subtract_rounding_randomly(param, direction, gain, self._rounding_seed)
         else:
             super()._descend(param, direction, gain)
+
+
+def _checked_max_norm(group: Group) -> float | None:
+    value = group["max_grad_norm"]
+    try:
+        return None if value is None else check_number("max_grad_norm", value, above=0)
+    except (TypeError, ValueError) as error:  # To a trainer, 0 means no clipping.
+        raise type(error)(f"{error} For no clipping, use None.") from None
 
 
 def _as_loss(result: Any) -> Tensor:

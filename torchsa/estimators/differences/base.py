@@ -15,6 +15,7 @@ from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
+from torchsa.core.shards import refuse_sharded
 from torchsa.core.tensors import as_real, shaped_as, widened
 from torchsa.estimators.baselines import leave_one_out
 from torchsa.estimators.black_box import BlackBox
@@ -217,6 +218,7 @@ class PerturbingEstimator(SimulationEstimator):
 
     def _trainable(self) -> list[Tensor]:
         params = trainable(self._sources)
+        refuse_sharded(type(self).__name__, params, self._sources)
         check_constraint(self.constraint, params)
         return params
 

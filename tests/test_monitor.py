@@ -212,7 +212,7 @@ def test_only_curves_with_data_get_a_chart(tmp_path):
     with sa.Monitor(tmp_path, optimizer, every=1, confidence=sa.Confidence(optimizer)) as monitor:
         monitor.log_loss(math.nan)
         advance(optimizer, 2)
-    titles = {"0", "gain", "gradient norm", "cosine of successive gradients"}
+    titles = {"parameter 0", "gain", "gradient norm", "cosine of successive gradients"}
     assert charts_of(tmp_path).keys() == titles
     assert_no_chart_is_empty(tmp_path)
 

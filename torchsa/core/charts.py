@@ -1,7 +1,6 @@
 """TensorBoard's Custom Scalars page, with a chart for each group of curves that has data."""
 
 import re
-from collections.abc import Iterable
 from typing import Any
 
 BAND = ("estimate", "low", "high")
@@ -21,6 +20,7 @@ _CHARTS = {
         "KL divergence of a step": "^estimator/kl$",
     },
     "Noise": {
+        "replications a step": "^estimator/replications$",
         "gradient norm": "^gradient/norm$",
         "cosine of successive gradients": "^gradient/cosine$",
         "distance from iterate to average": "^optimizer/distance_to_average$",
@@ -31,9 +31,8 @@ _CHARTS = {
 _ORDER = ("Progress", "Parameters and their averages", "Confidence", "Step sizes", "Noise")
 
 
-def layout_for(tags: Iterable[str]) -> dict[str, Any]:
+def layout_for(tags: list[str]) -> dict[str, Any]:
     """What `add_custom_scalars` takes, for a log with these curves."""
-    tags = sorted(tags)
     layout: dict[str, Any] = {section: {} for section in _ORDER}
     for section, charts in _CHARTS.items():
         for title, pattern in charts.items():
@@ -42,7 +41,7 @@ def layout_for(tags: Iterable[str]) -> dict[str, Any]:
     # Each coordinate has its own chart, since their scales may be far apart.
     for name in _names_after("parameters/", tags):
         pattern = f"^(parameters|average)/{re.escape(name)}$"
-        layout["Parameters and their averages"][name] = ["Multiline", [pattern]]
+        layout["Parameters and their averages"][f"parameter {name}"] = ["Multiline", [pattern]]
     for name in _names_after("confidence/estimate/", tags):
         band = [f"confidence/{end}/{name}" for end in BAND]
         layout["Confidence"][f"parameter {name}"] = ["Margin", band]

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.event_pb2 import Event  # type: ignore[import-untyped]
+from tensorboard.compat.proto.summary_pb2 import Summary  # type: ignore[import-untyped]
 from torch.utils.tensorboard import SummaryWriter
 
 from torchsa.core.charts import layout_for
@@ -27,7 +27,7 @@ class RunLog:
 
     def __init__(self, writer: Any, *, is_owned: bool) -> None:
         self.writer, self._is_owned = writer, is_owned
-        self._tags: set[str] = set()
+        self._tags: list[str] = []
         self._layout: dict[str, Any] = {}
 
     def write(self, figures: dict[str, Any], step: int) -> None:
@@ -35,8 +35,8 @@ class RunLog:
         for name, value in figures.items():
             for tag, number in curves(name, value):
                 self.writer.add_scalar(tag, number, step)
-                if math.isfinite(number):
-                    self._tags.add(tag)
+                if tag not in self._tags and math.isfinite(number):
+                    self._tags.append(tag)
         if len(self._tags) > known:
             self._update_charts()
 

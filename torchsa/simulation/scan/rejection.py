@@ -31,7 +31,12 @@ def rescaled(law: Any, standard: Tensor) -> Tensor:
     return law.loc + law.scale * standard if isinstance(law, td.StudentT) else standard
 
 
-@torch.library.custom_op("torchsa::invert", mutates_args=())
+# torch 2.6 cannot infer a schema from `list[Tensor]`.
+@torch.library.custom_op(
+    "torchsa::invert",
+    mutates_args=(),
+    schema="(Tensor levels, str family, str names, Tensor[] parameters) -> Tensor",
+)
 def _invert(levels: Tensor, family: str, names: str, parameters: list[Tensor]) -> Tensor:
     law = getattr(td, family)(**dict(zip(names.split(), parameters)), validate_args=False)
     shape = levels.shape[: levels.ndim - len(law.batch_shape + law.event_shape)]

@@ -14,6 +14,12 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    group = parser.getgroup("devices", "the tests in tests/devices/on_device")
+    group.addoption("--accelerator", action="store_true", help="run them on this machine's GPU")
+    group.addoption("--stand-in", action="store_true", help="run them on a simulated GPU")
+
+
 def pytest_collection_finish():
     # Walking all that torch and SciPy import costs the garbage collector seconds in each run.
     gc.freeze()

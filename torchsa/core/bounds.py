@@ -12,6 +12,7 @@ Bound = float | Tensor
 
 def exact(bound: Bound) -> Tensor:
     """The bound in float64 on the CPU, where it can be compared without rounding."""
+    bound = bound.cpu() if isinstance(bound, Tensor) else bound  # MPS cannot widen on the way.
     return torch.as_tensor(bound, dtype=torch.float64, device="cpu")
 
 

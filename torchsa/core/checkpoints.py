@@ -78,7 +78,7 @@ def encode(value: Any, path: str) -> Any:
     if value is None or type(value) in (bool, int, float, complex):
         return value
     if isinstance(value, Tensor):
-        return {_TAG: "tensor", "value": value.detach().cpu().clone(), "device": str(value.device)}
+        return {_TAG: "tensor", "value": value.detach().cpu().clone(), **_place(value.device)}
     if type(value) is dict:
         return {encode(k, path): encode(item, f"{path}[{k!r}]") for k, item in value.items()}
     if type(value) in (list, tuple):
@@ -105,11 +105,20 @@ def decode(value: Any) -> Any:
         case "deque":
             return deque(decode(value["value"]), value["maxlen"])
         case "tensor":
-            return value["value"].to(_nearest_device(value["device"]))
+            return value["value"].to(_nearest_device(value["device"], value.get("index")))
     return {key: decode(item) for key, item in value.items()}
 
 
-def _nearest_device(name: str) -> str:
-    """This process's device of the same type, or the CPU if it has none."""
+def _place(device: torch.device) -> dict[str, Any]:
+    """The current device has no `index`, so that each rank loads its tensors onto its own."""
+    is_current = device.index is None or device == torch.empty(0, device=device.type).device
+    return {"device": str(device)} | ({} if is_current else {"index": device.index})
+
+
+def _nearest_device(name: str, index: int | None) -> str:
+    """That device, or else this process's current one of its type, or else the CPU."""
     kind = torch.device(name).type
-    return kind if torch.get_device_module(kind).is_available() else "cpu"
+    module = torch.get_device_module(kind)
+    if not module.is_available():
+        return "cpu"
+    return kind if index is None or index >= module.device_count() else f"{kind}:{index}"

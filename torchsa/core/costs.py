@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import moved
 from torchsa.core.tensors import wide_dtype
 from torchsa.core.torch_internals import is_symbolic
 
@@ -67,12 +68,19 @@ def total_costs(result: Any, early: list[Tensor], cells: tuple[int, ...]) -> Ten
 
 
 def _summed(parts: list[Tensor]) -> Tensor:
-    return torch.stack(parts).sum(0) if parts[1:] else parts[0]
+    return stacked_costs(parts).sum(0) if parts[1:] else parts[0]
+
+
+def stacked_costs(parts: list[Tensor]) -> Tensor:
+    """What `sim.cost` got, as rows. Numbers and arrays, which are on the CPU, join the tensors."""
+    if device := next((part.device for part in parts if not part.is_cpu), None):
+        parts = [moved(part, device) for part in parts]
+    return torch.stack(parts)
 
 
 def as_first_output(values: Tensor, costs: Tensor, ndim: int = 0) -> Tensor:
     """`values`, padded with zeros if `costs` have several outputs. It has `ndim` more in front."""
-    values = values.to(costs.device)
+    values = moved(values, costs.device)
     if values.ndim - ndim == costs.ndim:
         return values
     return torch.nn.functional.pad(values[..., None], (0, costs.shape[-1] - 1))

@@ -20,6 +20,9 @@ CPU_BLOCK = BLOCK
 ACCELERATOR_BLOCK = 64 * BLOCK
 
 _WORD_BITS = 64
+# Up to torch 2.12, MPS refuses the range of an int64, and draws any integer as an int32. So other
+# devices than these fill a word in quarters, whose range fits in that with room to spare.
+_DRAW_WHOLE_WORDS = ("cpu", "cuda", "xpu")
 
 # How many entries each generator gives. All but the last give whole words.
 _Draws = Sequence[tuple[int, torch.Generator]]
@@ -123,7 +126,10 @@ class Directions:
 def random_words(count: int, bits: int, generator: torch.Generator) -> Tensor:
     """Enough random int64 words for `count` values of so many bits."""
     words = torch.empty(-(-count * bits // _WORD_BITS), dtype=torch.int64, device=generator.device)
-    return words.random_(-(2**63), None, generator=generator)
+    if generator.device.type in _DRAW_WHOLE_WORDS:
+        return words.random_(-(2**63), None, generator=generator)
+    words.view(torch.int16).random_(-(2**15), 2**15, generator=generator)
+    return words
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -8,8 +8,9 @@ import hashlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from torch import Tensor
 
 from torchsa.core.checks import check_count
 
+# The modules of the accelerators that list a generator for each device.
+ACCELERATORS: list[Any] = [torch.cuda, torch.xpu]
 # A thread waits so long for torch's generators. Their holder may be waiting for that very thread.
 _PATIENCE_SECONDS = 60.0
 
@@ -92,31 +95,42 @@ def resolve_seed(seed: int | None) -> int:
     return check_count("seed", seed, at_least=0)
 
 
-def _accelerator() -> Any:
-    """The module of the accelerator in use, such as `torch.cuda`, without starting one."""
-    for module in (torch.cuda, torch.xpu):
+def _device_generators() -> Sequence[Any]:
+    """The generator of each device of the accelerator in use, the current device's first.
+
+    It starts no accelerator. And a generator lives on the host, so its device is left alone too.
+    """
+    for module in ACCELERATORS:
         if module.is_initialized():
-            return module
-    return _mps()
+            generators, current = module.default_generators, module.current_device()
+            return generators[current:] + generators[:current]
+    return _mps_generators()
 
 
 @functools.cache
-def _mps() -> Any:
-    return torch.mps if torch.backends.mps.is_available() else None
+def _mps_generators() -> Sequence[Any]:
+    """MPS has one, which is public only through functions."""
+    if not torch.backends.mps.is_available():
+        return ()
+    mps = torch.mps
+    return (
+        SimpleNamespace(
+            manual_seed=mps.manual_seed, get_state=mps.get_rng_state, set_state=mps.set_rng_state
+        ),
+    )
 
 
 def seed_torch(seed: int) -> None:
     """Seed the generators in use. `torch.manual_seed` takes fifty times as long."""
     torch.default_generator.manual_seed(seed)
-    if accelerator := _accelerator():
-        accelerator.manual_seed(seed)
+    for generator in _device_generators():
+        generator.manual_seed(seed)
+        seed += 1  # With one seed, layers on two devices would drop the same units.
 
 
 def torch_state() -> list[Tensor]:
     """The states of the generators in use."""
-    accelerator = _accelerator()
-    cpu_state = torch.default_generator.get_state()
-    return [cpu_state, accelerator.get_rng_state()] if accelerator else [cpu_state]
+    return [each.get_state() for each in (torch.default_generator, *_device_generators())]
 
 
 @contextmanager
@@ -124,13 +138,12 @@ def seeded_torch(seed: int) -> Iterator[None]:
     """Seed torch's global generators for the block, and leave them as they were."""
     lock = _TURNS.take()
     try:
-        cpu_state, *others = torch_state()
+        saved = [(g, g.get_state()) for g in (torch.default_generator, *_device_generators())]
         try:
             seed_torch(seed)
             yield
         finally:
-            torch.default_generator.set_state(cpu_state)
-            for state in others:
-                _accelerator().set_rng_state(state)
+            for generator, state in saved:
+                generator.set_state(state)
     finally:
         lock.release()

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsa.core.costs import as_first_output
+from torchsa.core.costs import as_first_output, stacked_costs
+from torchsa.core.devices import moved_like
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.estimators.baselines import Baseline
 from torchsa.estimators.sample import Reading
@@ -43,7 +44,7 @@ class Scores(NamedTuple):
                 score = score._replace(log_prob=groups.pop().log_prob + score.log_prob)
             groups.append(score)
         early = trace.early_costs[: groups[-1].stage] if groups else []
-        return cls(groups, torch.stack(early).cumsum(0) if early else None)
+        return cls(groups, stacked_costs(early).cumsum(0) if early else None)
 
     def ahead(self, costs: Tensor) -> Tensor:
         """The costs still to come at each stage, as `(stages, n, ...)`."""
@@ -99,9 +100,9 @@ def _less_own_baseline(
 ) -> Tensor:
     """The credit of a draw with a baseline of its own, which forecasts the first output alone."""
     assert score.baseline is not None
-    forecast = score.baseline.to(values)
+    forecast = moved_like(score.baseline, values)
     if score.stage and scores.spent is not None:
-        spent = scores.spent[score.stage - 1].to(values)
+        spent = moved_like(scores.spent[score.stage - 1], values)
         forecast = forecast + (spent if reading.transform is None else spent.detach())
     if reading.transform is not None:
         if reading.shape != forecast.shape[1:]:  # The transform needs the other outputs too.
@@ -115,5 +116,5 @@ def _less_own_baseline(
 def with_contrasts(total: Tensor, values: Tensor, replayed: Tensor, terms: ContrastTerms) -> Tensor:
     """`total` plus, in each term's cell, (weight - weight.detach()) · (L⁺ - L⁻)."""
     plus, minus = terms.sides(values, replayed)
-    products = (terms.weights - terms.weights.detach())[:, None].to(plus) * (plus - minus)
+    products = moved_like(terms.weights - terms.weights.detach(), plus)[:, None] * (plus - minus)
     return total.reshape(terms.cell_count, -1).index_add(0, terms.cells, products).view_as(values)

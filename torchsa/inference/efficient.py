@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import in_float64
 from torchsa.core.tensors import as_real
 from torchsa.optim.newton.optimizer import Newton, answer_of
 from torchsa.optim.newton.solution import FAULTS
@@ -21,7 +22,7 @@ class Efficient(NamedTuple):
 
 def efficient_interval(optimizer: Newton, params: list[Tensor], level: float) -> Efficient:
     """A frozen parameter is its own estimate, with no error."""
-    points = [as_real(param.detach()).double().clone() for param in params]
+    points = [in_float64(as_real(param.detach())).clone() for param in params]
     held = [torch.zeros_like(point, dtype=torch.bool) for point in points]
     if (found := answer_of(optimizer)) is None:
         widths = [torch.full_like(point, torch.inf) for point in points]

@@ -13,6 +13,7 @@ from torch.optim import SGD, Adagrad, Adam, Optimizer, RMSprop
 
 from torchsa.core.bounds import beside
 from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
+from torchsa.core.devices import float64_device, in_float64
 from torchsa.core.tensors import as_real
 from torchsa.inference.memory import newest_weight
 from torchsa.optim.robbins_monro import RobbinsMonro
@@ -41,7 +42,7 @@ class Watched(NamedTuple):
 
     @property
     def point(self) -> Tensor:
-        return as_real(self.param.detach()).double()
+        return in_float64(as_real(self.param.detach()))
 
     @property
     def constraint(self) -> Constraint | None:
@@ -49,7 +50,8 @@ class Watched(NamedTuple):
 
     def held(self) -> Tensor | None:
         """The coordinates that are on a bound now, if the constraint can tell."""
-        return self.constraint.at_bound(self.param.detach()) if self.constraint else None
+        held = self.constraint.at_bound(self.param.detach()) if self.constraint else None
+        return None if held is None else held.to(float64_device(held))
 
     @property
     def shows_gradient(self) -> bool:
@@ -136,13 +138,13 @@ def _descent_gradient(watched: Watched) -> Tensor:
     if grad is None:
         return torch.zeros_like(watched.point)
     # A loss scaler's overflow reaches a fused optimizer, which skips that step.
-    gradient = as_real(grad.detach().to_dense()).double().nan_to_num(0, 0, 0)
+    gradient = in_float64(as_real(grad.detach().to_dense())).nan_to_num(0, 0, 0)
     if group.get("maximize"):
         gradient = -gradient
     if group.get("weight_decay") and not watched.hides_decay:
         gradient = gradient + group["weight_decay"] * watched.point
-    if isinstance(watched.constraint, Simplex):
-        return _along_face(gradient, watched.constraint.at_bound(watched.param.detach()))
+    if isinstance(watched.constraint, Simplex) and (held := watched.held()) is not None:
+        return _along_face(gradient, held)
     return gradient
 
 

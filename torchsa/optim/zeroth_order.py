@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsa.core.checks import check_choice, check_count, check_number, required_arguments
 from torchsa.core.costs import SimulationError, as_costs, attempt_after, check_finite
+from torchsa.core.devices import float64_device
 from torchsa.core.directions import Directions
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
@@ -188,7 +189,7 @@ class ZerothOrder(RobbinsMonro):
                             substituted(estimate.params, perturbation),
                         ):
                             loss = closure()
-                        losses.append(_as_loss(loss).to(estimate.params[0].device))
+                        losses.append(_as_loss(loss, estimate.params[0]))
                 pairs = torch.cat(losses).view(-1, 2)
                 differences = mean_over_ranks(pairs[:, 0] - pairs[:, 1])
                 check_finite(pairs)
@@ -294,10 +295,11 @@ def _checked_max_norm(group: Group) -> float | None:
         raise type(error)(f"{error} For no clipping, use None.") from None
 
 
-def _as_loss(result: Any) -> Tensor:
+def _as_loss(result: Any, param: Tensor) -> Tensor:
     if isinstance(result, Tensor) and result.numel() != 1:
         raise ValueError(
             f"The closure returned shape {tuple(result.shape)}, but one number was expected. "
             "Return the mean of the losses."
         )
-    return as_costs(result, 1, None).detach().reshape(1)
+    loss = as_costs(result, 1, None).detach().reshape(1)
+    return loss.to(float64_device(param) if loss.dtype == torch.float64 else param.device)

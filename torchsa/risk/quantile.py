@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_number
+from torchsa.core.devices import moved_like
 from torchsa.core.pairing import current_pairing
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.ranks import mean_over_ranks
@@ -206,7 +207,7 @@ class Quantile(RiskEstimator):
         value = pooled(quantiles, sample)
         change = (gradient @ (point - point.detach())).view(value.shape)
         changes = {"_gradient": gradient, "_separation": separation.lerp(apart, 0.2)}
-        return value + change.to(value), changes
+        return value + moved_like(change, value), changes
 
     def _own_gradient(self, sample: Sample, params: list[Tensor]) -> Tensor:
         """The difference between the perturbed runs' own quantiles."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import moved
 from torchsa.core.tensors import as_tensor
 
 FIELDS = (
@@ -93,7 +94,7 @@ class Rollout:
         cut = torch.zeros_like(rewards) if cut is None else cut
         given = observations, next_observations, actions, log_probs, rewards, terminated, truncated
         fields = {
-            name: as_tensor(values).detach().to(rewards.device, copy=True)
+            name: moved(as_tensor(values).detach(), rewards.device).clone()
             for name, values in zip((*FIELDS, "action_masks"), (*given, cut, action_masks))
             if values is not None or name in FIELDS
         }
@@ -146,7 +147,7 @@ def joined(window: Sequence[dict[str, Tensor]], device: torch.device) -> Rollout
             )
     whole = Rollout.__new__(Rollout)
     if any(part["rewards"].device != device for part in window):
-        window = [{name: values.to(device) for name, values in part.items()} for part in window]
+        window = [{name: moved(values, device) for name, values in part.items()} for part in window]
     vars(whole).update(concatenated(window))
     return whole
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torchsa.core.devices import float64_device
 from torchsa.core.tensors import wide_dtype
 from torchsa.simulation.laws import family, tensors
 
@@ -26,8 +27,8 @@ BY_REJECTION = frozenset(
     | {td.Gamma, td.Chi2, td.Beta, td.Dirichlet, td.StudentT}
 )
 _WITH_ICDF = frozenset({td.Normal, td.Exponential, td.Uniform, td.Cauchy, td.Laplace})
-_CHOICES = frozenset({td.Categorical, td.OneHotCategorical})
-REPLAYED = BY_REJECTION | _WITH_ICDF | _CHOICES | {td.Bernoulli, td.Geometric}
+_BY_CHANCES = frozenset({td.Bernoulli, td.Geometric, td.Categorical, td.OneHotCategorical})
+REPLAYED = BY_REJECTION | _WITH_ICDF | _BY_CHANCES
 _VECTOR_NORMALS = frozenset({td.MultivariateNormal, td.LowRankMultivariateNormal})
 _MORE_WITH_ICDF = frozenset({td.ContinuousBernoulli, getattr(td, "GeneralizedPareto", td.Normal)})
 ALL = REPLAYED | _VECTOR_NORMALS | _MORE_WITH_ICDF
@@ -56,19 +57,26 @@ def invert(law: Any, shape: torch.Size, levels: Levels) -> Tensor:
         normals = torch.special.ndtri(levels(size + law.event_shape)).to(law.loc)
         return law.loc + (law.scale_tril @ normals[..., None])[..., 0]
     like = tensors(law)[0]
-    if kind is td.Bernoulli:
-        return (levels(size).to(like.device) < law.probs.detach()).to(law.probs.dtype)
-    if kind is td.Geometric:
-        return (levels(size).to(like.device).log() / (-law.probs.detach()).log1p()).floor().to(like)
-    if kind in _CHOICES:
-        totals = law.probs.detach().double().cumsum(-1)
-        choices = (levels(size).to(like.device)[..., None] * totals[..., -1:] > totals).sum(-1)
-        if kind is td.Categorical:
-            return choices
-        return torch.nn.functional.one_hot(choices, totals.shape[-1]).to(law.probs.dtype)
+    if kind in _BY_CHANCES:
+        # In float32 a level could not tell a chance of 1e-9 from none.
+        device = float64_device(like)
+        draws = _invert_chances(kind, law.probs.detach().to(device), levels(size).to(device))
+        return draws.to(like.device, torch.int64 if kind is td.Categorical else like.dtype)
     margin = torch.finfo(wide_dtype(like)).eps / 2
     inside = levels(size).to(like.device, wide_dtype(like)).clamp(margin, 1 - margin)
     return law.icdf(inside).to(like.dtype)
+
+
+def _invert_chances(kind: type, probs: Tensor, levels: Tensor) -> Tensor:
+    if kind is td.Bernoulli:
+        return levels < probs
+    if kind is td.Geometric:
+        return (levels.log() / (-probs).log1p()).floor()
+    totals = probs.double().cumsum(-1)
+    choices = (levels[..., None] * totals[..., -1:] > totals).sum(-1)
+    if kind is td.Categorical:
+        return choices
+    return torch.nn.functional.one_hot(choices, totals.shape[-1])
 
 
 def _invert_with_scipy(law: Any, levels: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchsa.core.arrays import as_array, refuse_entries
 
@@ -58,7 +59,7 @@ def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
         pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
     else:
-        pairs = np.array((None, None) if bounds is None else bounds, dtype=object)
+        pairs = np.array((None, None) if bounds is None else _listed(bounds), dtype=object)
     if pairs.shape not in ((2,), (1, 2), (dimension, 2)):
         raise ValueError(
             f"Invalid bounds of shape {pairs.shape} for a start of length {dimension}. Use a "
@@ -76,7 +77,7 @@ def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_limits(limits: Any) -> np.ndarray:
-    pairs = np.array([] if limits is None else limits, dtype=object)
+    pairs = np.array([] if limits is None else _listed(limits), dtype=object)
     if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
         raise ValueError(
             f"Invalid limits={limits!r}. Give a (low, high) pair for each output after the cost, "
@@ -87,6 +88,13 @@ def as_limits(limits: Any) -> np.ndarray:
     if not (ends[:, 0] <= ends[:, 1]).all():
         raise ValueError(f"Invalid limits={limits!r}. Use low <= high, and None for no bound.")
     return ends
+
+
+def _listed(pairs: Any) -> Any:
+    """With each tensor as a list, since NumPy cannot read one on a GPU."""
+    if isinstance(pairs, list | tuple):
+        return [_listed(part) for part in pairs]
+    return pairs.tolist() if isinstance(pairs, Tensor) else pairs
 
 
 def _with_infinities(name: str, pairs: np.ndarray) -> np.ndarray:

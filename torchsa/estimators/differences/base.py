@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsa.core.checks import check_choice, check_flag, check_number
 from torchsa.core.constraints import Constraint, check_constraint
 from torchsa.core.costs import as_costs, check_finite
+from torchsa.core.devices import moved
 from torchsa.core.modules import repeated_runs
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.probes import Probes
@@ -101,7 +102,8 @@ class PerturbingEstimator(SimulationEstimator):
             probes = list(probes()).__iter__
         pairs: list[Pair] = []
         runs = self._run_arms(objective, params, centre, self._arms(probes(), centre, size, pairs))
-        costs = [run.costs.to(params[0].device) for run in runs]
+        device = params[0].device
+        costs = [moved(run.costs, device) for run in runs]
         # One-sided probes would bias the value, so there the unperturbed run gives it alone.
         valued = len(runs) if self.scheme == "central" else 1
         pooled_dims = (0,) if self._call.batch is None else (0, 1)
@@ -109,9 +111,11 @@ class PerturbingEstimator(SimulationEstimator):
         baseline = leave_one_out(independent_groups(self.sampling, self._call.replications, 1))
 
         def surrogate(reading: Reading, _: Tensor, *values: Tensor) -> Tensor:
-            plain = [value.detach() for value in values]
+            # Costs that the device has narrowed are subtracted with all their digits.
+            is_narrowed = reading.transform is None and values[0].dtype != runs[0].costs.dtype
+            plain = [v.detach() for v in ((run.costs for run in runs) if is_narrowed else values)]
             slopes = [(plain[p.upper] - plain[p.lower]).mean(pooled_dims) / p.span for p in pairs]
-            pooled = mean_over_ranks(torch.stack(slopes)) * weight
+            pooled = mean_over_ranks(moved(torch.stack(slopes), device)) * weight
             direct = [
                 with_scores(value, run.scores, baseline, reading)
                 for run, value in zip(runs[:valued], values)
@@ -174,7 +178,7 @@ class PerturbingEstimator(SimulationEstimator):
                 for param, original in zip(params, originals):
                     param.data = original
             runs = [finish() for finish in started]
-            self._check_runs([run.costs.to(params[0].device) for run in runs])
+            self._check_runs([moved(run.costs, params[0].device) for run in runs])
         return runs
 
     def _start(

@@ -14,6 +14,7 @@ from torchsa.core.checkpoints import FORMAT_VERSION, decode, encode
 from torchsa.core.checks import check_flag
 from torchsa.core.constraints import Box, Constraint, Simplex, check_constraint
 from torchsa.core.costs import SimulationError, attempt_after
+from torchsa.core.devices import float64_device
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, is_checked, paired
@@ -187,11 +188,8 @@ class Newton(AveragingOptimizer):
                     errors.append(error)
                     loss, table = None, np.full((1 + len(self._limits), 1 + len(point)), np.nan)
                 if world_size() > 1:
-                    table = (
-                        mean_over_ranks(torch.from_numpy(table).to(coordinates.params[0].device))
-                        .cpu()
-                        .numpy()
-                    )
+                    device = float64_device(coordinates.params[0])
+                    table = mean_over_ranks(torch.from_numpy(table).to(device)).cpu().numpy()
                 if not np.isfinite(table).all():
                     return None
                 calls.append((loss, [param.grad for param in coordinates.params]))

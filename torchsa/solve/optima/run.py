@@ -8,6 +8,7 @@ import torch
 
 from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.costs import SimulationError
+from torchsa.core.devices import float64_device
 from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
@@ -172,7 +173,7 @@ class Run(Checkpointed):
     def _count(self, pairings: list[Pairing], rows: int) -> None:
         """A call that failed reports nothing, and counts as one run."""
         counts = torch.tensor([max(pairing.evaluations, rows) for pairing in pairings]).double()
-        counts = mean_over_ranks(counts.to(self.coordinates.params[0].device))
+        counts = mean_over_ranks(counts.to(float64_device(self.coordinates.params[0])))
         self.spent += round(counts.sum().item())
         for pairing, count in zip(pairings, counts.tolist()):
             if pairing.is_checked:
@@ -200,7 +201,7 @@ class Run(Checkpointed):
             finally:
                 self.coordinates.write(iterate)
             gains = torch.tensor([start - end for start, end in costs], dtype=torch.float64)
-            gains = mean_over_ranks(gains.to(self.coordinates.params[0].device))
+            gains = mean_over_ranks(gains.to(float64_device(self.coordinates.params[0])))
             with uninterrupted():
                 self.gains, self.spent = gains.tolist(), self.spent + 2 * _PAIRS * rows
         self.done = True

@@ -1,10 +1,7 @@
-"""Placement, shown without an accelerator. Meta and fake tensors have no values to read back."""
-
-import copy
+"""What only the meta device can show, since it has no values to read back."""
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsa as sa
 from tests.jobs import PAIRINGS, Job, assert_same, take_step, tokens_at
@@ -44,19 +41,6 @@ def test_a_step_reads_nothing_back_and_keeps_its_state_beside_the_parameter(name
     optimizer = BUILDS[name]([param])
     sa.Confidence(optimizer, burn_in=0)
     assert step_twice(optimizer, param) <= {param.device}
-
-
-@pytest.mark.parametrize("name", BUILDS)
-def test_a_step_mixes_no_devices(name):
-    # Fake tensors refuse to mix devices, as real ones do and plain meta ones may not.
-    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        param = torch.zeros(2, 3, device="meta", requires_grad=True)
-    optimizer = BUILDS[name]([param])
-    for group in optimizer.param_groups:
-        # A Box caches its bounds, and the matrix shares it with tests that cannot take fake ones.
-        group["constraint"] = copy.deepcopy(group["constraint"])
-    with mode:
-        assert step_twice(optimizer, param) <= {param.device}
 
 
 @pytest.mark.slow

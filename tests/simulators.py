@@ -17,3 +17,11 @@ def not_a_number(x, rng):
 
 def dying(x, rng):
     os._exit(1)
+
+
+def spawning(x, rng):
+    return sum(bowl(x, child) for child in rng.spawn(2))
+
+
+def spawning_by_name(x, *, rng):
+    return spawning(x, rng)

@@ -40,6 +40,9 @@ def executor(request):
 def test_workers_give_the_same_bits_and_their_failures_lose_nothing(executor):
     x = leaf([1.0, -2.0])
     serial, parallel = (sa.SPSA([x], replications=3, seed=0) for _ in range(2))
+    for fun in (simulators.spawning, simulators.spawning_by_name):
+        (found,) = gradients(parallel, sa.BlackBox(fun, x, executor=executor), x, 1)
+        assert torch.equal(found, *gradients(serial, sa.BlackBox(fun, x), x, 1))
     for failing in (simulators.raising, simulators.not_a_number, simulators.dying):
         with pytest.raises(
             sa.SimulationError, match=r"failed at x=\[[01]\.\d+, -[12]\.\d+\] with seed=\d+"

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_flag
 from torchsa.core.costs import as_baseline, as_early_cost, summed_by_cell
+from torchsa.core.generators import users_generator
 from torchsa.core.lines import users_line
 from torchsa.core.streams import derive_seed
 from torchsa.core.tensors import as_tensor
@@ -60,7 +61,7 @@ class Simulation:
         """
         name = str(name)
         if name not in self._streams:
-            self._streams[name] = np.random.default_rng(self._outside_seed("stream", name))
+            self._streams[name] = users_generator(self._outside_seed("stream", name))
         return self._streams[name]
 
     def sample(

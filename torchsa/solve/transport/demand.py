@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsa.core.checks import required_arguments
+from torchsa.core.generators import users_generator
 from torchsa.core.streams import derive_seed, seeded_torch
 from torchsa.solve.transport.coordinates import Coordinates
 from torchsa.solve.transport.costs import Cost
@@ -67,7 +68,7 @@ class Sampled(Demand):
 
     def _draw(self, count: int, seed: int) -> Batch:
         with seeded_torch(seed):
-            drawn = self._sampler(*[count, np.random.default_rng(seed)][: 1 + self._takes_rng])
+            drawn = self._sampler(*[count, users_generator(seed)][: 1 + self._takes_rng])
         points = self._coordinates.read("demand(n)", drawn, remember=True).values
         if len(points) != count:
             raise ValueError(

@@ -52,10 +52,18 @@ def test_every_row_has_a_fixture():
     assert saved >= set(PAIRINGS), "Run python -m tests.contract.programs add_fixtures"
 
 
+def portable_dropout(module, inputs):
+    """The masks of the fixtures, on any build of torch. Some draw others, from MKL's generator."""
+    chances = torch.full(inputs.shape, 1 - module.p, dtype=torch.float64)
+    masks = torch.empty_like(inputs).bernoulli_(chances) / (1 - module.p)
+    return inputs * masks if module.training else inputs
+
+
 @pytest.mark.parametrize(
     "file", sorted(FIXTURES.glob("*/*.pt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
-def test_committed_checkpoints_open_whole(file):
+def test_committed_checkpoints_open_whole(file, monkeypatch):
+    monkeypatch.setattr(torch.nn.Dropout, "forward", portable_dropout)
     saved = torch.load(file, weights_only=True)
     job = Job(file.stem, seed=1).load_state_dict(saved["checkpoint"])
     assert torch.equal(job.outcome(), saved["outcome"])

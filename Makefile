@@ -1,16 +1,29 @@
 PYTHON ?= python3
-BIN := .venv/bin
+# The oldest that pyproject.toml allows. The oldest dependencies have no wheels for recent Pythons.
+OLDEST_PYTHON ?= python3.11
 
-.PHONY: demo quick test lint docs bench
+# Windows has Scripts/. It is looked up as each recipe runs, since the venv may not exist before.
+scripts = $(1)/$(shell test -d $(1)/Scripts && echo Scripts || echo bin)
+BIN = $(call scripts,.venv)
+OLDEST_BIN = $(call scripts,.venv-oldest)
+PYTEST := -m pytest -q -n 2 --dist loadgroup
+
+.PHONY: demo quick test test-gpu test-oldest lint docs bench always
 
 demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
 
 quick: .venv/dev.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test: .venv/dev.installed .venv/prices.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python $(PYTEST)
+
+test-gpu: .venv/test.installed
+	$(BIN)/python -m pytest -q tests/devices --accelerator
+
+test-oldest: .venv-oldest/test.installed
+	$(OLDEST_BIN)/python $(PYTEST) -rfEs
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -24,14 +37,26 @@ docs: .venv/docs.installed
 bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# Checked on every run. The file changes, and the packages follow, only if the venv is made again.
+# Unless PYTHON is given, a venv of any Python that is new enough is kept.
+.venv/pyvenv.cfg: always
+	@$(PYTHON) .ci/make_venv.py .venv $(if $(filter-out file,$(origin PYTHON)),--must-match)
 
 # Only its file of prices is read, and its dependencies would clash with SimOpt's.
-.venv/prices.installed: | $(BIN)/python
+.venv/prices.installed: .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --no-deps skfolio
 	touch $@
 
-.venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/%.installed: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
+
+.venv-oldest/pyvenv.cfg: always
+	@$(OLDEST_PYTHON) .ci/make_venv.py .venv-oldest --must-match
+
+# skfolio's dependencies would also raise SciPy and scikit-learn above their bounds.
+.venv-oldest/test.installed: pyproject.toml .ci/oldest_versions.py .venv-oldest/pyvenv.cfg
+	$(OLDEST_BIN)/python .ci/oldest_versions.py > .venv-oldest/constraints.txt
+	$(OLDEST_BIN)/python -m pip install --quiet -c .venv-oldest/constraints.txt -e ".[test]"
+	$(OLDEST_BIN)/python -m pip install --quiet -c .venv-oldest/constraints.txt --no-deps skfolio
 	touch $@

@@ -167,7 +167,7 @@ class Search(Checkpointed):
             taken = point - self.point
             self._learn_from_step(taken, weights @ (reading.gradients - centre.gradients))
             # Within the probes one sample's slope is noise, and only its bend may overrule them.
-            is_near = np.abs(np.linalg.lstsq(self.probes, taken)[0]).max(initial=0) < 1
+            is_near = np.abs(np.linalg.lstsq(self.probes, taken, rcond=None)[0]).max(initial=0) < 1
             bend = weights @ (reading.values - centre.values - centre.gradients @ taken)
             is_sound = is_near and self.rounds[-1].scatter.any() and bend < taken @ metric @ taken
             # A limit that is slack here has no price yet, so it must hold for itself.

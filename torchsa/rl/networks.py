@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch import distributions as td
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsa.core.devices import moved
 from torchsa.core.tensors import widened
 from torchsa.rl import distributions
 from torchsa.rl.rollout import Rollout
@@ -76,7 +75,7 @@ def scored(
             f"The policy draws actions of shape {tuple(dist.event_shape)}, but the rollout's have "
             f"shape {tuple(actions.shape[1:])}. Use the policy that the rollout came from."
         )
-    return dist, widened(distributions.log_prob(dist, moved(actions, like.device)))
+    return dist, widened(distributions.log_prob(dist, actions.to(like.device)))
 
 
 def values(critic: nn.Module, observations: Tensor) -> Tensor:

@@ -85,7 +85,5 @@ class Coordinates:
         for param, group, values in zip(self.params, self._groups, self.split(point)):
             largest = torch.finfo(param.dtype).max
             values = shaped_as(values.nan_to_num().clamp(-largest, largest), param)
-            if constraint := group["constraint"]:
-                values = constraint.project(values.to(param.device))
-            tensors.append(values)
+            tensors.append(group["constraint"].project(values) if group["constraint"] else values)
         return self.flat(tensors)

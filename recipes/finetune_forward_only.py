@@ -49,31 +49,43 @@ def passages(texts, tokenizer, length):
     return torch.tensor([[*ids, *prompt] for ids in openings if len(ids) == length])
 
 
+class Task:
+    """The passages for training and those held out, with the loss and the score on them."""
+
+    def __init__(self, tokenizer, args):
+        self.answers = [tokenizer(word, add_special_tokens=False).input_ids[0] for word in MANUALS]
+        subjects = [passages(texts, tokenizer, args.length) for texts in MANUALS.values()]
+        self.held_out = [rows[: args.held_out] for rows in subjects]
+        self.train = [rows[args.held_out :] for rows in subjects]
+        self.batch = args.batch
+
+    def logits_and_labels(self, model, parts):
+        labels = torch.cat([torch.full((len(rows),), label) for label, rows in enumerate(parts)])
+        output = model(torch.cat(parts), use_cache=False, logits_to_keep=1)
+        return output.logits[:, -1, self.answers], labels
+
+    def loss(self, model):
+        # Both runs of a step share torch's random numbers, and so their minibatch.
+        batch = [rows[torch.randint(len(rows), (self.batch // 2,))] for rows in self.train]
+        return torch.nn.functional.cross_entropy(*self.logits_and_labels(model, batch))
+
+    @torch.no_grad()
+    def score(self, model):
+        """The held-out loss and accuracy."""
+        logits, labels = self.logits_and_labels(model, self.held_out)
+        entropy = torch.nn.functional.cross_entropy(logits, labels).item()
+        return entropy, (logits.argmax(1) == labels).float().mean().item()
+
+
 def main(argv=None):
     args = parse(argv)
     torch.manual_seed(args.seed)
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     model = AutoModelForCausalLM.from_pretrained(args.model).eval()  # No dropout: less noise.
-    answers = [tokenizer(word, add_special_tokens=False).input_ids[0] for word in MANUALS]
-    subjects = [passages(texts, tokenizer, args.length) for texts in MANUALS.values()]
-    held_out = [rows[: args.held_out] for rows in subjects]
-    train = [rows[args.held_out :] for rows in subjects]
+    task = Task(tokenizer, args)
 
-    def logits_and_labels(parts):
-        labels = torch.cat([torch.full((len(rows),), label) for label, rows in enumerate(parts)])
-        output = model(torch.cat(parts), use_cache=False, logits_to_keep=1)
-        return output.logits[:, -1, answers], labels
-
-    def loss():
-        # Both runs of a step share torch's random numbers, and so their minibatch.
-        batch = [rows[torch.randint(len(rows), (args.batch // 2,))] for rows in train]
-        return torch.nn.functional.cross_entropy(*logits_and_labels(batch))
-
-    @torch.no_grad()
     def score(when):
-        logits, labels = logits_and_labels(held_out)
-        entropy = torch.nn.functional.cross_entropy(logits, labels).item()
-        accuracy = (logits.argmax(1) == labels).float().mean().item()
+        entropy, accuracy = task.score(model)
         print(f"Held out, {when}: accuracy {accuracy:.1%}, loss {entropy:.3f}")
         return entropy
 
@@ -81,7 +93,7 @@ def main(argv=None):
     optimizer = sa.ZerothOrder(model.parameters(), lr=args.lr)
     with sa.Monitor(args.log_dir, optimizer):
         for _ in trange(args.steps, desc="Fine-tuning"):
-            optimizer.step(loss)
+            optimizer.step(lambda: task.loss(model))
     after = score("after")
     if args.save:
         model.save_pretrained(args.save)

@@ -20,7 +20,7 @@ test: .venv/dev.installed .venv/prices.installed
 	$(BIN)/python $(PYTEST)
 
 test-gpu: .venv/test.installed
-	$(BIN)/python -m pytest -q tests/devices --accelerator
+	PYTORCH_ENABLE_MPS_FALLBACK=1 $(BIN)/python -m pytest -q tests/devices --accelerator
 
 test-oldest: .venv-oldest/test.installed
 	$(OLDEST_BIN)/python $(PYTEST) -rfEs

@@ -274,7 +274,7 @@ class Monitor:
         return figures
 
     def _average(self, group: dict[str, Any], param: Tensor) -> Tensor | None:
-        read = getattr(self._optimizer, "_current_average", None)
+        read = getattr(self._optimizer, "current_average", None)
         return read(group, param) if read else None
 
 

@@ -183,7 +183,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         for post_hook in load_state_dict_post_hooks(self):
             post_hook(self)
 
-    def _current_average(self, group: Group, param: Tensor) -> Tensor | None:
+    def current_average(self, group: Group, param: Tensor) -> Tensor | None:
         """What `averaged()` would show, in fp32 or wider, or `None` if that is the iterate."""
         self._settle_average(group)
         return self.state.get(param, {}).get("average") if averaged_steps(group) else None

@@ -110,7 +110,18 @@ def prompt_tuned(model):
     return prompt.detach()
 
 
+def averages_gradients():
+    """Whether Gloo does as `fully_shard` asks. In torch 2.6 it sums them."""
+    model = shard(network())
+    model(INPUTS).mean().backward()
+    return model[2].bias.grad.full_tensor().item() == 1
+
+
 def sharded_report(rank):
+    # FSDP2 calls these, which do nothing on a CPU, and torch 2.6 leaves them out.
+    for method in ("record_event", "wait_event"):
+        if not hasattr(torch.cpu.Stream, method):
+            setattr(torch.cpu.Stream, method, lambda *_: None)
     report = {
         name: [outputs(name, model, rank) for model in (shard(network()), network())]
         for name in STEPPING
@@ -118,6 +129,7 @@ def sharded_report(rank):
     for name, build in PERTURBING.items():
         report[name] = refusal(partial(build, shard(network()).parameters()))
     report["replaced"] = [replaced_state(steps) for steps in (0, 1)]
+    report["averages_gradients"] = averages_gradients()
     report["late"] = late_refusal("SPSA")
     frozen = [network().requires_grad_(False) for _ in range(2)]
     report["prompts"] = prompt_tuned(shard(frozen[0])), prompt_tuned(frozen[1])

@@ -156,6 +156,8 @@ def test_ranks_clip_their_pooled_estimate(reports):
 
 @pytest.mark.parametrize("name", sharded.STEPPING)
 def test_sharded_parameters_step_average_and_resume_as_whole_ones_do(reports, name):
+    if name == "RobbinsMonro" and not reports[0]["sharded"]["averages_gradients"]:
+        pytest.skip("This torch's Gloo doubles the gradient, which only a scaled step ignores.")
     for report in reports:
         in_shards, whole = report["sharded"][name]
         torch.testing.assert_close(in_shards, whole)

@@ -31,6 +31,11 @@ def is_finite(tensor: Any) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def mean_entry(tensor: Tensor) -> Tensor:
+    """`tensor.mean()`, which in torch 2.6 gives uneven shards equal weights."""
+    return (tensor / tensor.numel()).sum() if is_sharded(tensor) else tensor.mean()
+
+
 def refuse_sharded(
     owner: str, params: Iterable[Tensor], sources: Iterable[Tensor | nn.Module] = ()
 ) -> None:

@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsa.core.checks import check_choice, check_count, check_flag, check_number
 from torchsa.core.constraints import Constraint, check_constraint
+from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, wide_dtype, widened
 from torchsa.core.torch_internals import foreach_add_, fused_adamw_
 from torchsa.optim.fusion import Batch, Kernels, step_and_average, walk_alike
@@ -182,7 +183,7 @@ def _general_step(group: Group, batch: Batch) -> None:
         grad = widened(grad if grad.layout is torch.strided else grad.to_dense())
         grad = -grad if group["maximize"] else grad
         count = state["step"].add_(1).to(grad.dtype)
-        square = grad.square() if is_separable(group) else grad.square().mean()
+        square = grad.square() if is_separable(group) else mean_entry(grad.square())
         mean = _advance(state["exp_avg"], grad, first)
         square = _advance(state["exp_avg_sq"], square, second)
         if group["amsgrad"]:

@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchsa.core.constraints import Constraint
 from torchsa.core.saved_state import Fields, migration
+from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, widened
 from torchsa.optim import kernels
 from torchsa.optim.averaging import averaged_steps, weighted_share
@@ -151,7 +152,7 @@ class RobbinsMonro(GradientOptimizer):
             if rule:
                 gain = rule.gain(group, widened(param), widened(grad), state)
                 if rule.reports_gain and param.numel():
-                    means.append(gain.mean().to(params[0].device, torch.float32))
+                    means.append(mean_entry(gain).to(params[0].device, torch.float32))
             direction = kernels.with_momentum(group, grad, state)
             if bather:
                 as_real(param).copy_(

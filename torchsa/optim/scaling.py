@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsa.core.constraints import Box
 from torchsa.core.schedules import decay_factor
+from torchsa.core.shards import mean_entry
 
 Group = dict[str, Any]
 State = dict[str, Tensor]
@@ -80,7 +81,7 @@ class RootMeanSquare(Rule):
         return {"mean_square": _scales(group, point), "seen": point.new_zeros(())}
 
     def gain(self, group: Group, point: Tensor, grad: Tensor, state: State) -> Tensor:
-        square = grad.square() if is_separable(group) else grad.square().mean()
+        square = grad.square() if is_separable(group) else mean_entry(grad.square())
         state["mean_square"].lerp_(square, 1 - _RMS_DECAY)
         # `seen` is the weight that the mean has gathered, which corrects its start from zero.
         state["seen"].mul_(_RMS_DECAY).add_(1 - _RMS_DECAY)

@@ -73,7 +73,7 @@ class Compiler:
             graph = make_fx(torch.func.functionalize(graph), table, "symbolic")(*inputs)
         graph.graph.eliminate_dead_code()
         graph.recompile()
-        results = [node.meta["val"] for node in next(reversed(graph.graph.nodes)).args[0]]
+        results = [node.meta["val"] for node in graph.graph.output_node().args[0]]
         found = [Signature(tuple(r.shape), r.dtype, r.device, False) for r in results]
         return torch_internals.inductor_compile(graph, inputs, self._mode), found
 

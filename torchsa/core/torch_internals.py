@@ -189,7 +189,7 @@ def inductor_compile(graph: Any, inputs: list[Any], mode: Any) -> Any:
     from torch._inductor.compile_fx import compile_fx_inner
     from torch._inductor.virtualized import V
 
-    output = next(reversed(graph.graph.nodes))
+    output = graph.graph.output_node()
     # So that the results keep their strides.
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
     output.meta["original_output_strides"] = [node.meta["val"].stride() for node in output.args[0]]

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# The programme is scaled to numbers near 1, so a slope below this is rounding.
+_ROUNDING = 1e-13
+
 
 def nearest(
     slopes: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -12,8 +15,6 @@ def nearest(
     """
     if (low <= 0).all() and (high >= 0).all():
         return np.zeros(slopes.shape[1]), np.zeros(len(slopes))
-    from scipy.optimize import nnls  # Slow to import.
-
     rows, needed = np.vstack([slopes, -slopes]), np.append(low, -high)
     lengths = np.linalg.norm(rows, axis=1)
     if (needed[lengths == 0] > 0).any():
@@ -23,10 +24,20 @@ def nearest(
     scale = distances.max()
     matrix = np.vstack([(rows[kept] / lengths[kept, None]).T, (distances / scale).clip(-1e6)])
     target = np.append(np.zeros(slopes.shape[1]), 1)
-    weights, _ = nnls(matrix, target, maxiter=30 * len(kept))
+    weights = _non_negative_fit(matrix, target, most_steps=30 * len(kept))
     residual = matrix @ weights - target
     if -residual[-1] < 1e-9:  # The rows contradict each other.
         return None
     prices = np.zeros(len(rows))
     prices[kept] = scale * weights / (-residual[-1] * lengths[kept])
     return scale * residual[:-1] / -residual[-1], prices[len(slopes) :] - prices[: len(slopes)]
+
+
+def _non_negative_fit(matrix: np.ndarray, target: np.ndarray, most_steps: int) -> np.ndarray:
+    import scipy.optimize  # Slow to import.
+
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0":
+        return scipy.optimize.nnls(matrix, target, maxiter=most_steps)[0]
+    # Before that, `nnls` can cycle or stop short when columns are dependent, as ours often are.
+    options = {"method": "bvls", "tol": _ROUNDING, "max_iter": most_steps}
+    return scipy.optimize.lsq_linear(matrix, target, (0, np.inf), **options).x

@@ -37,6 +37,7 @@ def test_a_worker_needs_only_numpy():
     assert not any("torch" in name for name in names if isinstance(name, str))
 
 
+@pytest.mark.slow
 def test_the_generators_of_an_objective_and_of_a_demand_can_be_sent():
     theta, given = leaf(1.0), []
 

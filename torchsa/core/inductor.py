@@ -73,7 +73,8 @@ class Compiler:
             graph = make_fx(torch.func.functionalize(graph), table, "symbolic")(*inputs)
         graph.graph.eliminate_dead_code()
         graph.recompile()
-        results = [node.meta["val"] for node in graph.graph.output_node().args[0]]
+        outputs: Any = graph.graph.output_node().args[0]
+        results = [node.meta["val"] for node in outputs]
         found = [Signature(tuple(r.shape), r.dtype, r.device, False) for r in results]
         return torch_internals.inductor_compile(graph, inputs, self._mode), found
 

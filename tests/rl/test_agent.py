@@ -297,6 +297,7 @@ def test_a_copy_goes_on_as_the_original():
 
 def test_the_users_environment_stays_open():
     env = Bandit()
+    env.metadata = {}  # Under Gymnasium 1.1, other tests' vector environments edit the class's.
     env.close = lambda: pytest.fail("closed")
     Agent(env)._envs.close()
     gc.collect()

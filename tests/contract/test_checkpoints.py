@@ -59,11 +59,17 @@ def portable_dropout(module, inputs):
     return inputs * masks if module.training else inputs
 
 
+def portable_exponential_(tensor):
+    """The same, for the draws of `MeasureValued`."""
+    return tensor.copy_(-torch.log1p(-torch.rand(tensor.shape, dtype=torch.float64)))
+
+
 @pytest.mark.parametrize(
     "file", sorted(FIXTURES.glob("*/*.pt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
 def test_committed_checkpoints_open_whole(file, monkeypatch):
     monkeypatch.setattr(torch.nn.Dropout, "forward", portable_dropout)
+    monkeypatch.setattr(torch.Tensor, "exponential_", portable_exponential_)
     saved = torch.load(file, weights_only=True)
     job = Job(file.stem, seed=1).load_state_dict(saved["checkpoint"])
     assert torch.equal(job.outcome(), saved["outcome"])

@@ -19,10 +19,12 @@ STEPPING = {
     "RobbinsMonro": partial(sa.RobbinsMonro, lr=0.1, momentum=0.5),
     "RobbinsMonro-rms": partial(sa.RobbinsMonro, lr=0.1, scaling="rms"),
 }
-PERTURBING = {
+REFUSING = {
     "SPSA": sa.SPSA,
     "FiniteDifference": sa.FiniteDifference,
     "ZerothOrder": partial(sa.ZerothOrder, lr=0.1),
+    "Newton": sa.Newton,
+    "Quantile": lambda params: sa.Quantile(sa.Pathwise(), params, 0.9),
 }
 INPUTS = torch.linspace(-1, 1, 24).view(8, 3)
 
@@ -94,7 +96,7 @@ def refusal(action):
 def late_refusal(name):
     """The module is sharded after the estimator is built, and then shows its whole weights."""
     model = network()
-    estimator = PERTURBING[name](model)
+    estimator = REFUSING[name](model)
     fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
     with torch.no_grad():
         model(INPUTS)
@@ -126,7 +128,7 @@ def sharded_report(rank):
         name: [outputs(name, model, rank) for model in (shard(network()), network())]
         for name in STEPPING
     }
-    for name, build in PERTURBING.items():
+    for name, build in REFUSING.items():
         report[name] = refusal(partial(build, shard(network()).parameters()))
     report["replaced"] = [replaced_state(steps) for steps in (0, 1)]
     report["averages_gradients"] = averages_gradients()

@@ -168,8 +168,8 @@ def test_state_follows_parameters_that_are_replaced_by_their_shards(reports):
     assert reports[0]["sharded"]["replaced"] == [(4, [True] * 4)] * 2
 
 
-@pytest.mark.parametrize("name", sharded.PERTURBING)
-def test_perturbing_sharded_parameters_is_refused_by_name(reports, name):
+@pytest.mark.parametrize("name", sharded.REFUSING)
+def test_a_method_that_needs_whole_tensors_refuses_shards_by_name(reports, name):
     for report in reports:
         assert f"fully_shard (FSDP2) or held as DTensors: {name} " in report["sharded"][name]
 

@@ -39,15 +39,15 @@ def mean_entry(tensor: Tensor) -> Tensor:
 def refuse_sharded(
     owner: str, params: Iterable[Tensor], sources: Iterable[Tensor | nn.Module] = ()
 ) -> None:
-    """Refuse to perturb `params`, which come from `sources`, if they are sharded."""
+    """Refuse `params`, which come from `sources`, if they are sharded."""
     # After a forward pass a sharded module may show whole copies, which it later throws away.
     modules = (m for source in sources if isinstance(source, nn.Module) for m in _sharding(source))
     if any(map(is_sharded, params)) or any(
         param.requires_grad for module in modules for param in module.parameters()
     ):
         raise ValueError(
-            f"Invalid params sharded by fully_shard (FSDP2) or held as DTensors: {owner} must "
-            "perturb whole tensors. Use DistributedDataParallel, or pass only tensors that are "
+            f"Invalid params sharded by fully_shard (FSDP2) or held as DTensors: {owner} needs "
+            "whole tensors. Use DistributedDataParallel, or pass only tensors that are "
             "not sharded."
         )
 

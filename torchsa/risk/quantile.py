@@ -14,6 +14,7 @@ from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.ranks import mean_over_ranks
 from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, decay_factor, value_at
+from torchsa.core.shards import refuse_sharded
 from torchsa.core.statistics import smoothing_share
 from torchsa.core.tensors import as_real, flatten
 from torchsa.estimators.orders import first_order_only
@@ -79,13 +80,18 @@ class Quantile(RiskEstimator):
         self.gradient_gain, self.bandwidth = gradient_gain, bandwidth
         self._given(step=1)
         self._sources = as_sources(params)
-        trainable(self._sources)
+        self._params()
         super().__init__(estimator, [self.level], tracker_gain)
         # A row for each column of the costs, over all the parameters' coordinates.
         self._gradient: Tensor | None = None
         # How far apart the perturbed runs have lately been, for each column.
         self._separation: Tensor | None = None
         self._warnings = AtomWarnings(type(self).__name__)
+
+    def _params(self) -> list[Tensor]:
+        params = trainable(self._sources)
+        refuse_sharded("Quantile", params, self._sources)
+        return params
 
     def _blank_state(self) -> dict[str, Any]:
         return super()._blank_state() | {"_gradient": None, "_separation": None}
@@ -160,7 +166,7 @@ class Quantile(RiskEstimator):
             self._warnings.check_slope(self._unmoved(sample))
         if self._gradient is None:
             return sample
-        params = trainable(self._sources)
+        params = self._params()
         parts = self._known(params).split([as_real(param).numel() for param in params], dim=1)
         return sample._detrended(dict(zip(params, parts)))
 
@@ -178,7 +184,7 @@ class Quantile(RiskEstimator):
         return _whole_columns(unmoved, sample)
 
     def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
-        params, costs = trainable(self._sources), sample.costs
+        params, costs = self._params(), sample.costs
         threshold = like(tracker._current, costs).view(costs.shape[1:])
         apart = _separation(sample)
         separation = apart if self._separation is None else self._separation.to(apart)
@@ -264,7 +270,7 @@ class Quantile(RiskEstimator):
     def _check_loaded(self, attributes: Fields) -> None:
         super()._check_loaded(attributes)
         try:
-            coordinates = _coordinates(trainable(self._sources))
+            coordinates = _coordinates(self._params())
         except ValueError:
             return  # A model that is frozen for serving has no use for the gradient.
         if (gradient := attributes["_gradient"]) is not None and gradient.shape[1] != coordinates:

@@ -20,6 +20,7 @@ from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, is_checked, paired
 from torchsa.core.ranks import mean_over_ranks, rank, shared_seed, world_size
 from torchsa.core.saved_state import loaded_attributes, saved_fields
+from torchsa.core.shards import refuse_sharded
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.core.tensors import as_real, widened
 from torchsa.core.torch_internals import disable_dynamo
@@ -124,6 +125,7 @@ class Newton(AveragingOptimizer):
             raise
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
+        refuse_sharded("Newton", [param for param in group["params"] if param.requires_grad])
         constraint = group["constraint"]
         check_constraint(constraint, group["params"])
         if not isinstance(constraint, Box | Simplex | None):

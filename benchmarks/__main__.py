@@ -15,6 +15,8 @@ NAMES = [
     "loops",
     "shared_draws",
     "zeroth_order",
+    "lora_rates",
+    "networks",
     "untuned_gain",
     "agent",
     "policy_search",

@@ -67,14 +67,21 @@ def test_noise_that_falls_on_the_way_in_is_forgotten_among_many_coordinates():
 
 
 @slow
-def test_too_few_replications_for_the_curvature_lower_the_cost_and_claim_no_optimum():
+def test_too_few_replications_for_the_curvature_claim_no_optimum_and_lose_nothing():
     problem = regression(60)
     result = solve(problem.cost, problem.start, 15_000)
     assert not result.success
-    is_lower = problem.excess(result.x) < problem.excess(problem.start)
-    if not is_lower and np.__version__.startswith("1."):
-        pytest.xfail("About one such run in eight ends above its start. Rounding decides which.")
-    assert is_lower
+    assert problem.excess(result.x) <= problem.excess(problem.start)
+
+
+def test_an_unconfirmed_answer_that_is_worse_than_the_start_gives_way_to_it():
+    def cost(sim, x):  # Its gradient points uphill.
+        return (2 * x.detach() - x).sum() + noise(sim)
+
+    result = solve(cost, [1.0], 2000, estimator=sa.Pathwise(check=False))
+    assert not result.success
+    assert "worse than its start" in result.message
+    assert (result.x.tolist(), result.improvement) == ([1.0], 0)
 
 
 @slow

@@ -24,6 +24,7 @@ _BLURRED = 0.55
 FAULTS = {
     "early": "too few steps were made near a minimum. Run longer, or see that the cost has one",
     "moving": "the search was still moving. Run longer, or add bounds if the cost has no minimum",
+    "worse": "the search ended worse than its start, which is returned. Raise the budget",
     "infeasible": "no point in reach meets the limits. Widen them, or start elsewhere",
     "unclear": "some curvature is lost in the noise, so some intervals are not valid. Run longer",
     "flat": "the cost is flat in some direction, and the coordinates along it have no interval",

@@ -1,6 +1,5 @@
 """A run of `optimize` as a result for the user, and as curves for TensorBoard."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,9 +22,10 @@ def result_of(run: "Run") -> Any:
     answer, sign = run.answer(), -1 if run.problem["maximize"] else 1
     cost, error = sign * float(answer.values[0]), float(answer.value_errors[0])
     reach = student_quantile(run.level, answer.value_freedom) * error
-    gains = sign * np.array(run.gains or [math.nan] * 2)
-    gain = float(gains.mean())
-    doubt = student_quantile(run.level, len(gains) - 1) * gains.std(ddof=1) / len(gains) ** 0.5
+    measured = run.gain()
+    gain, doubt = sign * measured.mean, measured.reach(run.level)
+    if answer.fault == "worse":
+        gain = doubt = 0.0
     success, message = _verdict(run, answer)
     result = new_result(
         x=answer.point.copy(),

@@ -20,8 +20,9 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.optim.newton.optimizer import answer_of
 from torchsa.optim.newton.search import Search
-from torchsa.optim.newton.solution import solution
+from torchsa.optim.newton.solution import Solution, solution
 from torchsa.risk.window import tail_shares
+from torchsa.solve.estimate import Estimate
 from torchsa.solve.optima.problem import LimitedNewton
 from torchsa.solve.optima.report import figures_of, result_of
 
@@ -103,9 +104,26 @@ class Run(Checkpointed):
         record(self.history, self.spent, lambda: result_of(self))
         bar.update(self.spent - before)
 
-    def answer(self) -> Any:
-        found = answer_of(self.optimizer)
-        return found[2] if found else solution(Search(self.start), self.region)
+    def answer(self) -> Solution:
+        """The search's answer, or the start if that is unconfirmed and clearly worse."""
+        found, blank = answer_of(self.optimizer), solution(Search(self.start), self.region)
+        if not found:
+            return blank
+        reached, gain = found[2], self.gain()
+        # Under limits, a cost that rises may be the price of meeting them.
+        is_worse = gain.mean + gain.reach(self.level) < 0 and not len(self.region.limits)
+        if not is_worse or reached.fault in (None, "flat"):
+            return reached
+        errors = np.hypot(reached.value_errors, gain.error)
+        values, freedom = reached.values + gain.mean, min(reached.value_freedom, _PAIRS - 1)
+        return blank._replace(
+            values=values, value_errors=errors, value_freedom=freedom, fault="worse"
+        )
+
+    def gain(self) -> Estimate:
+        """The cost at the start less that at the search's answer. Any failed call voids it."""
+        gains = np.array(self.gains)
+        return Estimate.of(gains[:0] if np.isnan(gains).any() else gains)
 
     def result(self) -> Any:
         return with_history(result_of(self), self.history)

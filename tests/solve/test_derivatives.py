@@ -29,7 +29,7 @@ def test_the_queues_value_gradient_and_hessian_across_its_kinks():
     assert_near(result.value, result.value_stderr, QUEUE[10][0])
     assert_near(result.gradient[0], result.gradient_stderr[0], QUEUE[10][1])
     assert_near(result.hessian, result.hessian_stderr, QUEUE[10][2])
-    assert 180_000 < result.evaluations <= 200_000
+    assert 180_000 < result.nfev <= 200_000
     assert (theta.item(), theta.grad) == (0.5, None)
 
 
@@ -66,7 +66,7 @@ def test_several_parameters_and_outputs_keep_their_shapes_and_order(inner):
     assert ((high - low)[0] / result.gradient_stderr[0][0]).tolist() == pytest.approx(
         [4.1] * 2, abs=0.1
     )
-    assert not inner or (estimator.calls, estimator.evaluations) == (before, result.evaluations)
+    assert not inner or (estimator.calls, estimator.evaluations) == (before, result.nfev)
 
 
 @pytest.mark.parametrize("inner", ["Auto", "FiniteDifference"])
@@ -103,7 +103,7 @@ def test_memory_is_bounded_and_a_seed_fixes_the_result():
     first, second, other = (derivatives(objective, theta, 10**6, seed=s) for s in (0, 0, 1))
     assert max(rows) == 8192
     assert first.value == second.value != other.value
-    assert "gradient[0]" in str(first)
+    assert "gradient by params[0]" in str(first)
     assert "95% interval" in first._repr_html_()
 
 
@@ -132,3 +132,26 @@ def test_bad_input_is_refused_by_name(options, message):
     objective = running_queue(theta) if options.pop("running", False) else queue(theta, 5)
     with pytest.raises((ValueError, TypeError), match=message):
         derivatives(objective, **{"params": theta, "budget": 2000} | options)
+
+
+def test_the_table_names_each_figure_by_its_parameters():
+    layer, scale = torch.nn.Linear(2, 1, bias=False), torch.tensor(3.0, requires_grad=True)
+
+    def outputs(sim):
+        cost = scale * (layer.weight[0, 0] + 2 * layer.weight[0, 1])
+        return torch.stack([cost, 5 * scale]).expand(sim.n, 2)
+
+    params = [("layer", layer), ("scale", scale)]
+    result = sa.derivatives(outputs, params, budget=500, order=2, estimator=sa.Pathwise(), seed=0)
+    rows = {line.split("  ")[0]: line.split()[-5] for line in str(result).splitlines()[2:-1]}
+    assert result.names == ["layer.weight", "scale"]
+    assert float(rows["gradient of output 0 by layer.weight[0, 1]"]) == 6
+    assert float(rows["gradient of output 1 by scale"]) == 5
+    mixed = rows["hessian of output 0 by layer.weight[0, 1] and scale"]
+    assert float(mixed) == pytest.approx(2, rel=1e-3)
+
+
+def test_every_estimator_with_params_takes_named_ones():
+    theta = torch.tensor(2.0, requires_grad=True)
+    sa.FiniteDifference([("theta", theta)], perturbation=0.5)(lambda: theta**2).backward()
+    assert theta.grad == 4

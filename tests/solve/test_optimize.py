@@ -318,3 +318,26 @@ def test_a_parameter_that_is_never_used_is_named():
     x = leaf([0.0, 0.0])
     with pytest.raises(ValueError, match="never uses 'idle'"):
         sa.optimize(lambda sim: bowl(sim, x), [("x", x), ("idle", leaf(1.0))], budget=10_000)
+
+
+def test_level_means_the_same_to_minimize():
+    def width(level):
+        result = sa.minimize(
+            lambda x, rng: x @ x + rng.normal(), [1.0], budget=200, **level, seed=0
+        )
+        return np.diff(result.fun_interval).item() / result.fun_stderr, result.level
+
+    (usual, default), (narrow, given) = width({}), width({"level": 0.5})
+    assert (default, given) == (0.95, 0.5)
+    assert 2 * 0.674 < narrow < 2 < 2 * 1.96 < usual
+    with pytest.raises(ValueError, match="level=95"):
+        width({"level": 95})
+
+
+@pytest.mark.parametrize(
+    ("door", "option", "cure"),
+    [(sa.optimize, "integrality", "use minimize"), (sa.minimize, "maximize", "negative")],
+)
+def test_an_option_of_the_other_door_gets_its_cure(door, option, cure):
+    with pytest.raises(TypeError, match=f"{option}=.*{cure}"):
+        door(None, None, budget=100, **{option: True})

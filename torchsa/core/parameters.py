@@ -1,16 +1,38 @@
-"""The ways in which a user may name parameters: a tensor, a module, or several of either."""
+"""The ways in which a user may name parameters: tensors, (name, tensor) pairs or modules."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
-Params = Iterable[Tensor] | Tensor | nn.Module
+Params = Iterable[Tensor | tuple[str, Tensor]] | Tensor | nn.Module
 Sources = list[Tensor | nn.Module]
 
 
 def as_sources(params: Params) -> Sources:
     """In a list, so that an estimator that holds it does not register them as its own."""
-    return [params] if isinstance(params, Tensor | nn.Module) else list(params)
+    return [source for _, source in _with_names(params)]
+
+
+def named_trainable(params: Params) -> tuple[list[str], list[Tensor]]:
+    """The names and the tensors of `trainable`. One that has no name is named by its place."""
+    given, names = _with_names(params), dict[int, str]()
+    tensors = trainable([source for _, source in given])
+    for place, (name, source) in enumerate(given):
+        if isinstance(source, nn.Module):
+            names = {id(p): inner for inner, p in source.named_parameters(name or "")} | names
+        else:
+            names.setdefault(id(source), name or f"params[{place}]")
+    return [names[id(tensor)] for tensor in tensors], tensors
+
+
+def _with_names(params: Params) -> list[tuple[str | None, Any]]:
+    entries: Any = [params] if isinstance(params, Tensor | nn.Module) else params
+    return [entry if _is_named(entry) else (None, entry) for entry in entries]
+
+
+def _is_named(entry: Any) -> bool:
+    return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
 
 
 def trainable(sources: Sources) -> list[Tensor]:

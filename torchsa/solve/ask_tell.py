@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.arrays import as_array
 from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.checks import check_count, check_flag
+from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.saved_state import (
@@ -41,6 +41,7 @@ class AskTell(Checkpointed):
         constraints: One or more of SciPy's `LinearConstraint`, which every point meets.
         limits: A `(low, high)` pair for the mean of each output that `tell` gets after the cost.
         robust: Whether rare wild values are faults of measurement, and not costs.
+        level: The chance that each of the result's intervals covers its value.
         parallel: Every batch but the last has a multiple of so many points.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
 
@@ -70,11 +71,13 @@ class AskTell(Checkpointed):
         constraints: Any = None,
         limits: Any = None,
         robust: bool = False,
+        level: float = 0.95,
         parallel: int = 1,
         seed: int | None = None,
     ) -> None:
         budget, parallel = check_count("budget", budget), check_count("parallel", parallel)
         robust = check_flag("robust", robust)
+        self._level = check_number("level", level, above=0, below=1)
         self._problem = problem = Problem(x0, bounds, integrality, constraints, limits)
         self._domain, self._terms = np.array(problem.domain), problem.terms
         dimension = len(problem.region.box.start)
@@ -126,13 +129,11 @@ class AskTell(Checkpointed):
         with uninterrupted():
             self._search.learn(batch, values.reshape(count, width))
             self._asked = None
-            record(
-                self._history, self._search.spent, lambda: result_of(self._search, self._problem)
-            )
+            record(self._history, self._search.spent, self._answer)
 
     def result(self) -> "OptimizeResult":
         """The answer so far, as `minimize` returns it."""
-        return with_history(result_of(self._search, self._problem), self._history)
+        return with_history(self._answer(), self._history)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, in tensors and primitives. It may be taken between `ask` and `tell`."""
@@ -141,6 +142,9 @@ class AskTell(Checkpointed):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit, with the seed of `state_dict`, or raise and stay unchanged."""
         self._resume(state_dict, may_extend=False)
+
+    def _answer(self) -> "OptimizeResult":
+        return result_of(self._search, self._problem, self._level)
 
     def _resume(self, state_dict: Any, may_extend: bool, seed: int | None = None) -> None:
         attributes = state_dict_attributes(self, state_dict, "AskTell")
@@ -173,13 +177,3 @@ class AskTell(Checkpointed):
             raise RuntimeError("The search is done. Read result(), and loop `while not done`.")
         self._asked = self._asked or self._search.propose()
         return self._asked
-
-    def _figures(self) -> dict[str, Any]:
-        search, result = self._search, result_of(self._search, self._problem)
-        figures = {
-            "objective": result.fun,
-            "parameters/x": self._problem.variables(search.mover.point).tolist(),
-            "average/x": result.x.tolist(),
-            "estimator/perturbation": np.asarray(search.mover.width).tolist(),
-        }
-        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_count, check_flag, check_number
-from torchsa.core.parameters import Params, as_sources, trainable
+from torchsa.core.parameters import Params, named_trainable
 from torchsa.core.reporting import progress_bar
 from torchsa.core.statistics import Moments, smoothing_share, student_quantile
 from torchsa.core.streams import resolve_seed
@@ -45,7 +45,7 @@ def derivatives(
 
     Args:
         objective: `objective(sim)`, with one cost for each replication, or several as columns.
-        params: The tensors to differentiate by, or a module.
+        params: What to differentiate by: tensors, `(name, tensor)` pairs, or a module.
         budget: The most replications to run, replays and guards included.
         estimator: `Auto()` by default. Its `replications` and `seed` are not used.
         order: 1, or 2 for the Hessian too, over at most 1,000 coordinates.
@@ -71,7 +71,7 @@ def derivatives(
     check_flag("progress", progress)
     if check_count("order", order) > 2:
         raise ValueError(f"Invalid order={order}. Use 1, or 2 for the Hessian too.")
-    tensors = trainable(as_sources(params))
+    names, tensors = named_trainable(params)
     coordinates = sum(param.numel() for param in tensors)
     if order == 2 and coordinates > MAX_HESSIAN:
         raise ValueError(
@@ -99,7 +99,7 @@ def derivatives(
         low, high = shaped(mean - reach), shaped(mean + reach)
         fields[name], fields[f"{name}_stderr"] = shaped(mean), shaped(error)
         fields[f"{name}_interval"] = list(zip(low, high)) if name == "gradient" else (low, high)
-    return Derivatives(level=level, evaluations=sampler.spent, **fields)
+    return Derivatives(level=level, nfev=sampler.spent, names=names, **fields)
 
 
 def _hessian(sampler: Sampler, gradients: Moments) -> tuple[Tensor, Tensor, int]:

@@ -34,7 +34,7 @@ class Search(Protocol):
     def result(self) -> "OptimizeResult":
         """The answer so far, with `x` and `nfev` at least."""
 
-    def _figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         """Numbers and lists for TensorBoard, by tag."""
 
 
@@ -119,7 +119,7 @@ class _Evaluations:
         return self._search.result()
 
     def figures(self) -> dict[str, Any]:
-        return self._search._figures()
+        return self._search.figures()
 
 
 def check_resumable(saved_budget: int, budget: int, saved_seed: int, seed: int | None) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchsa.core.checks import refuse_unknown
 from torchsa.core.loop import Callback, LogDir
 from torchsa.core.simulators import Simulator
@@ -14,10 +16,13 @@ from torchsa.solve.loop import Returns, run_search
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_OTHER_SPELLING = (
-    "Here constraints= takes SciPy's LinearConstraint, and bounds= takes (low, high) pairs. A Box "
-    "or a Simplex is for optimize and the optimizers."
-)
+# What optimize takes, and users may well try here.
+_CURES = {
+    "constraint": "Here constraints= takes SciPy's LinearConstraint, and bounds= takes (low, high) "
+    "pairs. A Box or a Simplex is for optimize and the optimizers.",
+    "maximize": "Return the negative of what you want to maximise.",
+    "tolerance": "minimize has no interval for x to stop by, so set the budget alone.",
+}
 
 
 def minimize(
@@ -30,6 +35,7 @@ def minimize(
     constraints: Any = None,
     limits: Any = None,
     robust: bool = False,
+    level: float = 0.95,
     parallel: int = 1,
     seed: int | None = None,
     executor: Executor | None = None,
@@ -60,6 +66,7 @@ def minimize(
         limits: A `(low, high)` pair for the mean of each output. `fun` then returns the cost and
             the outputs. The start may break them.
         robust: Whether rare wild values are faults of measurement. By default they are costs.
+        level: The chance that each of the result's intervals covers its value.
         parallel: The workers to keep busy. Every batch but the last is a multiple of it.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
         executor: Where the calls run. The result does not depend on it.
@@ -79,23 +86,49 @@ def minimize(
         >>> sa.minimize(cost, [0, 0], budget=1000, seed=0).x.round(1)
         array([ 1., 20.])
     """
-    refuse_unknown("minimize", unknown, constraint=_OTHER_SPELLING)
-    plan = {
-        "bounds": bounds,
-        "integrality": integrality,
-        "constraints": constraints,
-        "limits": limits,
-    }
-    search = AskTell(x0, budget=budget, robust=robust, parallel=parallel, seed=seed, **plan)
-    outputs = len(search._terms["limits"])
+    refuse_unknown("minimize", unknown, **_CURES)
+    search = _Minimization(
+        x0,
+        budget=budget,
+        bounds=bounds,
+        integrality=integrality,
+        constraints=constraints,
+        limits=limits,
+        robust=robust,
+        level=level,
+        parallel=parallel,
+        seed=seed,
+    )
     return run_search(
         search,
         Simulator(fun),
-        Returns.cost(outputs),
+        search.returns,
         executor=executor,
         callback=callback,
         progress=progress,
         log_dir=log_dir,
         checkpoint=checkpoint,
-        resume=lambda saved: search._resume(saved, may_extend=True, seed=seed),
+        resume=lambda saved: search.extend(saved, seed),
     )
+
+
+class _Minimization(AskTell):
+    """With what the loop needs beyond asking and telling."""
+
+    @property
+    def returns(self) -> Returns:
+        return Returns.cost(len(self._terms["limits"]))
+
+    def extend(self, saved: Any, seed: int | None) -> None:
+        """Resume a search that may have had a smaller budget."""
+        self._resume(saved, may_extend=True, seed=seed)
+
+    def figures(self) -> dict[str, Any]:
+        search, result = self._search, self._answer()
+        figures = {
+            "objective": result.fun,
+            "parameters/x": self._problem.variables(search.mover.point).tolist(),
+            "average/x": result.x.tolist(),
+            "estimator/perturbation": np.asarray(search.mover.width).tolist(),
+        }
+        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}

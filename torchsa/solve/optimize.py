@@ -18,10 +18,13 @@ from torchsa.solve.optima.run import Run
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_OTHER_SPELLING = (
-    "Here constraint= takes a Box or a Simplex, and limits= bounds the mean of anything that the "
-    "objective returns."
-)
+# What minimize takes, and users may well try here.
+_CURES = {
+    "constraints": "Here constraint= takes a Box or a Simplex, and limits= bounds the mean of "
+    "anything that the objective returns.",
+    "integrality": "Whole numbers have no gradient, so use minimize.",
+    "executor": "optimize runs its replications side by side as tensors. minimize takes one.",
+}
 
 
 def optimize(
@@ -81,7 +84,7 @@ def optimize(
         >>> result.success, round(stock.item())
         (True, 107)
     """
-    refuse_unknown("optimize", unknown, constraints=_OTHER_SPELLING)
+    refuse_unknown("optimize", unknown, **_CURES)
     budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
     tolerance = None if tolerance is None else check_number("tolerance", tolerance, above=0)
     check_loop_options(callback, progress, log_dir)

@@ -93,7 +93,7 @@ class Selection:
             result.update(outputs=table[..., 0], outputs_stderr=table[..., 1])
         return result
 
-    def _figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         return {}
 
     def _next_calls(self) -> int:

@@ -229,8 +229,8 @@ BASE_SHARE = 0.4
 CALLS_A_PLAN, LEAST_PLANS, MOST_PLANS = 12, 4, 16
 
 # --- Verdicts ---
-# The levels of: the result's intervals; dropping a candidate; a fall beyond x; evidence of success.
-LEVEL, DROP_LEVEL, ONWARD_LEVEL, EVIDENCE = 0.95, 0.95, 0.98, 0.99
+# The levels of: dropping a candidate; a fall beyond x; evidence of success.
+DROP_LEVEL, ONWARD_LEVEL, EVIDENCE = 0.95, 0.98, 0.99
 # The standard errors by which a candidate in each role must beat the first. The lowest point is
 # mostly a lucky one, and the model has seen an earlier answer in far more runs than the contest.
 # Whole plans are equals, and a role that is not here cannot win. Few runs multiply a lead, by at

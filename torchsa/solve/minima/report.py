@@ -16,7 +16,7 @@ from torchsa.solve.race import breach
 _UNKNOWN = Estimate(math.nan, math.nan, 0)
 
 
-def result_of(search: MinimumSearch, problem: Problem) -> Any:
+def result_of(search: MinimumSearch, problem: Problem, level: float) -> Any:
     count = len(search.region.limits)
     ending = search.ending or Ending(search.region, search.answer)
     found = [Estimate(*part) for part in ending.appraisal.estimates]
@@ -35,10 +35,10 @@ def result_of(search: MinimumSearch, problem: Problem) -> Any:
         at_bound=problem.at_bound(answer),
         fun=cost.mean,
         fun_stderr=cost.error,
-        fun_interval=cost.interval(c.LEVEL),
+        fun_interval=cost.interval(level),
         improvement=gain.mean,
-        improvement_interval=gain.interval(c.LEVEL),
-        level=c.LEVEL,
+        improvement_interval=gain.interval(level),
+        level=level,
         nfev=search.spent,
         nit=search.batches,
         success=not fault,

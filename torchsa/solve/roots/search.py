@@ -205,7 +205,7 @@ class RootSearch(Checkpointed):
             nit=self._batches,
         )
 
-    def _figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, Any]:
         result = self._answer()
         mover = self._refinement if self.stage == "refinement" else self._approach
         figures = {

@@ -3,7 +3,9 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchsa.core.tables import Table, Tabular
@@ -21,11 +23,13 @@ class Derivatives(Tabular):
         gradient: For each parameter, a tensor of its shape.
         hessian: A matrix over all coordinates, flattened in order, or `None` for `order=1`.
         level: The chance that an interval covers its figure.
-        evaluations: The replications that were run.
+        nfev: The replications that were run.
+        names: Each parameter's name.
     """
 
     level: float
-    evaluations: int
+    nfev: int
+    names: list[str]
     value: Tensor
     value_stderr: Tensor
     value_interval: Interval
@@ -38,21 +42,31 @@ class Derivatives(Tabular):
 
     def _table(self) -> Table:
         rows = list(itertools.islice(self._rows(), _SHOWN_ROWS + 1))
-        notes = [f"From {self.evaluations:,} replications, replays included."]
+        notes = [f"It took {self.nfev:,} evaluations."]
         if len(rows) > _SHOWN_ROWS:
             notes.append(f"Only the first {_SHOWN_ROWS} figures are shown.")
         header = "", "estimate", "standard error", f"{100 * self.level:g}% interval"
         return Table(header, rows[:_SHOWN_ROWS], notes)
 
     def _rows(self) -> Iterator[tuple[str, ...]]:
-        figures = [("value", self.value, self.value_stderr, self.value_interval)]
-        parts = zip(self.gradient, self.gradient_stderr, self.gradient_interval)
-        figures += [(f"gradient[{place}]", *part) for place, part in enumerate(parts)]
-        if self.hessian is not None and self.hessian_stderr is not None and self.hessian_interval:
-            figures.append(("hessian", self.hessian, self.hessian_stderr, self.hessian_interval))
-        for name, mean, error, (low, high) in figures:
-            for index in itertools.product(*map(range, mean.shape)):
-                if name != "hessian" or index[-2] <= index[-1]:
-                    label = f"{name}{list(index) or ''}"
-                    ends = f"{low[index]:.5g} to {high[index]:.5g}"
-                    yield label, f"{mean[index]:.5g}", f"{error[index]:.2g}", ends
+        outputs = self.value.ndim
+        for output in np.ndindex(self.value.shape):
+            coordinates = []
+            of = f" of output {output[0]}" if output else ""
+            yield _row(f"value{of}", output, self.value, self.value_stderr, self.value_interval)
+            parts = zip(self.names, self.gradient, self.gradient_stderr, self.gradient_interval)
+            for name, mean, *doubt in parts:
+                for index in np.ndindex(mean.shape[outputs:]):
+                    coordinates.append(f"{name}{list(index) or ''}")
+                    yield _row(f"gradient{of} by {coordinates[-1]}", output + index, mean, *doubt)
+            if self.hessian is not None:
+                figure = self.hessian, self.hessian_stderr, self.hessian_interval
+                for i, j in itertools.combinations_with_replacement(range(len(coordinates)), 2):
+                    label = f"hessian{of} by {coordinates[i]} and {coordinates[j]}"
+                    yield _row(label, (*output, i, j), *figure)
+
+
+def _row(label: str, index: tuple[int, ...], *figure: Any) -> tuple[str, ...]:
+    mean, error, (low, high) = figure
+    ends = f"{low[index]:.5g} to {high[index]:.5g}"
+    return label, f"{mean[index]:.5g}", f"{error[index]:.2g}", ends

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "inference": _METHODS,
     "rl": _METHODS,
     "solve": _METHODS | {"risk", "inference", "rl"},
-    "monitor": {"core"},
+    "monitor": {"core", "optim"},
 }
 # Documented, despite their underscores.
 STANDARD_LIBRARY_NAMES = {"_asdict", "_fields", "_getframe", "_make", "_replace"}
@@ -109,14 +109,19 @@ def test_a_private_name_of_torch_is_recognised(source):
     assert list(foreign_private_names(ast.parse(source), ours={"_own"}))
 
 
-@pytest.mark.slow
-def test_one_file_uses_torchs_private_names():
+@pytest.fixture(scope="module")
+def trees():
+    """Each file of the package, but for the one whose job is torch's private names."""
     package = ROOT / "torchsa"
-    trees = {
+    return {
         path.relative_to(package).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
         for path in package.rglob("*.py")
+        if path != package / "core/torch_internals.py"
     }
-    del trees["core/torch_internals.py"]
+
+
+@pytest.mark.slow
+def test_one_file_uses_torchs_private_names(trees):
     ours = {name for tree in trees.values() for name in defined_names(tree)}
     found = {
         file: names
@@ -124,6 +129,98 @@ def test_one_file_uses_torchs_private_names():
         if (names := set(foreign_private_names(tree, ours)))
     }
     assert found == {}, "Reach these through torchsa/core/torch_internals.py."
+
+
+def attribute_uses(node):
+    """The `(owner, name)` of each attribute that this one node reads or writes."""
+    match node:
+        case (
+            ast.Attribute(value=owner, attr=name)
+            | ast.Call(
+                func=ast.Name("getattr" | "hasattr" | "setattr" | "delattr"),
+                args=[owner, ast.Constant(str(name)), *_],
+            )
+            | ast.Subscript(ast.Call(ast.Name("vars"), [owner]), ast.Constant(str(name)))
+        ):
+            return [(owner, name)]
+        case ast.Call(ast.Attribute(ast.Call(ast.Name("vars"), [owner])), args, keywords):
+            keys = [arg.value for arg in args[:1] if isinstance(arg, ast.Constant)]
+            return [(owner, name) for name in keys + [word.arg for word in keywords if word.arg]]
+    return []
+
+
+def has_imported_type(variable, function, imported):
+    """Whether it is an argument of an imported type, and is not narrowed to a class of the file."""
+    types = [
+        ast.unparse(argument.annotation)
+        for argument in function.args.args + function.args.kwonlyargs
+        if argument.arg == variable and argument.annotation
+    ]
+    narrowed = re.findall(rf"isinstance\({variable}, (\w+)", ast.unparse(function))
+    return bool(types) and {re.findall(r"\w+", types[0])[0], *narrowed} <= imported
+
+
+def other_files_private_names(tree):
+    """Private names that a file imports, or uses on an object that is not plainly its own.
+
+    Its own are `self`, `cls` and `super()`, and any variable for a name that the file defines,
+    unless that variable is imported or has an imported type.
+    """
+    imported, functions, uses = set(), [], []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.alias):
+            imported.add(node.asname or node.name)
+            yield from filter(is_private, [node.name])
+        elif isinstance(node, ast.FunctionDef):
+            functions.append(node)
+        elif isinstance(node, ast.Attribute | ast.Call | ast.Subscript):
+            uses += [use for use in attribute_uses(node) if is_private(use[1])]
+    for owner, name in uses:
+        variable = ast.unparse(owner)
+        if variable in ("self", "cls", "super()") or name in STANDARD_LIBRARY_NAMES:
+            continue
+        around = (f for f in functions if f.lineno <= owner.lineno <= f.end_lineno)
+        if (
+            not variable.isidentifier()
+            or variable in imported
+            or name not in defined_names(tree)
+            or any(has_imported_type(variable, function, imported) for function in around)
+        ):
+            yield f"{variable}.{name}"
+
+
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("sample._runs", ["sample._runs"]),
+        ("sample._runs = []", ["sample._runs"]),
+        ("getattr(estimator, '_tracker', None)", ["estimator._tracker"]),
+        ("vars(inner)['_failures']", ["inner._failures"]),
+        ("vars(inner).pop('_failures')", ["inner._failures"]),
+        ("vars(inner).update(before, _failures=0)", ["inner._failures"]),
+        ("from torchsa.risk.base import _RESOLVED", ["_RESOLVED"]),
+        # The file's own name, on what is not its own object.
+        ("self.optimizer._step()", ["self.optimizer._step"]),
+        ("Newton._step(self)", ["Newton._step"]),
+        ("def f(optimizer: Newton | None): optimizer._step()", ["optimizer._step"]),
+        ("def f(run: Run): run._step()", []),
+        ("def f(run: Newton): return isinstance(run, Run) and run._step()", []),
+        ("twin._step(), self._hook(), super()._hook(), row._replace(), x.__dict__", []),
+    ],
+)
+def test_another_files_private_name_is_recognised(source, found):
+    file = f"from torchsa.optim.newton import Newton\nclass Run:\n def _step(self): ...\n{source}"
+    assert list(other_files_private_names(ast.parse(file))) == found
+
+
+@pytest.mark.slow
+def test_no_file_uses_another_files_private_names(trees):
+    found = {
+        file: names
+        for file, tree in trees.items()
+        if (names := set(other_files_private_names(tree)))
+    }
+    assert found == {}, "Share these as plain data, or by a function of the file that has them."
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from torchsa.core.reporting import MAX_CURVES, as_tag
 from torchsa.core.tensors import widened
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
+from torchsa.optim.base import current_average
 
 # Optimizers save and load a group's extra entries, as they do a scheduler's "initial_lr".
 _COUNT = "monitor_step"
@@ -226,7 +227,7 @@ class Monitor:
         for group in groups:
             constraint = group.get("constraint")
             for param in group["params"]:
-                if (average := self._average(group, param)) is not None:
+                if (average := current_average(self._optimizer, group, param)) is not None:
                     distances.append(float((widened(param) - average).norm()))
                 if constraint and (at_bound := constraint.at_bound(param)) is not None:
                     held += int(at_bound.sum())
@@ -256,7 +257,7 @@ class Monitor:
         figures = {}
         for label, (group, param) in self._labelled().items():
             figures[f"parameters/{label}"] = widened(param)
-            if (average := self._average(group, param)) is not None:
+            if (average := current_average(self._optimizer, group, param)) is not None:
                 figures[f"average/{label}"] = average
         return figures
 
@@ -272,10 +273,6 @@ class Monitor:
             for end, values in zip(BAND, ((low + high) / 2, low, high)):
                 figures[f"confidence/{end}/{label}"] = values
         return figures
-
-    def _average(self, group: dict[str, Any], param: Tensor) -> Tensor | None:
-        read = getattr(self._optimizer, "current_average", None)
-        return read(group, param) if read else None
 
 
 def _steps_taken(optimizer: Optimizer) -> int:

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -126,3 +128,24 @@ def test_the_committed_checkpoint_opens_whole(path):
 def test_bad_levels_are_refused_by_name(levels):
     with pytest.raises((ValueError, TypeError), match="Invalid levels"):
         sa.QuantileTracker(levels)
+
+
+def test_a_shallow_copy_is_a_snapshot():
+    tracker = sa.QuantileTracker(0.5, gain=1.0, initial=0)
+    snapshot = copy.copy(tracker)
+    tracker.gain = 4.0
+    tracker.update(9.0)
+    assert (tracker.count, tracker.quantiles.item()) == (1, 2)
+    assert (snapshot.count, snapshot.quantiles.item(), snapshot.gain) == (0, 0, 1)
+
+
+def test_a_subclass_saves_the_fields_that_it_declares():
+    class Labelled(sa.QuantileTracker):
+        checkpointed = ("label",)
+        label = ""
+
+    used, fresh = Labelled(0.5), Labelled(0.5)
+    used.update([1.0, 2.0])
+    used.label = "waits"
+    fresh.load_state_dict(used.state_dict())
+    assert (fresh.label, fresh.count) == ("waits", 2)

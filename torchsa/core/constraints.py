@@ -49,17 +49,13 @@ class Constraint:
             )
 
     def _make_room(self, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """A centre near `point`, and `step` shortened if need be, with centre ± step inside.
-
-        Without this the probes are merely projected, which halves the slope across a boundary.
-        """
+        """Without this the probes are merely projected, which halves a slope across a boundary."""
         return point, step
 
     def _initial_state(self, param: Tensor) -> dict[str, Tensor]:
         return {}
 
     def _enforce(self, params: list[Tensor], states: list[dict[str, Tensor]]) -> None:
-        """Bring a group's parameters back inside after a step."""
         for param in params:
             # Adding 0 * param turns an overflow into NaN, which cannot hide on a bound.
             param.copy_(self.project(param.add(param, alpha=0)))
@@ -122,9 +118,6 @@ class Box(Constraint):
         return inner_low.where(fits, near_low).to(device), inner_high.where(fits, near_high).to(
             device
         )
-
-    def _is_finite(self) -> bool:
-        return bool((exact(self.high) - exact(self.low)).isfinite().all())
 
     def _check(self, param: Tensor) -> None:
         super()._check(param)
@@ -322,6 +315,40 @@ def check_constraint(constraint: Any, params: list[Tensor]) -> None:
         )
     for param in params:
         constraint._check(param)
+
+
+# The package's way to a constraint's hooks, which are no part of its public surface.
+
+
+def make_room(constraint: Constraint, point: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """A centre near `point`, and `step` shortened if need be, with centre ± step inside."""
+    return constraint._make_room(point, step)
+
+
+def constraint_state(constraint: Constraint, param: Tensor) -> dict[str, Tensor]:
+    """The buffers that an optimizer keeps for `enforce`."""
+    return constraint._initial_state(param)
+
+
+def enforce(constraint: Constraint, params: list[Tensor], states: list[dict[str, Tensor]]) -> None:
+    """Bring a group's parameters back inside after a step."""
+    constraint._enforce(params, states)
+
+
+def arguments_of(constraint: Constraint) -> dict[str, Any]:
+    """The arguments that build a built-in constraint again."""
+    return constraint._arguments()
+
+
+def bounds_like(box: Box, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The box's bounds, rounded inwards to the dtype of `like` and on its device."""
+    return box._bounds(like)
+
+
+def is_finite_box(constraint: Constraint | None) -> bool:
+    if not isinstance(constraint, Box):
+        return False
+    return bool((exact(constraint.high) - exact(constraint.low)).isfinite().all())
 
 
 def _onto_simplex(point: Tensor, total: Bound) -> Tensor:

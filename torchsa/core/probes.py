@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import Constraint
+from torchsa.core.constraints import Constraint, make_room
 from torchsa.core.tensors import widened
 
 
@@ -26,7 +26,7 @@ class Probes:
         spacing = centre.abs().mul_(torch.finfo(point.dtype).eps)
         step = direction.abs().mul_(perturbation).clamp_(min=spacing).mul_(direction.sign())
         if constraint is not None:
-            centre, step = constraint._make_room(centre, step)
+            centre, step = make_room(constraint, centre, step)
         self._centre, self._step = centre, step
 
     @cached_property

@@ -5,7 +5,6 @@ stage, and one more for each `sim.cost`.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,7 +48,7 @@ class RunningMean:
         later: The means of the later stages' costs, if any.
         ahead: This call's costs.
         is_batched: Whether their examples may differ in count from the earlier calls'.
-        remember: Sets the estimator's attributes, for a wrapper that transforms every call alike.
+        remember: Takes the next `first`, under a wrapper that transforms every call alike.
     """
 
     def __init__(
@@ -58,7 +57,7 @@ class RunningMean:
         later: Tensor | None,
         ahead: Tensor,
         is_batched: bool,
-        remember: Callable[[dict[str, Any]], None],
+        remember: Callable[[Tensor], None],
     ) -> None:
         self._remember, self._newest = remember, ahead.mean(1)
         stages = [first, *([] if later is None else later)][: len(ahead)]
@@ -67,7 +66,7 @@ class RunningMean:
 
     def __call__(self, ahead: Tensor, reading: Reading) -> Tensor | None:
         if reading.transform is not None and reading.is_tracked:
-            self._remember({"_running_mean": self._advanced(ahead.mean(1))[0]})
+            self._remember(self._advanced(ahead.mean(1))[0])
         if not self._known:
             return None
         known = torch.stack(self._known[: len(ahead)])
@@ -79,10 +78,10 @@ class RunningMean:
         typical = known[0].expand(ahead.shape[1], *known.shape[1:])
         return reading.transform(typical).detach().to(ahead).nan_to_num(0, 0, 0)[None]
 
-    def attributes(self) -> dict[str, Any]:
-        """The estimator's attributes, with this call folded in."""
+    def means(self) -> tuple[Tensor, Tensor | None]:
+        """`first` and `later`, with this call folded in."""
         means = self._advanced(self._newest)
-        return {"_running_mean": means[0], "_running_later": means[1:] if len(means) > 1 else None}
+        return means[0], means[1:] if len(means) > 1 else None
 
     def _advanced(self, newest: Tensor) -> Tensor:
         count = min(len(self._known), len(newest))

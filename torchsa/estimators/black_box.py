@@ -46,24 +46,25 @@ class BlackBox:
         self.fun, self.x, self.executor = fun, x, check_executor(executor)
 
     def __call__(self, sim: Simulation) -> Tensor:
-        with self._submitted(sim) as wait:
+        with submitted_runs(self, sim) as wait:
             return wait()
 
-    @contextmanager
-    def _submitted(self, sim: Simulation) -> Iterator[Callable[[], Tensor]]:
-        """Send off the replications at today's `x`, and yield the function that waits for them."""
-        if self.x.requires_grad and torch.is_grad_enabled():
-            raise ValueError(
-                "A BlackBox has no autograd gradient, and its x is not being perturbed. Use "
-                "SPSA([x]) or FiniteDifference([x])."
-            )
-        point = self.x.detach().cpu().double().numpy().copy()
-        seeds = replication_seeds(sim)
-        runs = [(point, seed) for seed in seeds]
-        if self._simulator.fun is not self.fun:
-            self._simulator = Simulator(self.fun)
-        with self._simulator.submitted(runs, self.executor) as pending:
-            yield partial(_gathered, point, seeds, pending)
+
+@contextmanager
+def submitted_runs(box: BlackBox, sim: Simulation) -> Iterator[Callable[[], Tensor]]:
+    """Send off the replications at today's `x`, and yield the function that waits for them."""
+    if box.x.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "A BlackBox has no autograd gradient, and its x is not being perturbed. Use "
+            "SPSA([x]) or FiniteDifference([x])."
+        )
+    point = box.x.detach().cpu().double().numpy().copy()
+    seeds = replication_seeds(sim)
+    runs = [(point, seed) for seed in seeds]
+    if box._simulator.fun is not box.fun:
+        box._simulator = Simulator(box.fun)
+    with box._simulator.submitted(runs, box.executor) as pending:
+        yield partial(_gathered, point, seeds, pending)
 
 
 def _gathered(point: np.ndarray, seeds: list[int], pending: Pending) -> Tensor:

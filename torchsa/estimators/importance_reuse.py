@@ -17,7 +17,7 @@ from torchsa.estimators.call import Objective
 from torchsa.estimators.methods import score
 from torchsa.estimators.sample import Reading, Sample, TracedSample
 from torchsa.estimators.score_function import ScoreFunction
-from torchsa.estimators.traced import TracedEstimator
+from torchsa.estimators.traced import refuse_declared
 from torchsa.simulation import laws
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.sampling import independent_groups
@@ -71,7 +71,7 @@ class ImportanceReuse(ScoreFunction):
             )
         trace = self._run(objective, fresh.draw, self._noise(), once=fresh.once)
         check_finite(trace.costs)
-        TracedEstimator._check_declared(self, trace)  # Their values could not be replayed.
+        refuse_declared(self, trace)  # Their values could not be replayed.
         self._require_graph(trace)
         if (likelihood := _log_likelihood(trace)) is None:  # Nothing was drawn, to be reused.
             return Sample(trace.costs)

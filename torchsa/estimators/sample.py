@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,25 @@ class Reading(NamedTuple):
     transform: Transform | None
     shape: torch.Size
     is_tracked: bool
+
+
+@dataclass
+class Layout:
+    """The runs behind a sample, as the package's estimators and risk wrappers share them.
+
+    Attributes:
+        runs: The costs with their graph, and then each replay's.
+        pooled_dims: The dimensions that a mean is taken over: replications, and any examples.
+        perturbed: The parameters that a perturbing estimator moved in the replays.
+        moves: Yields how far each replay moved them.
+        coordinates_per_direction: Their count of coordinates, over that of the differences.
+    """
+
+    runs: list[Tensor]
+    pooled_dims: tuple[int, ...] = (0,)
+    perturbed: set[Tensor] = field(default_factory=set)
+    moves: Callable[[], Iterable[dict[Tensor, Tensor]]] = tuple
+    coordinates_per_direction: float = 1.0
 
 
 class Sample:
@@ -55,47 +75,28 @@ class Sample:
         replays: Sequence[Tensor] = (),
     ) -> None:
         self.costs = costs.detach()
-        self._runs = [costs, *replays]
+        self._layout = Layout([costs, *replays])
         self._surrogate = surrogate
-        self._pooled_dims: tuple[int, ...] = (0,)
         self._is_tracked = False
         # The highest derivatives that are right, each with what to do when asked for the next.
         self._limits: list[tuple[int, Callable[[], None]]] = []
-        # From a perturbing estimator: its parameters, and how far each replay moved them.
-        self._perturbed: set[Tensor] = set()
-        self._moves: Callable[[], Iterable[dict[Tensor, Tensor]]] = tuple
-        self._coordinates_per_direction = 1.0
 
     def mean(self, transform: Transform | None = None) -> Tensor:
         """The surrogate for the mean of `transform(costs)`, which acts on each row alone."""
-        runs = self._runs
+        runs = self._layout.runs
         if transform is not None:
             runs = [self._transformed(run, transform) if len(run) else run for run in runs]
         terms = self._terms(runs, transform)
         for order, objection in self._limits:
             terms = up_to_order(terms, order, objection)
-        return terms.mean(self._pooled_dims)
+        return terms.mean(self._layout.pooled_dims)
 
     def _terms(self, runs: list[Tensor], transform: Transform | None) -> Tensor:
         return runs[0] if self._surrogate is None else self._surrogate(*runs)
 
-    def _detrended(self, slopes: dict[Tensor, Tensor]) -> "Sample":
-        """Each perturbed run less slopes · its move. Slopes have a row for each cost column."""
-        runs = []
-        for costs, move in zip(self._runs[1:], self._moves()):
-            for param in filter(slopes.__contains__, move):
-                costs = costs - (slopes[param] @ move[param].flatten().to(slopes[param])).to(costs)
-            runs.append(costs)
-        if not runs:
-            return self
-        twin = copy.copy(self)
-        twin.costs = torch.cat(runs[: len(self.costs) // len(runs[0])]).detach()
-        twin._runs = [twin.costs, *runs]
-        return twin
-
     def _transformed(self, costs: Tensor, transform: Transform) -> Tensor:
         values = transform(costs)
-        leading = costs.shape[: len(self._pooled_dims)]
+        leading = costs.shape[: len(self._layout.pooled_dims)]
         if values.shape[: len(leading)] != leading:
             raise ValueError(
                 f"The transform turned costs of shape {tuple(costs.shape)} into shape "
@@ -110,6 +111,25 @@ class TracedSample(Sample):
     def _terms(self, runs: list[Tensor], transform: Transform | None) -> Tensor:
         assert self._surrogate is not None
         return self._surrogate(Reading(transform, self.costs.shape[1:], self._is_tracked), *runs)
+
+
+def layout_of(sample: Sample) -> Layout:
+    return sample._layout
+
+
+def detrended(sample: Sample, slopes: dict[Tensor, Tensor]) -> Sample:
+    """Each perturbed run less slopes · its move. Slopes have a row for each cost column."""
+    layout, runs = sample._layout, []
+    for costs, move in zip(layout.runs[1:], layout.moves()):
+        for param in filter(slopes.__contains__, move):
+            costs = costs - (slopes[param] @ move[param].flatten().to(slopes[param])).to(costs)
+        runs.append(costs)
+    if not runs:
+        return sample
+    twin = copy.copy(sample)
+    twin.costs = torch.cat(runs[: len(sample.costs) // len(runs[0])]).detach()
+    twin._layout = replace(layout, runs=[twin.costs, *runs])
+    return twin
 
 
 def tracked(sample: Sample) -> Sample:

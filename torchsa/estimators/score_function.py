@@ -71,10 +71,14 @@ class ScoreFunction(TracedEstimator):
         kind = self._baseline_for(call.replications)
         if kind == "running":
             known = self._running_mean, self._running_later
-            running = RunningMean(*known, ahead, call.batch is not None, vars(self).update)
-            call.attributes |= running.attributes()
+            running = RunningMean(*known, ahead, call.batch is not None, self._remember_mean)
+            first, later = running.means()
+            call.attributes.update(_running_mean=first, _running_later=later)
             return running
         return leave_one_out(self._groups()) if kind else no_baseline
+
+    def _remember_mean(self, mean: Tensor) -> None:
+        vars(self)["_running_mean"] = mean
 
     def _groups(self) -> Tensor | None:
         """For each row of the costs, its group. Rows of different groups are independent."""

@@ -22,7 +22,7 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Call, Objective, Systems
 from torchsa.estimators.guards.review import Memory, Review
 from torchsa.estimators.methods import pathwise
-from torchsa.estimators.sample import Sample, limit_orders
+from torchsa.estimators.sample import Sample, layout_of, limit_orders
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.run import Compiling, Method, Once
 from torchsa.simulation.sampling import SAMPLINGS
@@ -235,7 +235,7 @@ class SimulationEstimator(GradientEstimator):
                 f"{type(self).__name__}.simulate returned {type(sample).__name__}. "
                 "Return Sample(costs)."
             )
-        sample._pooled_dims = (0,) if batch is None else (0, 1)
+        layout_of(sample).pooled_dims = (0,) if batch is None else (0, 1)
         if training:
             call.notes["_guards"] = review.after_call()
             limit_orders(sample, call.limits)
@@ -244,7 +244,7 @@ class SimulationEstimator(GradientEstimator):
         if pairing:
             self._report(call, sample, pairing)
         elif training:
-            self._commit(call, sample.costs.mean(sample._pooled_dims).tolist())
+            self._commit(call, sample.costs.mean(layout_of(sample).pooled_dims).tolist())
         return sample
 
     def _new_call(self, training: bool, pairing: Pairing | None, batch: int | None) -> Call:
@@ -275,7 +275,7 @@ class SimulationEstimator(GradientEstimator):
         pairing.costs.append(sample.costs)
         pairing.rows = call.replications * (call.batch or 1)
         pairing.evaluations += call.evaluations
-        objective = sample.costs.mean(sample._pooled_dims).tolist()
+        objective = sample.costs.mean(layout_of(sample).pooled_dims).tolist()
         stats = {"objective": objective, "replications": call.replications, **call.stats}
         vars(self).update(call.notes, evaluations=self.evaluations + call.evaluations, stats=stats)
 
@@ -312,6 +312,11 @@ def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
         return simulate(self, objective)  # Reached through super().
 
     return whole_call
+
+
+def roll_back(estimator: SimulationEstimator, attributes: dict[str, Any]) -> None:
+    """Return to earlier `attributes`. Failures stay counted, so that a retry draws new numbers."""
+    vars(estimator).update(attributes, _failures=estimator._failures)
 
 
 def simulating_part(estimator: Any) -> SimulationEstimator:

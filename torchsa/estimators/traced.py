@@ -57,11 +57,7 @@ class TracedEstimator(SimulationEstimator):
 
     def _check_declared(self, trace: Trace) -> None:
         """By default, refuse `sim.score`."""
-        if trace.declared:
-            raise ValueError(
-                f"{type(self).__name__} cannot differentiate the draws that sim.score declares at "
-                f"{trace.declared[0].line}. Use Auto, ScoreFunction or Hybrid."
-            )
+        refuse_declared(self, trace)
 
     def _require_graph(self, trace: Trace) -> None:
         if not (trace.costs.requires_grad or trace.log_probs() or trace.has_contrasts):
@@ -111,6 +107,15 @@ class ReplayingEstimator(TracedEstimator):
             return call.run(objective, method, ReplayedNoise(noise, rows), rows=rows).costs
 
         return replays.replay_terms(call, trace, terms, replay, size)
+
+
+def refuse_declared(estimator: TracedEstimator, trace: Trace) -> None:
+    """Refuse a run that called `sim.score`."""
+    if trace.declared:
+        raise ValueError(
+            f"{type(estimator).__name__} cannot differentiate the draws that sim.score declares at "
+            f"{trace.declared[0].line}. Use Auto, ScoreFunction or Hybrid."
+        )
 
 
 def _surrogate(

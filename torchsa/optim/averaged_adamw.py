@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsa.core.checks import check_choice, check_count, check_flag, check_number
-from torchsa.core.constraints import Constraint, check_constraint
+from torchsa.core.constraints import Constraint, check_constraint, constraint_state, enforce
 from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, wide_dtype, widened
 from torchsa.core.torch_internals import foreach_add_, fused_adamw_
@@ -128,7 +128,7 @@ class AveragedAdamW(GradientOptimizer):
         if group["average"]:
             state["average"] = widened(param.detach()).clone()
         if group["constraint"]:
-            state |= group["constraint"]._initial_state(param)
+            state |= constraint_state(group["constraint"], param)
         return state
 
     def _step_group(self, group: Group, params: list[Tensor], gradient_of: GradientOf) -> None:
@@ -139,7 +139,7 @@ class AveragedAdamW(GradientOptimizer):
             return
         self._settle_average(group)
         step_and_average(_ADAMW, group, params, states)
-        group["constraint"]._enforce(params, states)
+        enforce(group["constraint"], params, states)
         self._average(group["params"], group["share"])
 
 

@@ -183,11 +183,6 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         for post_hook in load_state_dict_post_hooks(self):
             post_hook(self)
 
-    def current_average(self, group: Group, param: Tensor) -> Tensor | None:
-        """What `averaged()` would show, in fp32 or wider, or `None` if that is the iterate."""
-        self._settle_average(group)
-        return self.state.get(param, {}).get("average") if averaged_steps(group) else None
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.defaults.pop("differentiable")  # Torch adds it, but it is no option of ours.
@@ -260,6 +255,14 @@ class AveragingOptimizer(Optimizer, Checkpointed):
                 )
             buffers[name] = torch.empty_like(like, device=param.device).copy_(values)
         return buffers
+
+
+def current_average(optimizer: Optimizer, group: Group, param: Tensor) -> Tensor | None:
+    """What `averaged()` would show, in fp32 or wider, or `None` if that is the iterate."""
+    if not isinstance(optimizer, AveragingOptimizer):
+        return None
+    optimizer._settle_average(group)
+    return optimizer.state.get(param, {}).get("average") if averaged_steps(group) else None
 
 
 def _without_numpy(value: Any) -> Any:

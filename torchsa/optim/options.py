@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_choice, check_count, check_flag, check_number
-from torchsa.core.constraints import check_constraint
+from torchsa.core.constraints import check_constraint, constraint_state
 from torchsa.core.tensors import widened
 from torchsa.optim.averaging import AVERAGES
 from torchsa.optim.scaling import RULES, Group, State
@@ -54,5 +54,5 @@ def initial_state(group: Group, param: Tensor) -> State:
     if group["scaling"]:
         state |= RULES[group["scaling"]].initial_state(group, point)
     if group["constraint"]:
-        state |= group["constraint"]._initial_state(param)
+        state |= constraint_state(group["constraint"], param)
     return state

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.constraints import Constraint
+from torchsa.core.constraints import Constraint, enforce
 from torchsa.core.saved_state import Fields, migration
 from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, widened
@@ -128,7 +128,7 @@ class RobbinsMonro(GradientOptimizer):
             self._average(group["params"], share)
         self._move_each(group, params, gradient_of, bather)
         if group["constraint"]:
-            group["constraint"]._enforce(params, states)
+            enforce(group["constraint"], params, states)
         if not bather:
             self._average(group["params"], share)
 

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
+from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex, arguments_of
 
 _BUILT_IN = {cls.__name__: cls for cls in (Box, Ball, Simplex, ExpandingBox)}
 
@@ -14,7 +14,7 @@ def save_constraint(constraint: Constraint | None) -> dict[str, Any] | None:
         return None
     kind = type(constraint)
     if kind in _BUILT_IN.values():
-        return {"type": kind.__name__, **copy.deepcopy(constraint._arguments())}
+        return {"type": kind.__name__, **copy.deepcopy(arguments_of(constraint))}
     return {"type": "custom", "name": kind.__name__}
 
 

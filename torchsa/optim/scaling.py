@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import Box
+from torchsa.core.constraints import bounds_like, is_finite_box
 from torchsa.core.schedules import decay_factor
 from torchsa.core.shards import mean_entry
 
@@ -139,7 +139,7 @@ class ScaleShift(Rule):
 
     def check(self, group: Group) -> None:
         box = group["constraint"]
-        if not (isinstance(box, Box) and box._is_finite()):
+        if not is_finite_box(box):
             raise ValueError(
                 f"Invalid constraint={box!r} for scaling='scale_shift', which needs a Box with "
                 "finite bounds. Give one, or use scaling='distance'."
@@ -149,7 +149,7 @@ class ScaleShift(Rule):
         return {"scale": torch.ones_like(point)}
 
     def gain(self, group: Group, point: Tensor, grad: Tensor, state: State) -> Tensor:
-        low, high = group["constraint"]._bounds(point)
+        low, high = bounds_like(group["constraint"], point)
         scale, gain = state["scale"], scheduled_gain(group, group["step"])
         room = (point - low).where(grad > 0, high - point)
         length = (scale * gain * grad).abs()

@@ -12,9 +12,9 @@ import numpy as np
 from torch import Tensor
 
 from torchsa.core.ranks import world_size
-from torchsa.estimators.sample import Sample
+from torchsa.estimators.sample import Sample, layout_of
 from torchsa.risk.base import by_stream
-from torchsa.risk.tracker import QuantileTracker
+from torchsa.risk.tracker import Tracker
 from torchsa.risk.window import order_statistic, tail_shares
 
 # With so many costs in its tail, a run can rank them without the help of earlier calls.
@@ -90,13 +90,14 @@ class Atoms:
         return any(ranking.per_run for ranking in self.rankings.values())
 
 
-def find_atoms(sample: Sample, earlier: QuantileTracker, tail: float) -> Atoms:
+def find_atoms(sample: Sample, earlier: Tracker, tail: float) -> Atoms:
     """Rank each stream's costs, for a measure that rests on the share `tail` of them."""
-    tensors = sample._runs[1:] if sample._perturbed else [sample.costs]
+    layout = layout_of(sample)
+    tensors = layout.runs[1:] if layout.perturbed else [sample.costs]
     runs = np.stack([as_rows(run) for run in tensors])
     # Under forward differences the unperturbed run comes first, and gives the value alone.
     atoms = Atoms(runs[: len(sample.costs) // runs.shape[2]], round(_TAIL_COSTS / tail))
-    levels, window = earlier._levels, earlier._window if earlier.count else runs[0, :, :0]
+    levels, window = earlier.levels, earlier.window if earlier.count else runs[0, :, :0]
     for stream in _tied_streams(runs, window, levels):
         ranking = _rank(atoms, stream, np.sort(runs[:, stream]), window[stream], levels)
         if ranking and ranking.found.any():

@@ -16,9 +16,9 @@ from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
-from torchsa.estimators.sample import Sample, tracked
-from torchsa.estimators.simulation import SimulationEstimator
-from torchsa.risk.tracker import QuantileTracker
+from torchsa.estimators.sample import Sample, layout_of, tracked
+from torchsa.estimators.simulation import SimulationEstimator, roll_back
+from torchsa.risk.tracker import Tracker
 from torchsa.risk.window import order_statistic, tail_shares
 
 # With so many values in its tail, a validation call's own quantile is better than a tracked one.
@@ -44,7 +44,7 @@ class RiskEstimator(GradientEstimator):
             check_number("tracker_gain", value_at(gain, 1), above=0)
         super().__init__()
         self.estimator = estimator
-        self._tracker = QuantileTracker(levels, gain=gain)
+        self._tracker = Tracker(levels, gain=gain)
 
     @property
     def thresholds(self) -> Tensor:
@@ -66,7 +66,7 @@ class RiskEstimator(GradientEstimator):
 
     def _blank_state(self) -> dict[str, Any]:
         """The attributes of an estimator that has seen no cost."""
-        return {"_tracker": QuantileTracker(self._tracker.levels)}
+        return {"_tracker": Tracker(self._tracker.levels)}
 
     def _tracked_call(self, objective: Objective, batch: int | None) -> Tensor:
         inner, before = self.estimator, dict(vars(self.estimator))
@@ -81,9 +81,9 @@ class RiskEstimator(GradientEstimator):
             # The first call has nothing but its own costs to go by.
             surrogate, changes = self._surrogate(sample, earlier if earlier.count else tracker)
         except BaseException:
-            vars(inner).update(before, _failures=inner._failures)
+            roll_back(inner, before)
             raise
-        shown = tracker._answer().reshape(-1)
+        shown = tracker.answer().reshape(-1)
         shown = shown[
             np.linspace(0, len(shown) - 1, min(len(shown), MAX_CURVES)).round().astype(int)
         ]
@@ -96,9 +96,9 @@ class RiskEstimator(GradientEstimator):
             vars(self).update(changes, _tracker=tracker, evaluations=inner.evaluations, stats=stats)
         return surrogate
 
-    def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
+    def _surrogate(self, sample: Sample, tracker: Tracker) -> tuple[Tensor, dict[str, Any]]:
         """A training call's result, and the attributes to set if it succeeds."""
-        return self._value(sample, tracker._latest()), {}
+        return self._value(sample, tracker.latest()), {}
 
     def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
         raise NotImplementedError
@@ -106,25 +106,22 @@ class RiskEstimator(GradientEstimator):
     def _adjusted(self, sample: Sample) -> Sample:
         return sample
 
-    def _fitted(self, sample: Sample) -> QuantileTracker:
+    def _fitted(self, sample: Sample) -> Tracker:
         """A copy of the tracker, ready for this call. A last, smaller batch gets its first rows."""
         tracker, shape = copy.copy(self._tracker), tuple(sample.costs.shape[1:])
-        if tracker.count and shape != tracker._shape:
-            if len(sample._pooled_dims) == 1 or shape[1:] != tracker._shape[1:]:
+        if tracker.count and shape != tracker.shape:
+            if len(layout_of(sample).pooled_dims) == 1 or shape[1:] != tracker.shape[1:]:
                 raise ValueError(
                     f"The objective returned costs of shape {tuple(sample.costs.shape)}, after "
-                    f"rows of shape {tracker._shape}. Give each objective an estimator of its own."
+                    f"rows of shape {tracker.shape}. Give each objective an estimator of its own."
                 )
-            rows = np.arange(int(np.prod(shape))) % len(tracker._current)
-            for name in ("_current", "_average", "_window", "_survey"):
-                setattr(tracker, name, getattr(tracker, name)[..., rows, :])
-            tracker._shape = shape
+            tracker.reshape(shape)
         return tracker
 
-    def _validation_thresholds(self, sample: Sample, tracker: QuantileTracker) -> np.ndarray:
-        levels, costs = tracker._levels, sample.costs
+    def _validation_thresholds(self, sample: Sample, tracker: Tracker) -> np.ndarray:
+        levels, costs = tracker.levels, sample.costs
         if tracker.count and len(costs) * tail_shares(levels).max() < _RESOLVED:
-            return tracker._answer()
+            return tracker.answer()
         return order_statistic(np.sort(by_stream(costs).cpu().double().numpy()), levels)
 
     @migration(from_format=1)
@@ -132,12 +129,17 @@ class RiskEstimator(GradientEstimator):
         rename(fields, tracker="_tracker")
 
     def _check_loaded(self, attributes: Fields) -> None:
-        saved, own = attributes["_tracker"].levels.numpy(), self._tracker.levels.numpy()
+        saved, own = attributes["_tracker"].levels, self._tracker.levels
         if saved.shape != own.shape or not np.allclose(saved, own):
             raise ValueError(
                 f"The checkpoint tracks the levels {saved}, but this {type(self).__name__} has "
                 f"{own}. Load it into an estimator built like the one that saved it."
             )
+
+
+def tracked_levels(estimator: GradientEstimator) -> np.ndarray | None:
+    """The levels of a risk wrapper's thresholds, or `None` for any other estimator."""
+    return estimator._tracker.levels if isinstance(estimator, RiskEstimator) else None
 
 
 def by_stream(costs: Tensor) -> Tensor:
@@ -151,4 +153,5 @@ def like(array: np.ndarray, costs: Tensor) -> Tensor:
 
 def pooled(figures: np.ndarray, sample: Sample) -> Tensor:
     """A figure for each stream, in the surrogate's shape: the mean over a batch's examples."""
-    return like(figures, sample.costs).view(1, *sample.costs.shape[1:]).mean(sample._pooled_dims)
+    costs = sample.costs
+    return like(figures, costs).view(1, *costs.shape[1:]).mean(layout_of(sample).pooled_dims)

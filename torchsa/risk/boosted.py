@@ -11,11 +11,11 @@ from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.estimators.hybrid import Hybrid
 from torchsa.estimators.pathwise import Pathwise
-from torchsa.estimators.sample import Sample
+from torchsa.estimators.sample import Sample, layout_of
 from torchsa.estimators.simulation import CountSchedule, SimulationEstimator
 from torchsa.estimators.smoothed_pathwise import SmoothedPathwise
 from torchsa.risk.base import RiskEstimator, by_stream, like
-from torchsa.risk.tracker import QuantileTracker, extended
+from torchsa.risk.tracker import Tracker, extended
 
 
 class QuantileBoosted(RiskEstimator):
@@ -63,13 +63,13 @@ class QuantileBoosted(RiskEstimator):
     def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
         return sample.mean()
 
-    def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
-        thresholds = tracker._latest()
-        ends = extended(thresholds, tracker._levels)
+    def _surrogate(self, sample: Sample, tracker: Tracker) -> tuple[Tensor, dict[str, Any]]:
+        thresholds = tracker.latest()
+        ends = extended(thresholds, tracker.levels)
         widths = (ends[:, 2:] - ends[:, :-2]) / 2
         climbed = np.cumsum(np.hstack([0 * widths[:, :1], widths]), axis=1)
         # Centred, so that it has mean zero and needs no baseline.
-        stairs = like(climbed - (widths @ (1 - tracker._levels))[:, None], sample.costs)
+        stairs = like(climbed - (widths @ (1 - tracker.levels))[:, None], sample.costs)
         knots = like(thresholds, sample.costs)
 
         def staircase(costs: Tensor) -> Tensor:
@@ -79,11 +79,11 @@ class QuantileBoosted(RiskEstimator):
             return heights.T.reshape(costs.shape) + (costs - plain)
 
         boosted = sample.mean(staircase)
-        return sample.costs.mean(sample._pooled_dims) + (boosted - boosted.detach()), {}
+        return sample.costs.mean(layout_of(sample).pooled_dims) + (boosted - boosted.detach()), {}
 
-    def _fitted(self, sample: Sample) -> QuantileTracker:
+    def _fitted(self, sample: Sample) -> Tracker:
         tracker = super()._fitted(sample)
-        for _ in range(self._count_at(tracker._updates + 1) - len(tracker._levels)):
+        for _ in range(self._count_at(tracker.updates + 1) - len(tracker.levels)):
             tracker.refine()
         return tracker
 

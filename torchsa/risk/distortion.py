@@ -91,7 +91,7 @@ class Distortion(RiskEstimator):
         """The thresholds, moved onto their atoms, and the slope of φ at exactly each one."""
         # Without noise every cost is its own threshold, and must keep its full slope.
         knots, tie_slopes = thresholds.copy(), np.ones_like(thresholds)
-        levels, kinks = self._tracker._levels, np.diff(self._slopes)
+        levels, kinks = self._tracker.levels, np.diff(self._slopes)
         for stream, ranking in atoms.rankings.items():
             found, values = ranking.found, atoms.quantiles(stream, levels, run)
             # The other levels keep their tracked thresholds, in order with the atoms.
@@ -113,7 +113,7 @@ class Distortion(RiskEstimator):
             # A part of a short run, alone, would choose far worse than the whole.
             if atoms.is_long or len(ranking.history):
                 changes[stream], slopes[stream] = cross_fit(
-                    run[stream], ranking, self._tracker._levels, np.diff(self._slopes)
+                    run[stream], ranking, self._tracker.levels, np.diff(self._slopes)
                 )
         return changes / run.shape[1], slopes
 
@@ -121,7 +121,7 @@ class Distortion(RiskEstimator):
         self, thresholds: np.ndarray, tie_slopes: np.ndarray, template: Tensor
     ) -> tuple[Transform, np.ndarray]:
         """φ, and for each stream the rest that its mean lacks of the risk."""
-        slopes, levels = self._slopes, self._tracker._levels
+        slopes, levels = self._slopes, self._tracker.levels
         # φ is measured from the middle threshold, so that a shift of the costs leaves it alone.
         middle = int(np.abs(levels - 0.5).argmin())
         heights = np.cumsum(np.diff(thresholds, prepend=thresholds[:, :1]) * slopes[:-1], axis=1)

@@ -18,12 +18,12 @@ from torchsa.core.shards import refuse_sharded
 from torchsa.core.statistics import smoothing_share
 from torchsa.core.tensors import as_real, flatten
 from torchsa.estimators.orders import first_order_only
-from torchsa.estimators.sample import Sample, Transform
+from torchsa.estimators.sample import Sample, Transform, detrended, layout_of
 from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.risk.atom_warnings import AtomWarnings
 from torchsa.risk.atoms import Atoms, as_rows, find_atoms
 from torchsa.risk.base import RiskEstimator, like, pooled
-from torchsa.risk.tracker import QuantileTracker, newton_share
+from torchsa.risk.tracker import Tracker, newton_share
 from torchsa.risk.window import tail_shares
 
 
@@ -101,7 +101,7 @@ class Quantile(RiskEstimator):
 
     def _atoms(self, sample: Sample) -> Atoms:
         atoms = find_atoms(sample, self._fitted(sample), min(self.level, 1 - self.level))
-        if sample._perturbed and not atoms.per_run:
+        if layout_of(sample).perturbed and not atoms.per_run:
             # Only a run's own quantile shows how far its perturbation has moved the atom.
             atoms.unplaced |= set(atoms.rankings)
             atoms.rankings.clear()
@@ -118,7 +118,7 @@ class Quantile(RiskEstimator):
         self, thresholds: np.ndarray, atoms: Atoms, run: np.ndarray | None = None
     ) -> np.ndarray:
         """The thresholds, moved onto their atoms in `run`, or by default in the whole call."""
-        thresholds, levels = thresholds.copy(), self._tracker._levels
+        thresholds, levels = thresholds.copy(), self._tracker.levels
         runs = atoms.runs if run is None else run[None]
         for stream in atoms.rankings:
             thresholds[stream] = np.mean([atoms.quantiles(stream, levels, each) for each in runs])
@@ -132,9 +132,10 @@ class Quantile(RiskEstimator):
             return terms, rates
         is_smooth = like(np.isin(range(len(quantiles)), list(atoms.rankings)), rates) == 0
         is_smooth = is_smooth.view(rates.shape[1:])
+        layout = layout_of(sample)
         # An atom needs no average over calls, but a batch's examples must all count alike.
-        count = is_smooth.expand_as(rates).sum(sample._pooled_dims)
-        gain = ((rates * is_smooth).sum(sample._pooled_dims) / count).where(count > 0, 1)
+        count = is_smooth.expand_as(rates).sum(layout.pooled_dims)
+        gain = ((rates * is_smooth).sum(layout.pooled_dims) / count).where(count > 0, 1)
 
         def mixed(costs: Tensor) -> Tensor:
             on_atoms = gain * self._atom_terms(costs, atoms, quantiles)[0]
@@ -162,20 +163,20 @@ class Quantile(RiskEstimator):
 
     def _adjusted(self, sample: Sample) -> Sample:
         """Take the known trend out of perturbed runs, or it would carry them past the kernel."""
-        if sample._perturbed:
+        if layout_of(sample).perturbed:
             self._warnings.check_slope(self._unmoved(sample))
         if self._gradient is None:
             return sample
         params = self._params()
         parts = self._known(params).split([as_real(param).numel() for param in params], dim=1)
-        return sample._detrended(dict(zip(params, parts)))
+        return detrended(sample, dict(zip(params, parts)))
 
     def _unmoved(self, sample: Sample) -> list[int]:
         """The columns whose level lies on the same atom in all the perturbed runs."""
         atoms = find_atoms(sample, self._fitted(sample), min(self.level, 1 - self.level))
         if not atoms.per_run:
             return []
-        runs, levels = [as_rows(run) for run in sample._runs[1:]], self._tracker._levels
+        runs, levels = [as_rows(run) for run in layout_of(sample).runs[1:]], self._tracker.levels
         unmoved = [
             stream
             for stream in atoms.rankings
@@ -183,9 +184,9 @@ class Quantile(RiskEstimator):
         ]
         return _whole_columns(unmoved, sample)
 
-    def _surrogate(self, sample: Sample, tracker: QuantileTracker) -> tuple[Tensor, dict[str, Any]]:
-        params, costs = self._params(), sample.costs
-        threshold = like(tracker._current, costs).view(costs.shape[1:])
+    def _surrogate(self, sample: Sample, tracker: Tracker) -> tuple[Tensor, dict[str, Any]]:
+        params, costs, layout = self._params(), sample.costs, layout_of(sample)
+        threshold = like(tracker.current, costs).view(costs.shape[1:])
         apart = _separation(sample)
         separation = apart if self._separation is None else self._separation.to(apart)
         gain, width = self._gain_and_width(sample, tracker, separation)
@@ -195,18 +196,18 @@ class Quantile(RiskEstimator):
 
         kernel = (-0.5 * ((costs - threshold) / width) ** 2).exp() / (width * math.tau**0.5)
         atoms = self._atoms(sample)
-        quantiles = self._on_atoms(tracker._current, atoms)
+        quantiles = self._on_atoms(tracker.current, atoms)
         terms, rates = self._with_atoms(sample, atoms, quantiles, exceeding, gain * kernel)
         pull = mean_over_ranks(self._jacobian(sample.mean(terms), params))
-        rate = mean_over_ranks(rates.mean(sample._pooled_dims)).view(-1, 1).to(pull)
+        rate = mean_over_ranks(rates.mean(layout.pooled_dims)).view(-1, 1).to(pull)
         known = torch.zeros_like(pull) if self._gradient is None else self._known(params)
         # Detrended runs have already answered for the density's term.
-        is_owed = flatten(torch.full_like(as_real(p), p not in sample._perturbed) for p in params)
+        is_owed = flatten(torch.full_like(as_real(p), p not in layout.perturbed) for p in params)
         error = pull - rate * known * is_owed
-        gradient = known + error / (rate * max(sample._coordinates_per_direction, 1)).clamp(min=1)
+        gradient = known + error / (rate * max(layout.coordinates_per_direction, 1)).clamp(min=1)
         if current_pairing():
-            gradient = self._own_gradient(sample, params) if sample._perturbed else pull / rate
-        if not sample._perturbed:
+            gradient = self._own_gradient(sample, params) if layout.perturbed else pull / rate
+        if not layout.perturbed:
             columns = _whole_columns(list(atoms.rankings), sample)
             self._warnings.check_slope([c for c in columns if not gradient[c].any()])
         point = flatten(map(first_order_only, params))
@@ -225,21 +226,21 @@ class Quantile(RiskEstimator):
         return mean_over_ranks(self._jacobian(sample.mean(own_quantile), params))
 
     def _gain_and_width(
-        self, sample: Sample, tracker: QuantileTracker, separation: Tensor
+        self, sample: Sample, tracker: Tracker, separation: Tensor
     ) -> tuple[Tensor | float, Tensor | float]:
-        costs, tail = sample.costs, float(tail_shares(tracker._levels)[0])
+        costs, tail = sample.costs, float(tail_shares(tracker.levels)[0])
         # Below the costs' own rounding there is nothing to resolve.
-        own = np.maximum(tracker._survey[0], 1e-6 * np.abs(tracker._current) + 1e-18)
+        own = np.maximum(tracker.survey[0], 1e-6 * np.abs(tracker.current) + 1e-18)
         # Runs that are far apart saturate the indicator, and need a gain to match.
         sparsity = like(own, costs).view(costs.shape[1:]).maximum(separation / tail)
         share = 0.5 * newton_share(self.level, tracker.count, len(costs), power=0.55)
-        share = min(float(share), 0.5 / sample._coordinates_per_direction)
+        share = min(float(share), 0.5 / layout_of(sample).coordinates_per_direction)
         kernel_share = tail * decay_factor(10 * tail * tracker.count + 1, 0.2, 0)
         if (pairing := current_pairing()) and pairing.pooled:
             # Its bias must be small beside the error of all the calls, but it needs a few costs.
             narrow = tail * smoothing_share(pairing.pooled, is_even=False)
             kernel_share = min(kernel_share, max(narrow, 2 / len(costs)))
-        gain, width = self._given(self._tracker._updates + 1)
+        gain, width = self._given(self._tracker.updates + 1)
         return gain or sparsity * share, width or sparsity * kernel_share
 
     def _jacobian(self, chances: Tensor, params: list[Tensor]) -> Tensor:
@@ -293,13 +294,14 @@ def _coordinates(params: list[Tensor]) -> int:
 
 def _whole_columns(streams: list[int], sample: Sample) -> list[int]:
     """The columns of the costs that have every example among these streams."""
-    count = sample.costs.shape[len(sample._pooled_dims) :].numel()
+    count = sample.costs.shape[len(layout_of(sample).pooled_dims) :].numel()
     is_among = np.isin(range(sample.costs.shape[1:].numel()), streams)
     return np.flatnonzero(is_among.reshape(-1, count).all(0)).tolist()
 
 
 def _separation(sample: Sample) -> Tensor:
     """The mean distance of the perturbed runs' means from their centre."""
-    runs = sample._runs[1:] if sample._perturbed else [sample.costs]
-    means = torch.stack([run.detach().mean(sample._pooled_dims) for run in runs])
+    layout = layout_of(sample)
+    runs = layout.runs[1:] if layout.perturbed else [sample.costs]
+    means = torch.stack([run.detach().mean(layout.pooled_dims) for run in runs])
     return (means - means.mean(0)).abs().mean(0)

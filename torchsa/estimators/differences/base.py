@@ -19,11 +19,11 @@ from torchsa.core.schedules import Decay, Schedule, value_at
 from torchsa.core.shards import refuse_sharded
 from torchsa.core.tensors import as_real, shaped_as, widened
 from torchsa.estimators.baselines import leave_one_out
-from torchsa.estimators.black_box import BlackBox
+from torchsa.estimators.black_box import BlackBox, submitted_runs
 from torchsa.estimators.call import Objective
 from torchsa.estimators.differences.term import DifferenceTerm
 from torchsa.estimators.hybrid import pathwise_or_score
-from torchsa.estimators.sample import Reading, Sample, TracedSample
+from torchsa.estimators.sample import Reading, Sample, TracedSample, layout_of
 from torchsa.estimators.simulation import SimulationEstimator
 from torchsa.estimators.surrogate import Scores, with_scores
 from torchsa.simulation.inversion import BY_REJECTION
@@ -127,8 +127,9 @@ class PerturbingEstimator(SimulationEstimator):
                 yield {params[i]: widened(point) - centre[i] for i, point in changes.items()}
 
         sample = TracedSample(torch.cat(costs[:valued]), surrogate, replays=costs)
-        sample._perturbed, sample._moves = set(params), moves
-        sample._coordinates_per_direction = sum(map(Tensor.numel, centre)) / len(pairs)
+        layout = layout_of(sample)
+        layout.perturbed, layout.moves = set(params), moves
+        layout.coordinates_per_direction = sum(map(Tensor.numel, centre)) / len(pairs)
         return sample
 
     def _arms(
@@ -199,7 +200,7 @@ class PerturbingEstimator(SimulationEstimator):
             )
         sim, opened = call.open(pathwise_or_score, noise, arm)
         trace = opened.trace
-        wait = submitted.enter_context(objective._submitted(sim))
+        wait = submitted.enter_context(submitted_runs(objective, sim))
         call.record(trace, arm)
         return lambda: Run(as_costs(wait(), sim.n, call.batch), Scores.of(trace))
 

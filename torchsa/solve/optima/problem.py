@@ -11,11 +11,27 @@ from torchsa.core.constraints import Box, Constraint
 from torchsa.core.pairing import Pairing, paired
 from torchsa.optim.newton import Newton
 from torchsa.optim.newton.coordinates import Coordinates
+from torchsa.optim.newton.search import Search
 from torchsa.solve.domain import as_ends, as_limits
 
 
 class LimitedNewton(Newton):
     """Its closure takes the call's pairing and returns a surrogate: the cost, then the outputs."""
+
+    @property
+    def search(self) -> Search | None:
+        return self._search
+
+    def coordinates(self) -> Coordinates:
+        return self._coordinates()
+
+    def set_limits(self, limits: np.ndarray) -> None:
+        """Keep each output after the cost within its `(low, high)` row."""
+        self._limits = limits
+
+    def advance(self, closure: Callable[[Pairing], Tensor], replications: int) -> None:
+        """Take one step, whose calls each have so many replications."""
+        self._step(closure, replications)
 
     def _measured(
         self, closure: Callable[..., Any], coordinates: Coordinates, pairing: Pairing
@@ -53,16 +69,16 @@ def as_optimizer(
         params = params.named_parameters()
     params = [params] if isinstance(params, Tensor) else params
     optimizer = LimitedNewton(params, constraint=constraint, **options)
-    count = len(optimizer._coordinates())
+    count = len(optimizer.coordinates())
     if bounds is not None:
         optimizer = LimitedNewton(_boxed(optimizer, *as_ends(bounds, count)), **options)
-    optimizer._limits = as_limits(limits)
+    optimizer.set_limits(as_limits(limits))
     return optimizer
 
 
-def _boxed(optimizer: Newton, low: np.ndarray, high: np.ndarray) -> list[dict[str, Any]]:
+def _boxed(optimizer: LimitedNewton, low: np.ndarray, high: np.ndarray) -> list[dict[str, Any]]:
     """A group for each parameter, with its share of the bounds."""
-    coordinates, groups = optimizer._coordinates(), []
+    coordinates, groups = optimizer.coordinates(), []
     parts = zip(coordinates.places, labels(optimizer), *map(coordinates.split, (low, high)))
     for (number, place), name, *ends in parts:
         group = optimizer.param_groups[number]
@@ -76,10 +92,10 @@ def _boxed(optimizer: Newton, low: np.ndarray, high: np.ndarray) -> list[dict[st
     return groups
 
 
-def labels(optimizer: Newton) -> list[str]:
+def labels(optimizer: LimitedNewton) -> list[str]:
     """Each trainable parameter's name, or else its place among all of them."""
     groups, found = optimizer.param_groups, []
-    for number, place in optimizer._coordinates().places:
+    for number, place in optimizer.coordinates().places:
         before = sum(len(group["params"]) for group in groups[:number])
         names = groups[number].get("param_names")
         found.append(names[place] if names else f"params[{before + place}]")

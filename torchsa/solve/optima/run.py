@@ -21,6 +21,7 @@ from torchsa.estimators.call import Objective
 from torchsa.optim.newton.optimizer import answer_of
 from torchsa.optim.newton.search import Search
 from torchsa.optim.newton.solution import Solution, solution
+from torchsa.risk.base import tracked_levels
 from torchsa.risk.window import tail_shares
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.optima.problem import LimitedNewton
@@ -71,7 +72,7 @@ class Run(Checkpointed):
     ) -> None:
         self._objective, self._estimator, self.optimizer = objective, estimator, optimizer
         self.budget, self.tolerance, self.level = budget, tolerance, level
-        self.coordinates = optimizer._coordinates()
+        self.coordinates = optimizer.coordinates()
         self.region = region = self.coordinates.region()
         self.start = region.project(self.coordinates.read())
         self.problem = {
@@ -134,7 +135,7 @@ class Run(Checkpointed):
     @property
     def is_precise(self) -> bool:
         """Judged between rounds alone, since a look after every step would pick lucky moments."""
-        search = self.optimizer._search
+        search = self.optimizer.search
         if self.tolerance is None or not search or not search.rounds or search.left < search.length:
             return False
         answer = self.answer()
@@ -144,12 +145,12 @@ class Run(Checkpointed):
 
     @property
     def is_spent(self) -> bool:
-        search = self.optimizer._search
+        search = self.optimizer.search
         return self._affordable_calls(self._rows()) < (search.next_calls if search else 1)
 
     def _rows(self) -> int:
         """The next step's replications: a power of two, which every kind of sampling takes."""
-        search = self.optimizer._search
+        search = self.optimizer.search
         if not search or search.steps < 3:  # The price is not known until a call without guards.
             return self._least_rows
         work = self.price * self._start_calls
@@ -178,7 +179,7 @@ class Run(Checkpointed):
             return self._estimator(self._objective)
 
         try:
-            self.optimizer._step(closure, rows)
+            self.optimizer.advance(closure, rows)
         except _OutOfBudget:
             self._count(pairings, rows)
             raise
@@ -257,8 +258,8 @@ class Run(Checkpointed):
 
 
 def _least_rows(estimator: GradientEstimator) -> int:
-    if (tracker := getattr(estimator, "_tracker", None)) is None:
+    if (levels := tracked_levels(estimator)) is None:
         return _LEAST_ROWS
-    tails = tail_shares(tracker.levels.numpy())
+    tails = tail_shares(levels)
     tail = tails.min() if tails.size == 1 else max(tails.min(), _SERVED_TAIL)
     return 2 ** math.ceil(math.log2(_TAIL_ROWS / tail))

@@ -14,6 +14,7 @@ from tests.events import read_curves
 from tests.jobs import assert_same, through_a_file
 from tests.rl.tasks import Bandit, copies
 from tests.scripts import ROOT
+from torchsa.core.saved_state import migration, rename
 from torchsa.rl import Agent
 from torchsa.rl.default_networks import Features, default_policy
 from torchsa.rl.spaces import ActionSpace, ObservationSpace
@@ -254,6 +255,25 @@ def test_another_agents_checkpoint_is_refused_and_changes_nothing(env, options, 
     with pytest.raises(ValueError, match=message):
         agent.load_state_dict(saved.state_dict())
     assert_same(agent.state_dict(), before)
+
+
+def test_a_migration_reaches_an_agents_fields_and_its_parts():
+    class Newer(Agent):
+        checkpointed = ("epochs",)
+        epochs = 0
+
+        @migration(from_format=1)
+        def _add_epochs(self, fields):
+            fields["epochs"] = 3
+            rename(fields, actor="policy")
+
+    saved, agent = Agent("CartPole-v1", seed=0).state_dict(), Newer("CartPole-v1", seed=1)
+    saved["actor"] = saved.pop("policy")
+    with pytest.raises(ValueError, match=r"lack \['epochs', 'policy'\]"):
+        agent.load_state_dict(saved)
+    agent.load_state_dict(saved | {"format_version": 1})
+    assert agent.state_dict()["epochs"] == 3
+    assert_same(agent.policy.state_dict(), saved["actor"])
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/Agent.pt")))

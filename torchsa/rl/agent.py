@@ -5,6 +5,7 @@ import math
 import os
 import statistics
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,22 @@ import torch
 from torch import nn
 
 from torchsa.core.checkpoint_file import CheckpointFile
-from torchsa.core.checkpoints import check_stamp, stamp
+from torchsa.core.checkpoints import FORMAT_VERSION, check_stamp, decode, encode, stamp
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.lines import users_line
 from torchsa.core.loop import LogDir, check_loop_options, drive
 from torchsa.core.ranks import world_size
+from torchsa.core.saved_state import (
+    Checkpointed,
+    Fields,
+    check_fields,
+    declared_fields,
+    loaded_attributes,
+    migrated,
+    saved_fields,
+    state_dict_attributes,
+)
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.rl import constants as c
 from torchsa.rl.collector import Collector
@@ -28,7 +39,7 @@ from torchsa.rl.rollout import Episode
 from torchsa.rl.spaces import description
 
 
-class Agent:
+class Agent(Checkpointed):
     """Learns a policy for a Gymnasium environment, with one setting for every task.
 
     It takes natural policy gradient steps that reuse the last rollouts. The rollouts grow as the
@@ -57,6 +68,9 @@ class Agent:
         >>> agent.predict([0.0, 0.0, 0.1, 0.0]) in (0, 1)
         True
     """
+
+    # Each of `_parts` is saved beside these, as its own `state_dict`. A migration gets both.
+    checkpointed = MappingProxyType({"spaces": "_spaces"})
 
     def __init__(
         self,
@@ -208,27 +222,34 @@ class Agent:
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that it has learnt. Environments cannot be saved, so episodes restart."""
         parts = {name: part.state_dict() for name, part in self._parts.items()}
-        return copy.deepcopy(stamp("Agent") | {"spaces": self._spaces} | parts)
+        return stamp("Agent") | encode(saved_fields(self), "state") | copy.deepcopy(parts)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`, or raise and stay unchanged."""
-        self._check_fits(state_dict)
+        attributes, parts = self._parsed(state_dict)
         with self._learner.all_or_nothing():
             for name, part in self._parts.items():  # The collector is last, so it needs no undoing.
                 try:
-                    part.load_state_dict(copy.deepcopy(state_dict[name]))
+                    part.load_state_dict(copy.deepcopy(parts[name]))
                 except (RuntimeError, KeyError, TypeError, AttributeError) as error:
                     raise ValueError(
                         f"The checkpoint's {name} does not fit this agent's. Build the agent with "
                         f"the same policy= and critic= as the one that saved it. {error}"
                     ) from error
+            vars(self).update(attributes)
 
-    def _check_fits(self, state_dict: Any) -> None:
-        check_stamp(state_dict, "Agent")
-        if lacking := sorted({"spaces", *self._parts} - state_dict.keys()):
-            raise ValueError(f"The checkpoint lacks {lacking}. Load an agent's state_dict whole.")
+    def _parsed(self, state_dict: Any) -> tuple[Fields, Fields]:
+        """The checked attributes of a state, and its parts' states, in the present format."""
+        version, declared = check_stamp(state_dict, "Agent"), declared_fields(self)
+        saved = {k: v if k in self._parts else decode(v) for k, v in state_dict.items()}
+        fields, needed = migrated(self, saved, version), declared.keys() | self._parts.keys()
+        check_fields(self, fields.keys() & needed, needed)  # A user may have added entries.
+        attributes = loaded_attributes(self, {k: fields[k] for k in declared}, FORMAT_VERSION)
+        return attributes, {name: fields[name] for name in self._parts}
+
+    def _check_loaded(self, attributes: Fields) -> None:
         for name, space in self._spaces.items():
-            if (saved := state_dict["spaces"].get(name)) != space:
+            if (saved := attributes["_spaces"].get(name)) != space:
                 raise ValueError(
                     f"The checkpoint is for the {name} space {saved}, but this agent's is {space}. "
                     "Load it into an agent for its own environment."
@@ -238,8 +259,8 @@ class Agent:
         """Load the file if it is further on than the agent, and say whether it was."""
         if (saved := file.read()) is None:
             return False
-        self._check_fits(saved)
-        counts = saved["collector"]
+        _, parts = self._parsed(saved)
+        counts = state_dict_attributes(self._collector, parts["collector"], "Collector")
         if counts["seed"] != self.seed and (self._is_seed_given or self.total_steps):
             raise ValueError(
                 f"Invalid checkpoint={str(file.path)!r}, of a run with seed={counts['seed']} and "

@@ -7,6 +7,8 @@ import numpy as np
 
 from torchsa.core.statistics import student_quantile
 
+# A limit is broken if its output is outside it by more than so many standard errors.
+BROKEN = 2.0
 # A robust mean leaves out this share of the values at each end.
 _TRIMMED = 0.25
 # A sample shows least skew just when it has missed the tail, and so its mean is off. Its skew is

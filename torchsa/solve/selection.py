@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.statistics import student_quantile
 from torchsa.core.streams import derive_seed
-from torchsa.solve.estimate import Estimate
+from torchsa.solve.estimate import BROKEN, Estimate
 from torchsa.solve.race import Race
 
 if TYPE_CHECKING:
@@ -18,8 +18,6 @@ LEAST_RUNS = 10
 _FIRST_SHARE, _MOST_FIRST_RUNS = 1 / 3, 300
 # A batch has at most so many calls, which bounds the memory and what Ctrl-C loses.
 _MOST_BATCH = 4096
-# An output may be so many standard errors outside its limits.
-_BROKEN = 2.0
 
 
 class Selection:
@@ -112,7 +110,7 @@ class Selection:
     def _fault(self, best: int, cost: Estimate) -> str:
         if math.isnan(cost.mean):
             return "The function gave no finite value. Give candidates where it is defined."
-        if (breach := self._race.breach(best)) > _BROKEN:
+        if (breach := self._race.breach(best)) > BROKEN:
             return "No candidate meets the limits. Widen them, or add candidates."
         if self._is_decided or (self.done and len(self._plans) == 1 and breach <= 0):
             return ""

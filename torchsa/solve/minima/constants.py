@@ -3,6 +3,8 @@
 A pair that ends in DECAY, and PACE and CALM, are the power and the delay of a `decay_factor`.
 """
 
+from torchsa.solve.estimate import BROKEN as BROKEN
+
 # --- The budget ---
 # With `parallel`, the stages need so many batches between them.
 LEAST_BATCHES = 8
@@ -239,8 +241,8 @@ LEADS = {"first": 0.0, "rival": 2.0, "earlier": 4.0, "lowest": 4.0, "start": 1.0
 MOST_DOUBT = 3.0
 # No candidate drops out before so many runs.
 LEAST_RUNS = 4
-# In standard errors: how far inside a limit to aim, and how far outside breaks it.
-AIM, BROKEN = 1.0, 2.0
+# In standard errors: how far inside a limit to aim.
+AIM = 1.0
 # The ring is so many of the model's widths away.
 RING = 5.0
 # A variable that has gone so many times its scale, with no bound ahead, may be running away. A

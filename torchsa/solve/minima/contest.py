@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchsa.core.statistics import student_quantile
-from torchsa.solve.estimate import Estimate
+from torchsa.solve.estimate import BROKEN, Estimate
 from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.region import Region
 from torchsa.solve.race import Race, breach
@@ -159,7 +159,7 @@ class Contest(Race):
         # Few runs leave the error itself in doubt.
         few, many = (student_quantile(c.DROP_LEVEL, n) for n in (max(gain.count - 1, 1), math.inf))
         lead = c.LEADS[self.roles[rival]] * min(few / many, c.MOST_DOUBT)
-        return self.breach(holder) > c.BROKEN or gain.mean > lead * gain.error
+        return self.breach(holder) > BROKEN or gain.mean > lead * gain.error
 
 
 def onward(region: Region, answer: np.ndarray) -> np.ndarray:

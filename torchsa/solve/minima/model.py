@@ -36,7 +36,7 @@ class ModelDescent(Checkpointed):
     """
 
     checkpointed = (
-        *("point", "anchor", "answer", "frame", "scouted_width", "usual_width", "steps", "value"),
+        *("point", "anchor", "answer", "frame", "scouted_width", "usual_width", "value"),
         *("priors", "multipliers", "near_calls", "is_robust", "gap", "long_steps", "basin"),
     )
 
@@ -51,7 +51,7 @@ class ModelDescent(Checkpointed):
         self.point = self.anchor = self.answer = start
         self.scouted_width = np.maximum(scouted, c.WHOLE_WIDTH * region.is_whole)
         self.usual_width = np.maximum(width, self.scouted_width)
-        self.steps = self.long_steps = self.gap = 0
+        self.long_steps = self.gap = 0
         self.value, self.near_calls, self.is_robust = np.nan, 0.0, is_robust
         self.priors = [(c.FIRST_RIDGE, c.MOST_SHARING)] * (1 + len(region.limits))
         self.multipliers = np.zeros(len(region.limits) + 1)  # The last is the wall's.
@@ -99,7 +99,6 @@ class ModelDescent(Checkpointed):
 
     def learn(self, region: Region, archive: Archive, progress: float) -> None:
         """Step, now that `archive` has the last batch."""
-        self.steps += 1
         calls = archive.near(self.point, self.frame, may_forget=True)
         if (surface := self.surface(region, calls)) is None:
             self._retreat(region, archive)

@@ -8,14 +8,12 @@ from torchsa.core.reporting import MAX_CURVES, as_tag
 from torchsa.core.statistics import student_quantile
 from torchsa.core.tensors import as_real
 from torchsa.optim.newton.solution import FAULTS, Solution
+from torchsa.solve.estimate import BROKEN
 from torchsa.solve.loop import new_result
 from torchsa.solve.optima.problem import labels
 
 if TYPE_CHECKING:
     from torchsa.solve.optima.run import Run
-
-# A limit is broken if its output is outside it by more than so many standard errors.
-_BROKEN = 2.0
 
 
 def result_of(run: "Run") -> Any:
@@ -74,7 +72,7 @@ def _verdict(run: "Run", answer: Solution) -> tuple[bool, str]:
         return False, "The search is under way."
     if answer.fault not in (None, "flat"):
         return False, f"No optimum was confirmed: {FAULTS[answer.fault]}."
-    slack = _BROKEN * answer.value_errors[1:] + 1e-6 * np.abs(answer.values[1:]) + 1e-12
+    slack = BROKEN * answer.value_errors[1:] + 1e-6 * np.abs(answer.values[1:]) + 1e-12
     if (broken := np.abs(run.region.excess(answer.values)) > slack).any():
         return False, f"Output {broken.argmax()} is outside its limits. Widen them, or the bounds."
     if run.tolerance is not None and not run.is_precise:

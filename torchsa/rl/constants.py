@@ -15,12 +15,12 @@ REUSE, CRITIC_REUSE = 12, 24
 MAX_KL, MAX_SCALE = 0.015, 3.0
 # Normal actions keep a least spread, but one lucky episode could make a choice certain.
 MAX_KL_OF_CHOICES = 0.005
-# Past so many steps the gain falls as 1 / √n. A long run then wanders less, and ends higher.
+# Past so many steps the gain falls as 1 / √n. The aim is that noise moves a long run less.
 FULL_GAIN_STEPS = 50_000
 # Damping that follows the curvature means the same for every network and for any spread of actions.
 # It holds back the directions that are mostly noise, so it rises, halfway after so many steps.
 DAMPING, FIRST_RELATIVE_DAMPING, LAST_RELATIVE_DAMPING, DAMPING_STEPS = 1e-3, 0.01, 0.15, 15_000
-# With that damping, more states or iterations change the step little.
+# Few of each keep a step cheap. The damping is meant to hold back the directions that they miss.
 FISHER_STATES, ITERATIONS = 256, 7
 # These keep a policy exploring: an entropy bonus for a box, and a log barrier for choices,
 # since entropy has no hold on one that is already nearly certain. Both halve after so many steps.

@@ -16,6 +16,7 @@ _ROUNDING = 4
 
 
 def ungrouped(dist: td.Distribution) -> Any:
+    """Unlike `laws.ungrouped`, this opens a policy's own subclass of `Independent` too."""
     while isinstance(dist, td.Independent):
         dist = dist.base_dist
     return dist

@@ -35,31 +35,34 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - Home: index.md
-  - Answers:
+  - Start:
+      - tutorial.md
+      - choosing.md
+  - Guides:
+      - objectives.md
       - optimize.md
+      - derivatives.md
       - minimize.md
       - plans.md
       - root-finding.md
-      - confidence.md
-      - partition.md
-  - Gradients:
-      - objectives.md
-      - loops.md
-      - auto.md
-      - derivatives.md
-      - which-estimator.md
-      - estimators.md
-      - guards.md
       - risk.md
-      - reinforcement-learning.md
-  - Training:
+      - loops.md
       - optimizers.md
       - forward-only.md
+      - reinforcement-learning.md
+      - partition.md
       - frameworks.md
       - checkpoints.md
       - monitoring.md
-  - Look-up:
+  - Methods:
+      - auto.md
+      - which-estimator.md
+      - estimators.md
+      - guards.md
+      - confidence.md
+  - Reference:
       - reference.md
+      - glossary.md
       - limits.md
       - benchmarks.md
       - architecture.md

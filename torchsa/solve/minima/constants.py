@@ -3,8 +3,6 @@
 A pair that ends in DECAY, and PACE and CALM, are the power and the delay of a `decay_factor`.
 """
 
-from torchsa.solve.estimate import BROKEN as BROKEN
-
 # --- The budget ---
 # With `parallel`, the stages need so many batches between them.
 LEAST_BATCHES = 8

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.solve.estimate import Estimate
+from torchsa.solve.estimate import BROKEN, Estimate
 from torchsa.solve.loop import new_result
 from torchsa.solve.minima import constants as c
 from torchsa.solve.minima.ending import Ending
@@ -57,7 +57,7 @@ def _fault(
     if math.isnan(cost.mean):
         return "The function gave no finite value at x. Start where it is defined."
     for place, output in enumerate(outputs):
-        if breach([output], limits[place : place + 1]) > c.BROKEN:
+        if breach([output], limits[place : place + 1]) > BROKEN:
             return (
                 f"Output {place} is outside its limits. Widen them or the bounds, or raise budget."
             )

@@ -1,4 +1,7 @@
-"""The slowest, cheapest server whose mean wait is at most 0.48, by descent–ascent."""
+"""The slowest, cheapest server whose mean wait is at most 0.48, by descent–ascent.
+
+It shows `TwoTimescale`. For the answer alone, give `optimize` the wait as one of its `limits`.
+"""
 
 import torch
 from torch.distributions import Exponential

@@ -13,13 +13,7 @@ def revenue(sim):
     return price * buys
 
 
-estimator = sa.ScoreFunction(replications=256, seed=0)
-optimizer = sa.RobbinsMonro([price], lr=0.5, maximize=True)
-for _ in range(500):
-    optimizer.zero_grad()
-    estimator(revenue).backward()
-    optimizer.step()
-
-with optimizer.averaged():
-    answer = price.item()
+result = sa.optimize(revenue, [("price", price)], budget=100_000, maximize=True, seed=0)
+print(result)
+answer = price.item()
 print(f"Price {answer:.2f}; the optimum is 2.00")

@@ -16,13 +16,11 @@ def mean_wait(sim):
     return (walk - walk.cummin(dim=1).values.clamp(max=0)).sum(dim=1) / 100
 
 
-estimator = sa.Pathwise(replications=64, seed=0)
-optimizer = sa.RobbinsMonro([theta], lr=0.05, constraint=sa.Box(0.1, 0.95))
-for _ in range(500):
-    optimizer.zero_grad()
-    (estimator(mean_wait) + 1 / theta).backward()
-    optimizer.step()
+def cost(sim):
+    return mean_wait(sim) + 1 / theta
 
-with optimizer.averaged():
-    answer = theta.item()
+
+result = sa.optimize(cost, [("service time", theta)], budget=10_000, bounds=(0.1, 0.95), seed=0)
+print(result)
+answer = theta.item()
 print(f"Mean service time {answer:.3f}; the optimum is 0.540")

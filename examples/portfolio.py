@@ -13,13 +13,6 @@ def squared_return(sim):
     return (sim.sample(returns, (sim.n,)) @ weights) ** 2
 
 
-estimator = sa.Pathwise(replications=128, seed=0)
-optimizer = sa.RobbinsMonro([weights], lr=0.02, constraint=sa.Simplex())
-for _ in range(500):
-    optimizer.zero_grad()
-    estimator(squared_return).backward()
-    optimizer.step()
-
-with optimizer.averaged():
-    answer = weights.tolist()
+result = sa.optimize(squared_return, [weights], budget=50_000, constraint=sa.Simplex(), seed=0)
+answer = result.x.tolist()
 print("Weights", *(f"{weight:.3f}" for weight in answer), "; the optimum is 0.762 0.190 0.048")

@@ -1,4 +1,7 @@
-"""When to replace a machine. The long-run cost is a ratio: E[cost of a cycle] / E[its length]."""
+"""When to replace a machine. The long-run cost is a ratio: E[cost of a cycle] / E[its length].
+
+It shows `SmoothedPathwise` in a loop of your own, since `optimize` takes a mean and not a ratio.
+"""
 
 import torch
 from torch.distributions import Weibull

@@ -1,4 +1,7 @@
-"""Optimise a long-run average: the queue runs on between calls, and the horizon grows."""
+"""Optimise a long-run average: the queue runs on between calls, and the horizon grows.
+
+It shows `plan` and `sim.state` in a loop of your own, since `optimize` starts each call afresh.
+"""
 
 import torch
 from torch.distributions import Exponential

@@ -1,7 +1,8 @@
 """Fit how fast the error falls with the budget, beside the rates of L'Ecuyer and Yin.
 
-The problem is to minimise e^θ - θ on [-1, 1], whose optimum is 0. Each column of the costs is an
-independent run, and the estimator perturbs a shift that all of them share.
+It reproduces their rates, so `plan` sets each method as their theory does. The problem is to
+minimise e^θ - θ on [-1, 1], whose optimum is 0. Each column of the costs is an independent run, and
+the estimator perturbs a shift that all of them share.
 """
 
 import argparse

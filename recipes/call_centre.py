@@ -1,6 +1,7 @@
 """Staff the three shifts of a call centre that is modelled in SimPy, in whole people.
 
-The plan has the least wages at which at most one caller in ten waits for over a minute.
+The plan has the least wages at which at most one caller in ten waits for over a minute. With
+`--priced` it has the least total of the wages and a price on waiting and on calls that are lost.
 """
 
 import argparse
@@ -13,26 +14,20 @@ import simpy
 
 CALLS_A_MINUTE = (0.6, 1.6, 1.0)
 SHIFT, TALK, PATIENCE, PROMISE = 120.0, 5.0, 6.0, 1.0  # minutes
-WAGE = 40.0  # for a shift
+WAGE, WAITING, LOST_CALL = 40.0, 0.5, 8.0  # for a shift, a minute and a call
 START = (15, 15, 15)
 
 
-def day(staffing, rng):
-    """The wages, and the callers who waited too long, as a share of a usual day's."""
-    late = sum(map(shift, staffing, CALLS_A_MINUTE, rng.spawn(len(staffing))))
-    return WAGE * staffing.sum(), late / (SHIFT * sum(CALLS_A_MINUTE))
-
-
-def shift(agents, rate, rng):
-    env, late = simpy.Environment(), 0
+def calls(agents, rate, rng):
+    """Each caller of one shift, as the wait and whether the call was answered."""
+    env, outcomes = simpy.Environment(), []
     lines = simpy.Resource(env, int(agents))
 
     def caller(arrival, talk, patience):
-        nonlocal late
         yield env.timeout(arrival)
         with lines.request() as request:
             answered = request in (yield request | env.timeout(patience))
-            late += not answered or env.now - arrival > PROMISE
+            outcomes.append((env.now - arrival, answered))
             if answered:
                 yield env.timeout(talk)
 
@@ -40,7 +35,26 @@ def shift(agents, rate, rng):
     for _ in range(rng.poisson(rate * SHIFT)):
         env.process(caller(rng.uniform(0, SHIFT), rng.exponential(TALK), rng.exponential(PATIENCE)))
     env.run()
-    return late
+    return outcomes
+
+
+def wages_and_late(staffing, rng):
+    """The wages, and the callers who waited too long, as a share of a usual day's."""
+    shifts = map(calls, staffing, CALLS_A_MINUTE, rng.spawn(len(staffing)))
+    late = sum(not answered or wait > PROMISE for each in shifts for wait, answered in each)
+    return WAGE * staffing.sum(), late / (SHIFT * sum(CALLS_A_MINUTE))
+
+
+def shift(agents, rate, rng):
+    """The price of one shift's waiting and lost calls."""
+    outcomes = calls(agents, rate, rng)
+    return sum(WAITING * wait + LOST_CALL * (not answered) for wait, answered in outcomes)
+
+
+def day(staffing, rng):
+    """A day's wages and prices. A fractional level is the chance of one more agent."""
+    agents = np.floor(staffing + rng.random(len(staffing))).astype(int)
+    return WAGE * staffing.sum() + sum(map(shift, agents, CALLS_A_MINUTE, rng.spawn(len(staffing))))
 
 
 def main(argv=None):
@@ -50,6 +64,7 @@ def main(argv=None):
     parser.add_argument("--budget", type=int, default=1000, help="the days to simulate")
     parser.add_argument("--steps", type=int, help="sets the budget to four days for each")
     parser.add_argument("--late", type=float, default=0.1, help="the share that may wait too long")
+    parser.add_argument("--priced", action="store_true", help="price the waiting, with no limit")
     parser.add_argument("--workers", type=int, default=2, help="0 runs the model in this process")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/call_centre")
@@ -58,12 +73,12 @@ def main(argv=None):
     context, parallel = multiprocessing.get_context("spawn"), max(args.workers, 1)
     with ProcessPoolExecutor(args.workers, context) if args.workers else nullcontext() as pool:
         result = sa.minimize(
-            day,
+            day if args.priced else wages_and_late,
             START,
             budget=max(4 * args.steps, 40, 8 * parallel) if args.steps else args.budget,
             bounds=(1, 30),
             integrality=True,
-            limits=[(None, args.late)],
+            limits=None if args.priced else [(None, args.late)],
             parallel=parallel,
             executor=pool,
             seed=args.seed,

@@ -1,5 +1,7 @@
 """Choose weights for 20 stocks that trade the mean daily loss against the worst 5% of days.
 
+`untuned` is the way to do it, by `optimize`. `by_sampling` shows `Distortion` in a plain loop.
+
 The prices, of S&P 500 companies from 1990 to 2022, are the sample that comes with skfolio (the
 `portfolio` extra). This is a demonstration on past prices, and no investment advice.
 """

@@ -1,4 +1,8 @@
-"""A tour, logged to TensorBoard: an inventory, a queue under three estimators, and digits."""
+"""A tour, logged to TensorBoard: an inventory, a queue under three estimators, and digits.
+
+`optimize` solves the inventory with nothing tuned. The other two show the parts in a plain loop:
+estimators that can be swapped for one another, and `RobbinsMonro` with its average.
+"""
 
 import argparse
 import shlex

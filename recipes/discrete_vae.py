@@ -1,4 +1,7 @@
-"""A variational autoencoder with binary latents on handwritten digits, by three estimators."""
+"""A variational autoencoder with binary latents on handwritten digits, by three estimators.
+
+It compares the estimators for discrete draws, and shows that they serve any torch optimizer.
+"""
 
 import argparse
 import math

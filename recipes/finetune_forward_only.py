@@ -1,5 +1,7 @@
 """Fine-tune a language model to name a passage's source, with forward passes alone.
 
+It shows `ZerothOrder`, which stores no gradient and no activations.
+
 The passages are the openings of paragraphs from two manuals that come with their packages: Python's
 language reference (`pydoc_data`) and the docstrings of `scipy.stats`. The model completes a prompt
 with " Python" or " SciPy", and is scored on paragraphs that training never sees.
@@ -17,6 +19,11 @@ from tqdm import trange
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import torchsa as sa
+
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
 
 MANUALS = {
     " Python": [topics[name] for name in sorted(topics)],
@@ -95,9 +102,7 @@ def main(argv=None):
         for _ in trange(args.steps, desc="Fine-tuning"):
             optimizer.step(lambda: task.loss(model))
     after = score("after")
-    if args.save:
-        model.save_pretrained(args.save)
-        tokenizer.save_pretrained(args.save)
+    training.save_pretrained(args.save, model, tokenizer)
     return before, after
 
 

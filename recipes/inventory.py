@@ -8,7 +8,6 @@ import argparse
 
 import torch
 from torch.distributions import Exponential, Uniform
-from tqdm import trange
 
 import torchsa as sa
 
@@ -29,10 +28,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--low", type=float, default=15.0, help="the first reorder point, s")
     parser.add_argument("--top", type=float, default=30.0, help="the first order-up-to level, S")
-    parser.add_argument("--steps", type=int, default=200, help="of training")
-    parser.add_argument("--replications", type=int, default=128, help="for each step")
-    parser.add_argument("--lr", type=float, default=3.0, help="the first step's gain")
-    parser.add_argument("--budget", type=int, default=200_000, help="for each printed estimate")
+    parser.add_argument("--budget", type=int, default=400_000, help="replications for the search")
     parser.add_argument("--seed", type=int, default=0, help="of all the random numbers")
     parser.add_argument("--log-dir", default="runs/inventory", help="for TensorBoard")
     args = parser.parse_args(argv)
@@ -46,30 +42,20 @@ def main(argv=None):
     # Pathwise is plain autograd through the run. Its check, if on, would warn of the jump.
     plain = sa.Pathwise(replications=10_000, seed=args.seed, check=False)(cost)
     wrong = torch.autograd.grad(plain, [low, top], materialize_grads=True)
-    start = sa.derivatives(cost, [low, top], budget=args.budget, seed=args.seed)
-    print(f"The gradient at ({args.low:g}, {args.top:g}):\n{'':4}{'autograd':>10}{'Auto':>10}")
+    start = sa.derivatives(cost, [low, top], budget=args.budget // 2, seed=args.seed)
+    print(f"The gradient at ({args.low:g}, {args.top:g}), ± its standard error:")
+    print(f"{'':4}{'autograd':>10}{'Auto':>10}")
     for name, *row in zip(("low", "top"), wrong, start.gradient, start.gradient_stderr):
         print("{:4}{:+10.3f}{:+10.3f} ± {:.3f}".format(name, *row))
 
-    estimator = sa.Auto(replications=args.replications, seed=args.seed)
+    estimator = sa.Auto(replications=128, seed=args.seed)
     estimator(cost)
     print(f"\nWhat Auto does in one call:\n{estimator.explain()}\n")
 
-    optimizer = sa.RobbinsMonro([("low", low), ("top", top)], lr=args.lr)
-    with sa.Monitor(args.log_dir, optimizer, estimator):
-        for _ in trange(args.steps):
-            optimizer.zero_grad()
-            estimator(cost).backward()
-            optimizer.step()
-
-    with optimizer.averaged():
-        # Another seed, so that the answer is not judged on the numbers that chose it.
-        end = sa.derivatives(cost, [low, top], budget=args.budget, seed=args.seed + 1)
-        levels = low.item(), top.item()
-    print("Below {:.1f}, order up to {:.1f}.".format(*levels))
-    print(f"A period costs {end.value:.2f} ± {end.value_stderr:.2f}; it was {start.value:.2f}.")
-    print("Each ± is one standard error.")
-    return {"autograd": wrong, "start": start, "levels": levels, "end": end}
+    params = [("low", low), ("top", top)]
+    result = sa.optimize(cost, params, budget=args.budget, seed=args.seed, log_dir=args.log_dir)
+    print(result)
+    return {"autograd": wrong, "start": start, "result": result}
 
 
 if __name__ == "__main__":

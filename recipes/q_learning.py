@@ -1,32 +1,32 @@
 """Tabular Q-learning, or SARSA, with a step count for each state and action.
 
-Run it again with the same `--log-dir` and more `--steps` to resume.
+It shows `AsynchronousSA`. For a task that is too large for a table, use `rl.Agent`.
 """
 
-import argparse
 import statistics
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
 import torch
-from tqdm import tqdm
 
 import torchsa as sa
 
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
+
 
 @dataclass
-class Args:
-    env: str = "FrozenLake-v1"
-    seed: int = 0
-    steps: int = 320_000
-    log_dir: str = ""  # The default is runs/q_learning/<env>/<seed>.
-    method: str = "q_learning"  # Or "sarsa".
-    discount: float = 0.95
-    exploration: float = 0.5
-    lr: float = 0.5
-    environments: int = 32
+class Args(training.Args):
+    env: str = training.flag("FrozenLake-v1", "with Discrete states and actions")
+    steps: int = training.flag(320_000, "of the environment, in all")
+    method: str = training.flag("q_learning", "or sarsa")
+    discount: float = training.flag(0.95, "of the next step's value")
+    exploration: float = training.flag(0.5, "the chance of a random action")
+    lr: float = training.flag(0.5, "each entry's first gain")
+    environments: int = training.flag(32, "copies that run side by side")
 
 
 def choose(values, exploration, rng):
@@ -57,15 +57,9 @@ def evaluate(env, table, rng):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for field in fields(Args):
-        parser.add_argument(
-            "--" + field.name.replace("_", "-"), type=field.type, default=field.default
-        )
-    args = Args(**vars(parser.parse_args(argv)))
-    log_dir = Path(args.log_dir or f"runs/q_learning/{args.env}/{args.seed}")
-    torch.manual_seed(args.seed)
-    torch.set_num_threads(1)  # The tensors are too small to gain from more.
+    parser = training.parser_of(Args, __doc__)
+    args = parser.parse_args(argv)
+    run = training.Run("q_learning", args)
 
     env = gym.make(args.env)
     spaces = env.observation_space, env.action_space
@@ -77,11 +71,10 @@ def main(argv=None):
         parser.error(f"--method {args.method} must be q_learning or sarsa")
     q = torch.zeros(spaces[0].n, spaces[1].n, requires_grad=True)
     optimizer = sa.AsynchronousSA([q], lr=args.lr, offset=10, average="weighted")
-    checkpoint, steps = log_dir / "checkpoint.pt", 0
-    if checkpoint.exists():
-        steps, q.data, state = torch.load(checkpoint)
+    steps = 0
+    if saved := run.load():
+        steps, q.data, state = saved
         optimizer.load_state_dict(state)
-        print(f"Resuming {checkpoint} at step {steps}")
     table, rng = q.detach().numpy(), np.random.default_rng([args.seed, steps])
 
     manual_reset = {"autoreset_mode": gym.vector.AutoresetMode.DISABLED}
@@ -89,8 +82,8 @@ def main(argv=None):
     states, _ = envs.reset(seed=int(rng.integers(2**62)))
     totals = np.zeros(args.environments)
     with (
-        sa.Monitor(log_dir, optimizer, every=100) as monitor,
-        tqdm(total=args.steps, initial=steps, unit="step") as progress,
+        sa.Monitor(run.log_dir, optimizer, every=100) as monitor,
+        run.progress(steps) as progress,
     ):
         actions = choose(table[states], args.exploration, rng)
         while steps < args.steps:
@@ -104,7 +97,7 @@ def main(argv=None):
 
             states, actions, totals = after, following, totals + rewards
             steps += args.environments
-            progress.update(min(steps, args.steps) - progress.n)
+            training.advance(progress, steps)
             if (ended := terminated | truncated).any():
                 for total in totals[ended]:
                     monitor.writer.add_scalar("episode/return", total, steps)
@@ -114,8 +107,7 @@ def main(argv=None):
                     0,
                 )
             if optimizer.param_groups[0]["step"] % 1000 == 0 or steps >= args.steps:
-                torch.save((steps, q.detach(), optimizer.state_dict()), log_dir / "new.pt")
-                (log_dir / "new.pt").replace(checkpoint)
+                run.save((steps, q.detach(), optimizer.state_dict()))
 
     with optimizer.averaged():
         score = statistics.fmean(evaluate(env, table, rng) for _ in range(200))

@@ -1,32 +1,30 @@
 """REINFORCE on a Gymnasium task: the score function of whole episodes, with no critic.
 
-Run it again with the same `--log-dir` and more `--steps` to resume.
+It shows `PolicyGradient` at its plainest. To solve a task, use `rl.Agent`, which needs no tuning.
 """
 
-import argparse
-import statistics
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import dataclass
 
 import gymnasium as gym
+import numpy as np
 import torch
 from torch import distributions as td
 from torch import nn
-from tqdm import tqdm
 
 import torchsa as sa
 from torchsa.rl import Collector, PolicyGradient
 
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
+
 
 @dataclass
-class Args:
-    env: str = "CartPole-v1"
-    seed: int = 0
-    steps: int = 100_000
-    log_dir: str = ""  # The default is runs/reinforce/<env>/<seed>.
-    batch: int = 200
-    lr: float = 0.01
-    reuse: int = 1
+class Args(training.Args):
+    batch: int = training.flag(200, "the least steps in a rollout of whole episodes")
+    lr: float = training.flag(0.01, "the first step's gain")
+    reuse: int = training.flag(1, "the rollouts that a gradient uses")
 
 
 def network(inputs, outputs):
@@ -46,57 +44,34 @@ class Policy(nn.Module):
         return td.Independent(td.Normal(self.net(observations), self.log_std.exp()), 1)
 
 
+def as_float_vector(env):
+    env = gym.wrappers.FlattenObservation(env)
+    is_whole = env.observation_space.dtype.kind != "f"  # As a Discrete state's one-hot vector is.
+    return gym.wrappers.DtypeObservation(env, np.float32) if is_whole else env
+
+
 def make_envs(name, count):
-    flatten = [gym.wrappers.FlattenObservation]
-    return gym.make_vec(name, count, vectorization_mode="sync", wrappers=flatten)
+    return gym.make_vec(name, count, vectorization_mode="sync", wrappers=[as_float_vector])
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for field in fields(Args):
-        parser.add_argument(
-            "--" + field.name.replace("_", "-"), type=field.type, default=field.default
-        )
-    args = Args(**vars(parser.parse_args(argv)))
-    log_dir = Path(args.log_dir or f"runs/reinforce/{args.env}/{args.seed}")
-    torch.manual_seed(args.seed)
-    torch.set_num_threads(1)  # The tensors are too small to gain from more.
+    args = training.parser_of(Args, __doc__).parse_args(argv)
+    run = training.Run("reinforce", args)
 
     envs = make_envs(args.env, 1)
     policy = Policy(envs.single_observation_space.shape[0], envs.single_action_space)
     collector = Collector(envs, policy, steps=args.batch, whole_episodes=True)
     estimator = PolicyGradient(policy, reuse=args.reuse)
     optimizer = sa.RobbinsMonro(policy.parameters(), lr=args.lr, scaling="rms", average=None)
+
+    def learn():
+        optimizer.zero_grad()
+        estimator(next(collector)).backward()
+        optimizer.step()
+
     parts = policy, collector, estimator, optimizer
-    checkpoint = log_dir / "checkpoint.pt"
-    if checkpoint.exists():
-        for part, state in zip(parts, torch.load(checkpoint)):
-            part.load_state_dict(state)
-        print(f"Resuming {checkpoint} at step {collector.total_steps}")
-
-    with (
-        sa.Monitor(log_dir, optimizer, estimator),
-        tqdm(total=args.steps, initial=collector.total_steps, unit="step") as progress,
-    ):
-        while collector.total_steps < args.steps:
-            rollout = next(collector)
-            optimizer.zero_grad()
-            estimator(rollout).backward()
-            optimizer.step()
-            for episode in collector.episodes:
-                progress.set_postfix(episode_return=episode.total_reward, refresh=False)
-            progress.update(min(collector.total_steps, args.steps) - progress.n)
-            if estimator.calls % 50 == 0 or collector.total_steps >= args.steps:
-                torch.save([part.state_dict() for part in parts], log_dir / "new.pt")
-                (log_dir / "new.pt").replace(checkpoint)
-
-    evaluation = Collector(make_envs(args.env, 1), policy, steps=1, whole_episodes=True)
-    returns = []
-    for _ in range(10):
-        next(evaluation)
-        returns.append(evaluation.episodes[0].total_reward)
-    print(f"Mean return of 10 new episodes: {statistics.fmean(returns):.1f}")
-    return statistics.fmean(returns)
+    run.train(learn, collector, estimator, optimizer, parts)
+    return training.evaluate(Collector(make_envs(args.env, 1), policy, steps=200))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Tune a language model towards a reward on the text that it generates: here, positive sentiment.
 
+It shows `sim.score`, for draws that are made outside `sim.sample`.
+
 The model continues short prompts with its own `generate`, and a classifier rewards each text.
 Neither step has a gradient, so `sim.score` declares how likely each text was, and the estimator
 makes a text likelier if it beat the others from its prompt. A penalty on the Kullback-Leibler (KL)
@@ -20,6 +22,11 @@ from transformers import (
 )
 
 import torchsa as sa
+
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
 
 SENTIMENT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 TRAIN = [
@@ -130,9 +137,7 @@ def main(argv=None):
             estimator(cost, batch=args.batch).backward()
             optimizer.step()
     after = score("after")
-    if args.save:
-        model.save_pretrained(args.save)
-        tokenizer.save_pretrained(args.save)
+    training.save_pretrained(args.save, model, tokenizer)
     return before, after
 
 

@@ -1,37 +1,34 @@
 """The natural policy gradient with reuse (RNPG), on a Gymnasium task. `--reuse 1` is plain NPG.
 
 It shows the loop inside `rl.Agent`, which needs no flags and is the better way to solve a task.
-Run it again with the same `--log-dir` and more `--steps` to resume.
 """
 
-import argparse
 import math
-import statistics
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import dataclass
 
 import gymnasium as gym
 import torch
 from torch import distributions as td
 from torch import nn
-from tqdm import tqdm
 
 import torchsa as sa
 from torchsa.rl import Collector, NaturalPolicyGradient
 
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
+
 
 @dataclass
-class Args:
-    env: str = "CartPole-v1"
-    seed: int = 0
-    steps: int = 50_000
-    log_dir: str = ""  # The default is runs/rnpg/<env>/<seed>.
-    batch: int = 128
-    reuse: int = 5
-    max_kl: float = 0.02
-    critic_steps: int = 12
-    critic_lr: float = 3e-3
-    standardize: int = 0  # 1 gives observations a mean of 0 and a variance of 1.
+class Args(training.Args):
+    steps: int = training.flag(50_000, "of the environment, in all")
+    batch: int = training.flag(128, "the least steps in a rollout")
+    reuse: int = training.flag(5, "the rollouts that a gradient uses")
+    max_kl: float = training.flag(0.02, "the cap on a step's KL divergence")
+    critic_steps: int = training.flag(12, "for each rollout")
+    critic_lr: float = training.flag(3e-3, "Adam's rate for the critic")
+    standardize: int = training.flag(0, "1 gives observations a mean of 0 and a variance of 1")
 
 
 class Units(nn.Module):
@@ -153,41 +150,13 @@ class Learner:
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for field in fields(Args):
-        parser.add_argument(
-            "--" + field.name.replace("_", "-"), type=field.type, default=field.default
-        )
-    args = Args(**vars(parser.parse_args(argv)))
-    torch.set_num_threads(1)  # The networks are too small to gain from more.
+    args = training.parser_of(Args, __doc__).parse_args(argv)
+    run = training.Run("rnpg", args)
     learner = Learner(args)
-    collector = learner.collector
-    log_dir = Path(args.log_dir or f"runs/rnpg/{args.env}/{args.seed}")
-    checkpoint = log_dir / "checkpoint.pt"
-    if checkpoint.exists():
-        for part, state in zip(learner.saved_parts, torch.load(checkpoint)):
-            part.load_state_dict(state)
-        print(f"Resuming {checkpoint} at step {collector.total_steps}")
-
-    with (
-        sa.Monitor(log_dir, learner.optimizer, learner.estimator),
-        tqdm(total=args.steps, initial=collector.total_steps, unit="step") as progress,
-    ):
-        while collector.total_steps < args.steps:
-            for episode in learner.learn():
-                progress.set_postfix(episode_return=episode.total_reward, refresh=False)
-            progress.update(min(collector.total_steps, args.steps) - progress.n)
-            if learner.estimator.calls % 50 == 0 or collector.total_steps >= args.steps:
-                torch.save([part.state_dict() for part in learner.saved_parts], log_dir / "new.pt")
-                (log_dir / "new.pt").replace(checkpoint)
-
-    evaluation, returns = Collector(make_envs(args.env), learner.policy, steps=200), []
-    while len(returns) < 10 and evaluation.total_steps < 100_000:
-        next(evaluation)
-        returns += [episode.total_reward for episode in evaluation.episodes]
-    score = statistics.fmean(returns) if returns else float("nan")
-    print(f"Mean return of {len(returns)} new episodes: {score:.1f}")
-    return score
+    run.train(
+        learner.learn, learner.collector, learner.estimator, learner.optimizer, learner.saved_parts
+    )
+    return training.evaluate(Collector(make_envs(args.env), learner.policy, steps=200))
 
 
 if __name__ == "__main__":

@@ -1,30 +1,27 @@
 """Policy search by SPSA: a deterministic linear policy, judged only by its episodes' returns.
 
-Run it again with the same `--log-dir` and more `--steps` to resume.
+It shows `SPSA` on a module. To solve a task, use `rl.Agent`, which needs no tuning.
 """
 
-import argparse
 import statistics
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import dataclass
 
 import gymnasium as gym
-import torch
 from torch import nn
-from tqdm import tqdm
 
 import torchsa as sa
 
+try:
+    from recipes import training
+except ImportError:  # Run as a script, with this folder on the path.
+    import training
+
 
 @dataclass
-class Args:
-    env: str = "CartPole-v1"
-    seed: int = 0
-    steps: int = 100_000
-    log_dir: str = ""  # The default is runs/spsa_policy_search/<env>/<seed>.
-    directions: int = 4
-    perturbation: float = 0.1
-    lr: float = 0.05
+class Args(training.Args):
+    directions: int = training.flag(4, "pairs of episodes in a gradient")
+    perturbation: float = training.flag(0.1, "of each weight")
+    lr: float = training.flag(0.05, "the first step's gain")
 
 
 def episode(env, weights, seed):
@@ -36,7 +33,7 @@ def episode(env, weights, seed):
         if isinstance(space, gym.spaces.Discrete):
             action = space.start + output.argmax()
         else:
-            action = output.clip(space.low, space.high)
+            action = output.clip(space.low, space.high).astype(space.dtype)
         observation, reward, terminated, truncated, _ = env.step(action)
         total += float(reward)
         if terminated or truncated:
@@ -45,15 +42,8 @@ def episode(env, weights, seed):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    for field in fields(Args):
-        parser.add_argument(
-            "--" + field.name.replace("_", "-"), type=field.type, default=field.default
-        )
-    args = Args(**vars(parser.parse_args(argv)))
-    log_dir = Path(args.log_dir or f"runs/spsa_policy_search/{args.env}/{args.seed}")
-    torch.manual_seed(args.seed)
-    torch.set_num_threads(1)  # The tensors are too small to gain from more.
+    args = training.parser_of(Args, __doc__).parse_args(argv)
+    run = training.Run("spsa_policy_search", args)
 
     env = gym.wrappers.FlattenObservation(gym.make(args.env))
     space = env.action_space
@@ -62,13 +52,10 @@ def main(argv=None):
     nn.init.zeros_(policy.weight)
     estimator = sa.SPSA(policy, args.perturbation, directions=args.directions)
     optimizer = sa.RobbinsMonro(policy.parameters(), lr=args.lr, scaling="rms", maximize=True)
-    parts, steps = (policy, estimator, optimizer), 0
-    checkpoint = log_dir / "checkpoint.pt"
-    if checkpoint.exists():
-        steps, states = torch.load(checkpoint)
-        for part, state in zip(parts, states):
-            part.load_state_dict(state)
-        print(f"Resuming {checkpoint} at step {steps}")
+    parts = policy, estimator, optimizer
+    steps, states = run.load() or (0, ())
+    for part, state in zip(parts, states):
+        part.load_state_dict(state)
 
     def episode_return(sim):
         nonlocal steps
@@ -79,17 +66,16 @@ def main(argv=None):
         return total
 
     with (
-        sa.Monitor(log_dir, optimizer, estimator, every=1) as monitor,
-        tqdm(total=args.steps, initial=steps, unit="step") as progress,
+        sa.Monitor(run.log_dir, optimizer, estimator, every=1) as monitor,
+        run.progress(steps) as progress,
     ):
         while steps < args.steps:
             optimizer.zero_grad()
             estimator(episode_return).backward()
             optimizer.step()
             progress.set_postfix(episode_return=estimator.stats["objective"], refresh=False)
-            progress.update(min(steps, args.steps) - progress.n)
-            torch.save((steps, [part.state_dict() for part in parts]), log_dir / "new.pt")
-            (log_dir / "new.pt").replace(checkpoint)
+            training.advance(progress, steps)
+            run.save((steps, [part.state_dict() for part in parts]))
 
     with optimizer.averaged():
         weights = policy.weight.detach().numpy()

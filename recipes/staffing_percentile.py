@@ -1,20 +1,20 @@
 """Find the cheapest capacities for two desks in series, such that 95% of customers wait little.
 
-A customer's wait is the time in both queues. The constraint on its 95th percentile enters through
-a multiplier, which climbs while the capacities descend.
+A customer's wait is the time in both queues. Its 95th percentile is within the target exactly when
+at most 5% of customers wait longer, and that is a limit on a mean, which `optimize` takes.
 """
 
 import argparse
 
 import torch
 from torch.distributions import Exponential
-from tqdm import trange
 
 import torchsa as sa
 
 CUSTOMERS = 100  # They arrive at a rate of 1 a minute, and the last one stands for them all.
 WAGES = torch.tensor([1.0, 2.0])  # for the capacity to serve one customer a minute
 LEVEL = 0.95
+REPLICATIONS_A_STEP = 256
 
 
 def last_wait(sim, capacities):
@@ -31,37 +31,39 @@ def last_wait(sim, capacities):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", type=float, default=4.0, help="minutes")
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument(
+        "--steps",
+        type=int,
+        default=1500,
+        help=f"sets the budget to {REPLICATIONS_A_STEP} runs each",
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/staffing_percentile")
     args = parser.parse_args(argv)
 
     capacities = torch.tensor([3.0, 3.0], requires_grad=True)
-    multiplier = torch.tensor(0.0, requires_grad=True)
-    percentile = sa.Quantile(sa.Pathwise(replications=256, seed=args.seed), [capacities], LEVEL)
-    optimizer = sa.RobbinsMonro(
-        [
-            {"params": [("capacities", capacities)], "constraint": sa.Box(1.2, 10)},
-            {"params": [("multiplier", multiplier)], "constraint": sa.Box(0), "maximize": True},
-        ],
-        lr=0.01,
-        power=0.8,
-    )
-    with sa.Monitor(args.log_dir, optimizer, percentile):
-        for _ in trange(args.steps):
-            optimizer.zero_grad()
-            excess = percentile(lambda sim: last_wait(sim, capacities)) - args.target
-            (WAGES @ capacities + multiplier * excess).backward()
-            optimizer.step()
 
-    with optimizer.averaged(), torch.no_grad():
-        fresh = sa.Pathwise(replications=40_000, seed=args.seed)
+    def wages_and_late(sim):
+        late = last_wait(sim, capacities) > args.target
+        return torch.stack([(WAGES @ capacities).expand(sim.n), late.float()], dim=1)
+
+    result = sa.optimize(
+        wages_and_late,
+        [("capacities", capacities)],
+        budget=REPLICATIONS_A_STEP * args.steps,
+        bounds=(1.2, 10),
+        limits=[(None, 1 - LEVEL)],
+        seed=args.seed,
+        log_dir=args.log_dir,
+    )
+    print(result)
+
+    with torch.no_grad():
+        fresh = sa.Pathwise(replications=40_000, seed=args.seed + 1)
         waits = fresh.simulate(lambda sim: last_wait(sim, capacities)).costs
-        reached, cost = waits.quantile(LEVEL).item(), (WAGES @ capacities).item()
-        print(f"Capacities {capacities.numpy().round(2)} cost {cost:.2f} a minute.")
-        print(f"95% of customers wait under {reached:.2f} minutes; the target is {args.target}.")
-        print(f"A minute less would cost about {multiplier:.2f} more.")
-        return capacities.tolist(), reached
+    reached = waits.quantile(LEVEL).item()
+    print(f"95% of customers wait under {reached:.2f} minutes; the target is {args.target}.")
+    return capacities.tolist(), reached
 
 
 if __name__ == "__main__":

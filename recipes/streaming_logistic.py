@@ -1,5 +1,7 @@
 """Logistic regression in one pass over a stream, with its intervals beside statsmodels'.
 
+It shows `Confidence` on data that arrive once, where `optimize` needs a model that it can rerun.
+
 Who sees a doctor within a year? The data are 20,190 rows of the RAND Health Insurance Experiment,
 in the public-domain subset of Cameron and Trivedi's "Microeconometrics: methods and applications"
 that statsmodels ships.

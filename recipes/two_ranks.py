@@ -2,7 +2,8 @@
 
     torchrun --nproc-per-node 2 --master-addr 127.0.0.1 recipes/two_ranks.py --method spsa
 
-Under `spsa` and `zeroth_order` the ranks exchange a seed and the loss differences, and no gradient.
+It shows `RobbinsMonro`, `SPSA` and `ZerothOrder` under `DistributedDataParallel`. Under `spsa` and
+`zeroth_order` the ranks exchange a seed and the loss differences, and no gradient.
 """
 
 import argparse

@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 def test_demo(tmp_path, capsys):
     answers, accuracy = run_recipe(
-        "demo", "--steps", 500, "--budget", 200_000, "--log-dir", tmp_path
+        "demo", "--steps", 500, "--budget", 100_000, "--log-dir", tmp_path
     )
     assert list(answers.values()) == pytest.approx([0.540] * 3, abs=0.01)
     assert accuracy >= 0.96

@@ -1,5 +1,10 @@
-import pytest
+import itertools
 
+import numpy as np
+import pytest
+from scipy import linalg
+
+from recipes import call_centre
 from tests.scripts import run_recipe
 
 pytestmark = pytest.mark.slow
@@ -18,11 +23,42 @@ def test_the_fitted_rates_are_near_theory():
         assert fitted == pytest.approx(theory, abs=0.12)
 
 
-def test_the_call_centre_staffs_by_demand(tmp_path):
-    before, after, (quiet, busy, middling) = run_recipe(
-        "call_centre", "--steps", 80, "--workers", 0, "--log-dir", tmp_path
-    )
+def erlang_a(agents, rate, longest=40):
+    """A caller's chance of being late, and mean price, in the shift's steady state."""
+    talk, patience = call_centre.TALK, call_centre.PATIENCE
+    present = np.arange(1, agents + longest)
+    leaving = np.minimum(present, agents) / talk + np.maximum(present - agents, 0) / patience
+    law = np.cumprod([1, *(rate / leaving)])
+    law /= law.sum()
+    # A caller moves up the queue until answered, or hangs up. State k has k callers ahead.
+    moves_up = agents / talk + np.arange(longest) / patience
+    generator = np.diag(moves_up[1:], -1) - np.diag(moves_up + 1 / patience)
+    waits = law[agents:] @ linalg.inv(-generator)
+    in_time = waits @ (np.eye(longest) - linalg.expm(generator * call_centre.PROMISE))
+    late = law[agents:].sum() - in_time[0] * moves_up[0]
+    return late, waits.sum() * (call_centre.WAITING + call_centre.LOST_CALL / patience)
+
+
+@pytest.mark.parametrize("priced", [False, True])
+def test_the_call_centre_staffs_as_erlangs_formulas_do(priced, tmp_path):
+    rates, levels = call_centre.CALLS_A_MINUTE, range(1, 16)
+    tables = [{n: rate * np.array(erlang_a(n, rate)) for n in range(1, 31)} for rate in rates]
+
+    def cost(plan, most_late):
+        late, price = sum(table[agents] for table, agents in zip(tables, plan))
+        wages = call_centre.WAGE * sum(plan)
+        if priced:
+            return wages + call_centre.SHIFT * price
+        return wages if late / sum(rates) <= most_late else np.inf
+
+    flags = "--steps", 80, "--workers", 0, "--log-dir", tmp_path, *["--priced"] * priced
+    before, after, plan = run_recipe("call_centre", *flags)
+    least = min(cost(each, 0.1) for each in itertools.product(levels, repeat=3))
+    # A shift starts empty, so fewer callers are late than in the steady state.
+    assert cost(plan, 0.13) < 1.1 * least
+    assert after == pytest.approx(cost(plan, 0.13), rel=0.05)
     assert after < 0.8 * before
+    quiet, busy, middling = plan
     assert quiet < middling < busy
 
 

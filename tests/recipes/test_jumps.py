@@ -12,16 +12,16 @@ STRIKE, BARRIER, RATE, YEARS = 90.0, 125.0, 0.03, 0.75
 
 
 def test_the_inventory_gets_the_true_gradient_and_the_least_cost(tmp_path, capsys):
-    results = run_recipe("inventory", "--steps", 60, "--budget", 50_000, "--log-dir", tmp_path)
-    start, end = results["start"], results["end"]
+    results = run_recipe("inventory", "--budget", 100_000, "--log-dir", tmp_path)
+    start, end = results["start"], results["result"]
     truth = MODELS["inventory"].gradient()
     for estimate, error, exact in zip(start.gradient, start.gradient_stderr, truth):
         assert abs(estimate - exact) < 4 * error < abs(exact) / 2
     assert results["autograd"][0] == 0
     assert results["autograd"][1] * truth[1] < 0
-    reached = inventory_mean(*results["levels"])
+    reached = inventory_mean(*end.x)
     assert reached < 35.62 * 1.002
-    assert abs(end.value - reached) < 4 * end.value_stderr
+    assert abs(end.fun - reached) < 4 * end.fun_stderr
     assert "flips" in capsys.readouterr().out
     assert list(tmp_path.rglob("events.*"))
 

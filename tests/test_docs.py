@@ -20,7 +20,7 @@ def blocks(page):
 
 
 def is_same_table(printed, shown):
-    """In its words, and in its figures to within the noise, as another build of torch has its own."""
+    """In its words, and in its figures to within the noise, which differs between builds."""
     rows = [[line for line in table.splitlines() if line.strip("-")] for table in (printed, shown)]
     return len(rows[0]) == len(rows[1]) and all(map(is_same_row, *rows))
 

@@ -85,6 +85,15 @@ def test_the_event_file_holds_the_runs_own_values(tmp_path):
     assert_no_chart_is_empty(tmp_path)
 
 
+def test_the_share_at_a_bound_counts_every_constrained_parameter(tmp_path):
+    held, inside, free = leaf([0.0, 0.0, 5.0]), leaf([0.0, 5.0]), leaf([0.0])
+    groups = [{"params": [held, inside], "constraint": sa.Box(0, 9)}, {"params": [free]}]
+    optimizer = sa.RobbinsMonro(groups, lr=0.1)
+    with sa.Monitor(tmp_path, optimizer):
+        advance(optimizer, 1)
+    assert read_curves(tmp_path)["optimizer/share_at_bound"] == {1: pytest.approx(3 / 5)}
+
+
 @pytest.mark.parametrize("by_keyword", [False, True])
 def test_a_stock_optimizer_a_closure_and_a_users_writer(tmp_path, by_keyword):
     weights = torch.ones(100, requires_grad=True)

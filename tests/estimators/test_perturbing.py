@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 from torch import distributions as td
@@ -136,6 +138,14 @@ def test_independent_numbers_are_unbiased_but_noisier():
     }
     assert_estimates(slopes[False], 2.0)
     assert mean_and_error(slopes[False])[1] > 5 * mean_and_error(slopes[True])[1]
+
+
+def test_each_direction_lasts_for_hold_calls():
+    theta = leaf([0.0] * 40)
+    estimator = sa.SPSA([theta], hold=3, seed=0)
+    slopes = gradients(estimator, lambda sim: theta[0].expand(sim.n), theta, 7)
+    is_new = [not torch.equal(*pair) for pair in itertools.pairwise(slopes)]
+    assert is_new == [False, False, True, False, False, True]
 
 
 @pytest.mark.slow

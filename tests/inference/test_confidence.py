@@ -350,5 +350,6 @@ def test_the_monitor_plots_the_band(tmp_path):
         run(optimizer, theta, skewed_mean, 50)
     curves, [(low, high)] = read_curves(tmp_path), confidence.interval()
     assert min(curves["confidence/widest"]) > 10
+    assert curves["confidence/widest"][50] == pytest.approx((high - low).max().item() / 2)
     assert curves["confidence/low/0/1"][50] == pytest.approx(low[1].item())
     assert curves["confidence/high/0/0"][50] == pytest.approx(high[0].item())

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from torch import distributions as td
 
 import torchsa as sa
@@ -49,6 +50,9 @@ def test_a_minibatch_loss_gets_the_efficient_interval_and_a_log(tmp_path):
     assert confidence.status == "valid"
     assert fixed == (1, 1)
     assert ((low - 0.01 < 3) & (high + 0.01 > 3)).all()
+    [(narrow_low, narrow_high), _] = sa.Confidence(optimizer, level=0.5).interval()
+    ratio = stats.norm.ppf(0.75) / stats.norm.ppf(0.975)
+    torch.testing.assert_close(narrow_high - narrow_low, ratio * (high - low), rtol=0.1, atol=0)
     # A mean of unit normals needs (1.96 / 0.01)² of them, which is 600 calls.
     assert 450 < optimizer.evaluations < 1000
     with optimizer.averaged():

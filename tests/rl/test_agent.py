@@ -89,7 +89,7 @@ def test_a_masked_action_is_never_taken(mode):
     three = {"observation_space": spaces.Discrete(3), "action_space": spaces.Discrete(3)}
     agent = trained(copies(mode=mode, reward=reward, mask=mask, **three), 600)
     assert [agent.predict(seen, action_mask=mask(seen)) for seen in range(3)] == [2, 2, 1]
-    assert agent.evaluate(40)[0] > 1.4
+    assert agent.evaluate(40)[0] == pytest.approx(5 / 3, abs=0.27)  # Chance gives 1.
     with pytest.raises(ValueError, match="forbids every action"):
         agent.predict(0, action_mask=[0, 0, 0])
 
@@ -307,6 +307,13 @@ def test_the_committed_checkpoint_opens_whole(path):
 def test_bad_input_is_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_loaded_agent_goes_on_as_the_one_that_saved():
+    agent, loaded = trained(copies(), 128), Agent(copies(), seed=1)
+    loaded.load_state_dict(agent.state_dict())
+    agent.evaluate(1)  # So that it too starts new episodes.
+    assert_same(agent.learn(192).state_dict(), loaded.learn(192).state_dict())
 
 
 def test_a_copy_goes_on_as_the_original():

@@ -88,6 +88,7 @@ def test_whole_episodes_are_never_cut_and_never_lost():
     collector = Collector(counters(), Fixed(), steps=2, whole_episodes=True)
     rollouts = [next(collector) for _ in range(4)]
     for rollout in rollouts:
+        assert len(rollout) >= 4
         assert rollout.observations[:, 0].tolist() == [0, 1, 2] * (len(rollout) // 3)
     assert 0 <= collector.total_steps - sum(map(len, rollouts)) <= 4
 

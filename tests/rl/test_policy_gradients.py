@@ -110,6 +110,24 @@ def test_reuse_has_its_known_bias_and_the_windows_are_separate():
     torch.testing.assert_close(ascent(natural, policy, fresh), GRADIENT / fisher)
 
 
+@pytest.mark.parametrize(("max_weight", "weight"), [(2.0, 2), (9.0, 4)])
+def test_an_unlikely_actions_weight_is_capped(max_weight, weight):
+    policy = coin_policy()
+    rollout = transitions(torch.tensor([1]), torch.ones(1), chance=1 / 8)
+    estimator = PolicyGradient(policy, max_weight=max_weight, **EXACT)
+    # The ratio is 4, the return over 1 - γ is 2, and the score is ½.
+    torch.testing.assert_close(ascent(estimator, policy, rollout), torch.tensor([0.0, weight]))
+
+
+@pytest.mark.parametrize(("chance", "weight"), [(3 / 4, 2 / 3), (1 / 4, 1)])
+def test_an_old_action_moves_the_critics_target_by_its_ratio_up_to_one(chance, weight):
+    critic = true_critic()
+    estimator = PolicyGradient(coin_policy(), critic, **EXACT)
+    estimator.critic_loss(transitions(torch.tensor([1]), torch.ones(1), chance)).backward()
+    # The one-step error is 1 + ¾ γ - ¾.
+    torch.testing.assert_close(-critic.values.grad, torch.tensor([0, weight * 5 / 8]))
+
+
 def test_reinforce_without_a_critic_is_unbiased():
     policy = coin_policy()
     estimator = PolicyGradient(policy, discount=1.0, normalize=False)
@@ -191,10 +209,10 @@ def test_late_noise_is_not_scaled_up_to_a_full_step():
     policy = coin_policy()
     estimator, faint = PolicyGradient(policy), occupancy()
     faint.rewards *= 1e-3
-    assert (
-        ascent(estimator, policy, occupancy()).norm()
-        > 100 * ascent(estimator, policy, faint).norm()
-    )
+    full = ascent(estimator, policy, occupancy())
+    # The reward has the chance ⅛, so its mean square over the two calls is 1/16.
+    torch.testing.assert_close(full, torch.tensor([0, 1 / 16]) / (1 / 8) ** 0.5)
+    torch.testing.assert_close(1e3 * ascent(estimator, policy, faint), 2**0.5 * full)
 
 
 @pytest.mark.parametrize(

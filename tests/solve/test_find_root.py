@@ -4,6 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from tests.contract.others import root_search
 from tests.contract.programs import FIXTURES
@@ -30,7 +31,8 @@ def test_each_method_solves_a_system_that_is_no_gradient(method):
     result = solve(rotating, [0, 0], method=method)
     assert result.success and result.nfev <= 2000
     assert result.x == pytest.approx(ROOT, abs=0.04)
-    assert (half_width(result) > 0.005).all() and (half_width(result) < 0.06).all()
+    # No valid interval is narrower than 1.96 · √(0.1 / 2000), which is 0.014.
+    assert (half_width(result) > 0.012).all() and (half_width(result) < 0.06).all()
 
 
 @pytest.mark.slow
@@ -46,7 +48,8 @@ def test_any_units_are_found(matrix, common):
 
     result = solve(fun if common else lambda x: fun(x, own), [0, 0], budget=4000)
     best = np.linalg.norm(np.linalg.inv(matrix), axis=1) / 4000**0.5
-    assert (abs(result.x / units - ROOT) < 4.5 * best).all()
+    assert result.success and (abs(result.x / units - ROOT) < 4.5 * best).all()
+    assert (half_width(result) / units > 0.85 * 1.96 * best).all()
 
 
 @pytest.mark.slow
@@ -54,7 +57,16 @@ def test_the_error_is_near_its_limit_and_the_intervals_cover():
     results = [solve(rotating, [0, 0], budget=1000, seed=seed) for seed in range(40)]
     errors = np.array([result.x - ROOT for result in results])
     assert np.mean(errors**2) < 2 * 0.1 / 1000
-    assert np.mean(abs(errors) <= [half_width(result) for result in results]) > 0.87
+    widths = [half_width(result) for result in results]
+    assert np.mean(abs(errors) <= widths) > 0.87
+    assert 1 < np.median(widths) / (1.96 * (0.1 / 1000) ** 0.5) < 1.4
+
+
+@pytest.mark.slow
+def test_the_level_sets_the_width():
+    wide, narrow = (solve(rotating, [0, 0], budget=500, level=level) for level in (0.99, 0.5))
+    ratio = stats.norm.ppf(0.995) / stats.norm.ppf(0.75)
+    assert half_width(wide) == pytest.approx(ratio * half_width(narrow), rel=0.15)
 
 
 @pytest.mark.slow
@@ -106,23 +118,25 @@ def test_calls_stay_within_the_bounds_and_the_budget(method, budget):
     result = solve(fun, [0, 0], bounds=[(0, 3.01), (None, 6)], budget=budget, method=method)
     assert len(points) == result.nfev <= budget
     assert (np.array(points) <= [3.01, 6]).all() and np.min(points, axis=0)[0] >= 0
+    assert result.x == pytest.approx(ROOT, abs=4 * budget**-0.5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fun", "bounds", "reason"),
+    ("fun", "bounds", "reason", "residual"),
     [
-        (lambda x, rng: x**2 + 1 + rng.normal(), None, "stays away from zero"),
-        (lambda x: x**2 + 1, None, "stays away from zero"),
-        (lambda x: 1.0, None, "stays away from zero"),
-        (lambda x, rng: x - 9 + rng.normal(), (0, 4), "x[0] is held at its bound"),
-        (lambda x: np.nan, None, "NaN"),
+        (lambda x, rng: x**2 + 1 + rng.normal(), None, "stays away from zero", (0.7, 3)),
+        (lambda x: x**2 + 1, None, "stays away from zero", (1, 1.1)),
+        (lambda x: 1.0, None, "stays away from zero", (1, 1)),
+        (lambda x, rng: x - 9 + rng.normal(), (0, 4), "x[0] is held at its bound", (-6, -3)),
+        (lambda x: np.nan, None, "NaN", None),
     ],
 )
-def test_no_root_is_no_success(fun, bounds, reason):
+def test_no_root_is_no_success(fun, bounds, reason, residual):
     result = solve(fun, 3, bounds=bounds)
     assert not result.success and reason in result.message
     assert np.isinf(result.interval).all() and np.isfinite(result.x).all()
+    assert residual[0] <= result.fun[0] <= residual[1] if residual else np.isnan(result.fun[0])
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.optimize import Bounds, OptimizeResult, rosen
 
 import torchsa as sa
@@ -101,6 +102,31 @@ def test_a_function_without_noise_is_polished():
     assert (result.fun, result.fun_stderr) == (rosen(result.x), 0)
     at_a_cliff = solve(lambda x: np.where(x > 2, x, 9 - x).sum(), [3.0] * 5)
     assert at_a_cliff.fun == pytest.approx(10, abs=0.01)
+
+
+def test_the_value_and_the_improvement_are_the_last_runs_means_on_shared_seeds():
+    seen = []
+
+    def noisy(x, rng):
+        noise = rng.normal()
+        seen.append((x[0], x[0] ** 2 + (1 + x[0]) * noise, noise))
+        return seen[-1][1]
+
+    batches = []
+    result = solve(noisy, [2.0], 400, callback=lambda result: batches.append(result.nfev))
+    points, costs, noise = np.transpose(seen[batches[-2] :])
+    there, pairs = points == result.x, np.count_nonzero(points == 2)
+    assert noise[~there].tolist() == noise[there][:pairs].tolist()
+    gains = costs[~there] - costs[there][:pairs]
+    assert result.fun_stderr == pytest.approx(stats.sem(costs[there]))
+    for values, mean, (low, high) in (
+        (costs[there], result.fun, result.fun_interval),
+        (gains, result.improvement, result.improvement_interval),
+    ):
+        assert mean == pytest.approx(values.mean())
+        # Student's interval, with room for skew on either side.
+        reach = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
+        assert 0.99 * reach < min(mean - low, high - mean) and high - low < 4 * reach
 
 
 @pytest.mark.slow
@@ -298,7 +324,8 @@ def test_a_committed_checkpoint_opens_whole(path):
     search.load_state_dict(saved["checkpoint"])
     assert search.result().x == pytest.approx(saved["x"].numpy())
     assert search.ask()[0] == pytest.approx(saved["points"].numpy())
-    assert advance(search, exact).result().success
+    result = advance(search, exact).result()
+    assert result.success and result.fun == rosen(result.x) < rosen(np.zeros(3))
 
 
 @pytest.mark.slow
@@ -309,4 +336,5 @@ def test_a_shallow_minimum_far_from_the_start_is_a_success(seed):
     def order_cost(x):  # It falls steeply to its least near 280, and then barely rises.
         return 4e4 / (x[0] + 1) + 0.5 * x[0] + 2e4 / (x[0] + 1) ** 2 + 20 * own.normal()
 
-    assert solve(order_cost, [10.0], bounds=(0, None), seed=seed).success
+    result = solve(order_cost, [10.0], bounds=(0, None), seed=seed)
+    assert result.success and 200 < result.x[0] < 400  # Either end costs 17 more than the least.

@@ -123,7 +123,7 @@ def test_it_finds_the_least_stock_that_meets_a_service_level(start):
     result = solve(stock, [start], 3000, limits=[(None, 0.1)], bounds=(0, None))
     assert result.success and result.binding.tolist() == [True]
     assert 0.05 < stats.norm.sf(result.x[0], 100, 10) < 0.125
-    assert abs(result.outputs[0] - 0.1) < 4 * result.outputs_stderr[0]
+    assert abs(result.outputs[0] - 0.1) < 4 * result.outputs_stderr[0] < 0.3
     assert "binds" in str(result)
 
 

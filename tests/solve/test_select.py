@@ -20,6 +20,10 @@ def test_it_finds_the_best_and_by_how_much_and_spends_little_on_the_clearly_wors
     assert (result.best, result.success, result.x.tolist()) == (2, True, [0])
     low, high = result.difference_interval
     assert (np.abs(result.difference - plans) <= high - low).all() and (high - low < 0.5).all()
+    # A difference keeps only the noise that is not shared, whose variance is 2.
+    reach = 1.96 * np.sqrt(2 / np.minimum(result.runs, result.runs[2])) * (plans > 0)
+    assert (high - low) / 2 == pytest.approx(reach, rel=0.25)
+    assert result.means_stderr == pytest.approx(np.sqrt(101 / result.runs), rel=0.2)
     assert (np.abs(result.means - plans) < 4 * result.means_stderr).all()
     assert result.runs[0] < result.runs[1] and result.runs.sum() == result.nfev < 10_000
     assert "Candidate 2 is the best" in str(result) and "<table>" in result._repr_html_()
@@ -96,3 +100,13 @@ def test_the_answer_does_not_depend_on_the_executor():
 def test_bad_input_is_refused_before_any_call(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         choose(lambda x: pytest.fail("called"), **({"candidates": [0, 1]} | options))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_where_no_plan_meets_the_limits_the_nearest_wins_though_a_far_one_is_noisier(unit):
+    def plan(x, rng):
+        wait, spread, loss = [(7, 0.1, 2), (100, 40, 1.9)][int(x[0])]
+        return -x[0], wait + spread * rng.normal(), unit * (loss + 0.3 * rng.normal())
+
+    result = sa.select(plan, [0, 1], budget=100, limits=[(None, 1), (None, unit)], seed=0)
+    assert (result.success, result.best) == (False, 0)

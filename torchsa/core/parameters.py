@@ -43,7 +43,8 @@ def trainable(sources: Sources) -> list[Tensor]:
             if not isinstance(param, Tensor):
                 raise TypeError(
                     f"Invalid params holding a {type(param).__name__}. Pass tensors, such as "
-                    "model.parameters(), or a module."
+                    "model.parameters(), (name, tensor) pairs, such as a dict's items(), or a "
+                    "module."
                 )
             if not param.is_leaf:
                 raise ValueError(

@@ -47,7 +47,9 @@ class Returns(NamedTuple):
     @classmethod
     def cost(cls, outputs: int) -> "Returns":
         several = f"{1 + outputs} numbers: the cost, and an output for each pair of limits"
-        return cls(1 + outputs, several if outputs else "one number")
+        return cls(
+            1 + outputs, several if outputs else "one number, or pass limits= for the others"
+        )
 
 
 def run_search(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsa.core.saved_state import Checkpointed
-from torchsa.core.statistics import student_quantile
+from torchsa.core.statistics import ratio, student_quantile
 from torchsa.solve.estimate import Estimate
 
 
@@ -70,13 +70,14 @@ class Race(Checkpointed):
     def leader(self, among: list[int], margin: float = 0.0) -> int:
         """The cheapest of those that are `margin` standard errors inside their limits.
 
-        If there are none, it is the one that comes nearest.
+        If there are none, it is the one whose means come nearest. Standard errors only break
+        ties, since a plan that is far outside may be few of its own large ones away.
         """
         among = [i for i in among if not any(self.fails_more(i, j) for j in among)] or among
         breaches = {i: self.breach(i) for i in among}
         inside = [i for i in among if breaches[i] <= -margin]
         if not inside:
-            return min(among, key=lambda i: (breaches[i], self._excess(i)))
+            return min(zip(self._excesses(among), breaches.values(), among))[2]
         base = max(inside, key=lambda i: len(self.values[i]))
         return min(inside, key=lambda i: np.nan_to_num(self.difference(i, base).mean, nan=np.inf))
 
@@ -98,9 +99,13 @@ class Race(Checkpointed):
             )
         ]
 
-    def _excess(self, candidate: int) -> float:
-        means = np.array([self.mean(candidate, 1 + j).mean for j in range(len(self.limits))])
-        return float(np.nan_to_num(np.abs(means - means.clip(*self.limits.T)).sum(), nan=np.inf))
+    def _excesses(self, among: list[int]) -> np.ndarray:
+        """How far each is outside the limits, with each output as a share of its worst."""
+        outputs = range(1, 1 + len(self.limits))
+        means = np.array([[self.mean(i, output).mean for output in outputs] for i in among])
+        excess = np.abs(means - means.clip(*self.limits.T))
+        shares = ratio(excess, np.nan_to_num(excess).max(0))
+        return np.where(np.isnan(means).any(1), np.inf, shares.sum(1))
 
 
 # An output without noise meets a limit if it is outside by no more than this share of its size.

@@ -161,6 +161,19 @@ def test_an_expanding_box_rescues_a_run_that_would_diverge():
     assert found["boxed"].item() == pytest.approx(3, abs=0.01)
 
 
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("scaling, lr", [(None, 1), ("kesten", 1), ("rms", 0.1), ("distance", 1)])
+def test_an_expanding_box_recovers_from_a_gradient_that_is_not_finite(scaling, lr, bad):
+    theta = leaf([0.0, 0.0])
+    optimizer = sa.RobbinsMonro([theta], lr=lr, scaling=scaling, constraint=sa.ExpandingBox())
+    for step in range(150):
+        theta.grad = theta.detach() - 0.5
+        if step == 5:
+            theta.grad[0] = bad
+        optimizer.step()
+    assert theta.tolist() == pytest.approx([0.5, 0.5], abs=0.02)
+
+
 def test_each_group_has_its_own_constraint_and_gain():
     boxed, free = leaf(0.0), leaf(0.0)
     groups = [{"params": [boxed], "constraint": sa.Box(0, 1)}, {"params": [free], "power": 1}]

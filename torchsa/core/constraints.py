@@ -12,6 +12,8 @@ from torchsa.core.tensors import wide_dtype, widened
 # An optimizer's buffers that remember the path, which a restart forgets: SGD's, and then Adam's.
 _PATH_BUFFERS = {"momentum_buffer", "direction_sum"}
 _PATH_BUFFERS |= {"step", "exp_avg", "exp_avg_sq", "max_exp_avg_sq"}
+# A scaling's sums of squares. A restart keeps them, since they lower the gain, unless not finite.
+_GAIN_BUFFERS = {"mean_square", "square_sum"}
 
 
 class Constraint:
@@ -299,6 +301,8 @@ class ExpandingBox(Constraint):
             state["expansions"].add_(~inside)
             for name in state.keys() & _PATH_BUFFERS:
                 state[name].masked_fill_(~inside, 0)
+            for name in state.keys() & _GAIN_BUFFERS:
+                state[name].nan_to_num_(nan=0, posinf=0)
 
     def _arguments(self) -> dict[str, Any]:
         return {"low": self.low, "high": self.high, "growth": self.growth}

@@ -116,12 +116,12 @@ def share(mask):
     return mask.double().mean().item()
 
 
-def coverage(gradient, optimum, lr, spread, seed=0):
+def coverage(gradient, optimum, lr, spread, seed=0, runs=RUNS):
     """Coverage and relative width after `STEPS`, and coverage when stopped by `within`."""
     torch.manual_seed(seed)
     ideal = 1.96 * spread() / STEPS**0.5
-    stopped, covered = torch.zeros(2, RUNS, len(optimum), dtype=torch.bool)
-    for step, estimate, verdict in watch(gradient, torch.zeros_like(optimum), lr, seed):
+    stopped, covered = torch.zeros(2, runs, len(optimum), dtype=torch.bool)
+    for step, estimate, verdict in watch(gradient, torch.zeros_like(optimum), lr, seed, runs):
         assert step < 20 * STEPS, "Some run never stops."
         covers = (estimate - optimum).abs() <= verdict.half_widths
         if step == STEPS:

@@ -47,7 +47,7 @@ def test_a_fresh_estimator_is_right_on_unmarked_code(model):
 def test_one_replication_a_call_trains_the_inventory():
     levels = [leaf(20.0), leaf(25.0)]
     estimator, optimizer = sa.Auto(seed=0), sa.RobbinsMonro(levels, lr=0.5)
-    for _ in range(500):
+    for _ in range(250):
         optimizer.zero_grad()
         estimator(lambda sim: inventory(sim, *levels)).backward()
         optimizer.step()

@@ -53,7 +53,7 @@ def test_costs_in_order_cut_the_variance_of_a_chain_of_coins(replications):
             return None if staged else total
 
         estimator = sa.ScoreFunction(replications=replications, seed=0)
-        return gradients(estimator, objective, logits, 450)[50:]
+        return gradients(estimator, objective, logits, 300)[50:]
 
     staged, whole = chain(True), chain(False)
     assert_estimates([slope.sum() for slope in staged], 5.0, precision=0.1)

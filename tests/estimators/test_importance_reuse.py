@@ -26,16 +26,16 @@ def test_draws_from_other_points_give_the_gradient_of_a_chain_at_this_one(baseli
     theta, rows = leaf(0.0), []
 
     def draw():
-        estimator = sa.ImportanceReuse(3, baseline, replications=500, check=False)
+        estimator = sa.ImportanceReuse(3, baseline, replications=5000, check=False)
         for point in (-9.0, 1.0, 0.0, 0.5):  # The first has left the window by the end.
             theta.data.fill_(point)
             value = estimator(two_steps(theta, rows))
-        assert estimator.evaluations == 2000
-        assert 1000 < estimator.stats["effective_sample_size"] < 1400
+        assert estimator.evaluations == 20_000
+        assert 10_000 < estimator.stats["effective_sample_size"] < 14_000
         return torch.stack([value, *torch.autograd.grad(value, theta)])
 
     assert_estimates(until_precise(draw, [0.75, 2.0]), [0.75, 2.0])
-    assert set(rows) == {500}
+    assert set(rows) == {5000}
 
 
 def test_a_finite_window_does_not_grow_and_none_keeps_all(tmp_path):

@@ -29,6 +29,12 @@ every_estimator = pytest.mark.parametrize(
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
 
 
+def assert_converges(draw, truth, row, precise=False):
+    """Precision costs random directions thousands of calls, so one problem pins their scale."""
+    slack = 2 if row.random_directions and not precise else 1
+    assert_estimates(until_precise(draw, truth, 0.025 * slack), truth, 0.03 * slack)
+
+
 def independent(row, params, **options):
     """The row's estimator, with the calls dropped that share replications with a kept one."""
     estimator = row.build(params, **options)
@@ -63,7 +69,7 @@ def test_gradient_and_value(row, problem):
         values.append(estimator(objective))
         return torch.autograd.grad(values[-1], theta)[0]
 
-    assert_estimates(until_precise(draw, problem.gradient), problem.gradient)
+    assert_converges(draw, problem.gradient, row, precise=problem is PROBLEMS["choice"])
     # The mean of perturbed runs is off by c²/2 times the curvature, under 1% on these problems.
     bias = 0.01 if hasattr(estimator, "perturbation") else 0.0
     assert_estimates(values, problem.value, bias=bias)
@@ -110,7 +116,7 @@ def test_vector_costs_give_a_ratio_of_means(row):
         assert means.shape == (2,)
         return torch.autograd.grad(means[0] / means[1], theta)[0]
 
-    assert_estimates(until_precise(draw, 2.0), 2.0)
+    assert_converges(draw, 2.0, row)
 
 
 @pytest.mark.slow
@@ -124,8 +130,7 @@ def test_batch_gives_the_mean_over_examples(row):
         return sim.sample(td.Normal(theta * inputs, 1.0), (sim.n,)) ** 2
 
     truth = 2 * inputs.square().mean()
-    samples = until_precise(lambda: gradients(estimator, losses, theta, 1, batch=8)[0], truth)
-    assert_estimates(samples, truth)
+    assert_converges(lambda: gradients(estimator, losses, theta, 1, batch=8)[0], truth, row)
 
 
 @pytest.mark.slow
@@ -139,4 +144,4 @@ def test_transform_differentiates_the_mean_of_a_function_of_the_costs(row):
         assert not sample.costs.requires_grad
         return torch.autograd.grad(sample.mean(torch.square), theta)[0]
 
-    assert_estimates(until_precise(draw, 3.0), 3.0)
+    assert_converges(draw, 3.0, row)

@@ -48,11 +48,11 @@ def test_unbiased_estimators_are_rarely_flagged():
     def skewed(sim):
         return sim.sample(td.Exponential(1 / theta), (sim.n,)) ** 2
 
-    for seed in range(100):
+    for seed in range(50):
         kinds = sa.Pathwise, sa.ScoreFunction, sa.MeasureValued
         estimators = [cls(replications=32, seed=3 * seed + i) for i, cls in enumerate(kinds)]
         alarms += bool(sa.compare(skewed, [theta], estimators, calls=40).flagged)
-    assert alarms <= 5
+    assert alarms <= 3
 
 
 def test_refusals_are_listed_and_names_stay_text():

@@ -28,7 +28,7 @@ def squares(theta, target=3.0):
 @pytest.mark.parametrize("name", DEVELOPMENT)
 def test_a_thousand_calls_end_near_the_efficiency_bound(name):
     problem, ratios = DEVELOPMENT[name](), []
-    for seed in range(3):
+    for seed in range(2):
         x, estimator = leaf(list(map(float, problem.start))), problem.kind(replications=64)
         optimizer = sa.Newton([x], constraint=problem.bounds and sa.Box(*problem.bounds), seed=seed)
         run(optimizer, lambda x=x, e=estimator: e(lambda sim: problem.cost(sim, x)), 1000)

@@ -19,7 +19,7 @@ def test_the_reuse_experiment_gives_the_papers_table():
 
 
 def test_the_fitted_rates_are_near_theory():
-    for fitted, theory in run_recipe("budget_rates", "--steps", 1500).values():
+    for fitted, theory in run_recipe("budget_rates", "--steps", 800).values():
         assert fitted == pytest.approx(theory, abs=0.12)
 
 

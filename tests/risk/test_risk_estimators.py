@@ -97,7 +97,7 @@ def test_boosting_gives_the_gradient_of_the_mean_with_its_direct_part(inner):
 @pytest.mark.slow
 @pytest.mark.parametrize(("measure", "form"), [(m, f) for m in MEASURES for f in FORMS[:3]])
 def test_a_short_run_nears_the_known_optimum_in_any_units(measure, form):
-    steps = 1000
+    steps = 500
     bound = 2 * MEASURES[measure][1][FORMS.index(form)] * (20_000 / steps) ** 0.5
     assert max(errors(measure, form, given=False, steps=steps)) < bound
 

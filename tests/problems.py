@@ -9,6 +9,8 @@ from torch import distributions as td
 
 # Mean wait of the first customers of an M/M/1 queue at mean service 0.5: (W, W', W'').
 QUEUE = {10: (0.32348, 1.4634, 3.6351), 100: (0.4800, 2.8000, 13.920)}
+# Standard errors as shares of the truth. Sampling aims a little below what is asserted.
+PRECISION, SAMPLING_GOAL = 0.03, 0.025
 
 
 def queue(theta, customers=100):
@@ -112,7 +114,7 @@ def mean_and_error(samples):
     return samples.mean(0), samples.std(0) / math.sqrt(len(samples))
 
 
-def until_precise(draw, truth, precision=0.025):
+def until_precise(draw, truth, precision=SAMPLING_GOAL):
     """Samples until the standard error is small beside the truth, whatever the mean is."""
     samples = [draw() for _ in range(30)]
     goal = precision * torch.as_tensor(truth).abs()
@@ -121,7 +123,7 @@ def until_precise(draw, truth, precision=0.025):
     return samples
 
 
-def assert_estimates(samples, truth, precision=0.03, bias=0.0):
+def assert_estimates(samples, truth, precision=PRECISION, bias=0.0):
     """The mean is within 4 standard errors of `truth`, and a wrong sign or factor would not be."""
     mean, error = mean_and_error(samples)
     truth = torch.as_tensor(truth, dtype=torch.float64)

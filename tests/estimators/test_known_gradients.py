@@ -7,8 +7,10 @@ from torch import distributions as td
 import torchsa as sa
 from tests.matrix import ESTIMATORS
 from tests.problems import (
+    PRECISION,
     PROBLEMS,
     QUEUE,
+    SAMPLING_GOAL,
     assert_estimates,
     gradients,
     leaf,
@@ -32,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
 def assert_converges(draw, truth, row, precise=False):
     """Precision costs random directions thousands of calls, so one problem pins their scale."""
     slack = 2 if row.random_directions and not precise else 1
-    assert_estimates(until_precise(draw, truth, 0.025 * slack), truth, 0.03 * slack)
+    assert_estimates(until_precise(draw, truth, SAMPLING_GOAL * slack), truth, PRECISION * slack)
 
 
 def independent(row, params, **options):

@@ -43,7 +43,7 @@ class Agent(Checkpointed):
     """Learns a policy for a Gymnasium environment, with one setting for every task.
 
     It takes natural policy gradient steps that reuse the last rollouts. The rollouts grow as the
-    run goes on, and the answer is an average of the recent policies, so it keeps what it learns.
+    run goes on, and the answer is an average of the recent policies, which steadies it.
 
     Args:
         env: An id, an environment or a vector environment. From an id it makes four copies.

@@ -19,18 +19,23 @@ class Pairing:
         is_checked: Whether to run the slower guards.
         pooled: The replications that the caller will average, from which kernels take their width.
         replications: The replications to make, or `None` for the estimator's own.
+        joins_steps: Whether a cost made of steps is given the slope of the line that joins them,
+            in place of its true slope of zero.
         costs: Filled in by each estimator that is called: its costs, one row a replication.
         evaluations: Filled in too: the replications that they ran, replays and guards included.
         rows: And the replications behind the last one's result, each example counted.
+        has_steps: And whether steps were joined, so that the slope is not that of the cost itself.
     """
 
     key: int
     is_checked: bool
     pooled: int | None = None
     replications: int | None = None
+    joins_steps: bool = False
     costs: list[Tensor] = field(default_factory=list)
     evaluations: int = 0
     rows: int = 0
+    has_steps: bool = False
 
 
 def is_checked(step: int) -> bool:

@@ -1,9 +1,11 @@
 """The classes that save, but are neither estimators nor optimizers, and how to record each."""
 
 import functools
+import math
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchsa as sa
@@ -84,6 +86,35 @@ def _record_root_search():
         return {"checkpoint": checkpoint, "x": torch.tensor(root_search(file).x)}
 
 
+def minimum_search(file, budget=300, **options):
+    def fun(x, rng):
+        return np.square(x - [3, -2] + rng.standard_normal(2)).sum()
+
+    return sa.minimize(fun, [0, 0], budget=budget, progress=False, checkpoint=file, **options)
+
+
+def optimum_search(file, budget=4000, is_limited=False, **options):
+    """The optimum is (3, -2). Within the bounds and the limit it is (1.5, -1.5)."""
+    x = torch.zeros(2, requires_grad=True)
+
+    def objective(sim):
+        shifted = x + sim.sample(torch.distributions.Normal(0.0, 1.0), (sim.n, 2))
+        cost = (shifted - torch.tensor([3.0, -2.0])).square().sum(1)
+        return torch.stack([cost, shifted.sum(1)], 1) if is_limited else cost
+
+    options |= {"bounds": (-1.5, 5), "limits": [(None, 0)]} if is_limited else {}
+    return sa.optimize(objective, [x], budget=budget, progress=False, checkpoint=file, **options)
+
+
+def _record_run(door, stop):
+    """The file of a run that is stopped once it has spent so much, and its answer by then."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "run.pt"
+        result = door(file, seed=0, callback=lambda result: result.nfev > stop)
+        checkpoint = torch.load(file, weights_only=True)
+        return {"checkpoint": checkpoint, "x": torch.tensor(result.x), "nfev": result.nfev}
+
+
 def _record_tracker():
     used = tracker(20)
     checkpoint = used.state_dict()
@@ -108,4 +139,10 @@ OTHERS = {
     "Confidence": _record_confidence,
     "QuantileTracker": _record_tracker,
     "find_root": _record_root_search,
+    "minimize": functools.partial(_record_run, minimum_search, 150),
+    "optimize-early": functools.partial(_record_run, optimum_search, 40),
+    "optimize-limited": functools.partial(
+        _record_run, functools.partial(optimum_search, is_limited=True), 3000
+    ),
+    "optimize-complete": functools.partial(_record_run, optimum_search, math.inf),
 }

@@ -15,13 +15,14 @@ from torchsa import rl
 _METHODS = {"core", "simulation", "estimators", "optim"}
 MAY_IMPORT = {
     "core": set(),
+    "running": {"core"},
     "simulation": {"core"},
     "estimators": {"core", "simulation"},
     "optim": {"core"},
     "risk": _METHODS,
     "inference": _METHODS,
-    "rl": _METHODS,
-    "solve": _METHODS | {"risk", "inference", "rl"},
+    "rl": _METHODS | {"running"},
+    "solve": _METHODS | {"running", "risk", "inference", "rl"},
     "monitor": {"core", "optim"},
 }
 # Documented, despite their underscores.

@@ -3,7 +3,9 @@
 import copy
 import os
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import torch
 
@@ -35,6 +37,26 @@ def long_run(checkpoint, steps):
         print(jobs[0].steps, flush=True)
 
 
+@contextmanager
+def portable_draws():
+    """The same dropout and exponential draws on any build of torch. Some use MKL's generator."""
+
+    def dropout(module, inputs):
+        chances = torch.full(inputs.shape, 1 - module.p, dtype=torch.float64)
+        masks = torch.empty_like(inputs).bernoulli_(chances) / (1 - module.p)
+        return inputs * masks if module.training else inputs
+
+    def exponential_(tensor):
+        return tensor.copy_(-torch.log1p(-torch.rand(tensor.shape, dtype=torch.float64)))
+
+    with (
+        mock.patch.object(torch.nn.Dropout, "forward", dropout),
+        mock.patch.object(torch.Tensor, "exponential_", exponential_),
+    ):
+        yield
+
+
+@portable_draws()
 def add_fixtures():
     """Save a checkpoint for each row that has none in this format. Old ones are never rewritten."""
     from torchsa.core.checkpoints import FORMAT_VERSION

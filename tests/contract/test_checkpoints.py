@@ -12,7 +12,8 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torchsa as sa
-from tests.contract.programs import FIXTURES, LONG_RUN, long_run
+from tests.contract import others
+from tests.contract.programs import FIXTURES, LONG_RUN, long_run, portable_draws
 from tests.jobs import PAIRINGS, Job, assert_same, take_step, through_a_file
 from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
 from tests.problems import leaf
@@ -20,6 +21,8 @@ from tests.scripts import ROOT
 from torchsa.core.checkpoints import FORMAT_VERSION, pack, unpack
 
 PROGRAMS = [sys.executable, "-m", "tests.contract.programs"]
+PRESENT = FIXTURES / f"format-{FORMAT_VERSION}"
+RELEASED = sorted(set(FIXTURES.glob("*/*.pt")) - set(PRESENT.iterdir()))
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
 
@@ -48,35 +51,65 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
 
 
 def test_every_row_has_a_fixture():
-    saved = {file.stem for file in (FIXTURES / f"format-{FORMAT_VERSION}").iterdir()}
+    saved = {file.stem for file in PRESENT.iterdir()}
     assert saved >= set(PAIRINGS), "Run python -m tests.contract.programs add_fixtures"
 
 
-def portable_dropout(module, inputs):
-    """The masks of the fixtures, on any build of torch. Some draw others, from MKL's generator."""
-    chances = torch.full(inputs.shape, 1 - module.p, dtype=torch.float64)
-    masks = torch.empty_like(inputs).bernoulli_(chances) / (1 - module.p)
-    return inputs * masks if module.training else inputs
+def named(file):
+    return "-".join(file.relative_to(FIXTURES).with_suffix("").parts)
 
 
-def portable_exponential_(tensor):
-    """The same, for the draws of `MeasureValued`."""
-    return tensor.copy_(-torch.log1p(-torch.rand(tensor.shape, dtype=torch.float64)))
+def stored_numbers(state):
+    """Every number in a state, whatever its field is now called, but for the format's own."""
+    if isinstance(state, torch.Tensor) and state.dtype == torch.uint8:
+        state = unpack(state)
+    if isinstance(state, torch.Tensor | np.ndarray | np.generic):
+        state = state.tolist()
+    if isinstance(state, dict):
+        state = [value for name, value in state.items() if name != "format_version"]
+    if isinstance(state, list | tuple | collections.deque):
+        return sum(map(stored_numbers, state), collections.Counter())
+    return collections.Counter([repr(float(state))] if isinstance(state, int | float) else [])
 
 
-@pytest.mark.parametrize(
-    "file", sorted(FIXTURES.glob("*/*.pt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
-)
-def test_committed_checkpoints_open_whole(file, monkeypatch):
-    monkeypatch.setattr(torch.nn.Dropout, "forward", portable_dropout)
-    monkeypatch.setattr(torch.Tensor, "exponential_", portable_exponential_)
+@pytest.mark.parametrize("file", sorted(PRESENT.glob("*.pt")), ids=named)
+def test_a_checkpoint_of_the_present_format_goes_on_alike(file):
     saved = torch.load(file, weights_only=True)
     job = Job(file.stem, seed=1).load_state_dict(saved["checkpoint"])
     assert torch.equal(job.outcome(), saved["outcome"])
+    with portable_draws():
+        job.train(3)
     # Another processor may round differently, and differences magnify that.
-    torch.testing.assert_close(
-        job.train(3).outcome(), saved["three_steps_later"], rtol=0, atol=2e-4
-    )
+    torch.testing.assert_close(job.outcome(), saved["three_steps_later"], rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("file", RELEASED, ids=named)
+def test_a_released_checkpoint_opens_whole_and_goes_on(file):
+    saved = torch.load(file, weights_only=True)
+    job = Job(file.stem, seed=1).load_state_dict(saved["checkpoint"])
+    if file.stem == "Newton":  # It keeps its answer, which is the second half, and no more.
+        assert torch.equal(job.outcome().chunk(2)[1], saved["outcome"].chunk(2)[1])
+    else:
+        assert torch.equal(job.outcome(), saved["outcome"])
+        assert not stored_numbers(saved["checkpoint"]) - stored_numbers(job.state_dict())
+    outcome = job.train(1).outcome()
+    assert outcome.isfinite().all() and not torch.equal(outcome, saved["outcome"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*/others/*imize*.pt")), ids=named)
+def test_a_committed_run_goes_on_from_its_answer(file, tmp_path):
+    saved, results = torch.load(file, weights_only=True), []
+    torch.save(saved["checkpoint"], tmp_path / "run.pt")
+    options = {"callback": lambda result: results.append(result) or True}
+    if file.stem == "minimize":
+        others.minimum_search(tmp_path / "run.pt", **options)
+    else:
+        others.optimum_search(tmp_path / "run.pt", 8000, file.stem.endswith("limited"), **options)
+    assert results[0].nfev > saved["nfev"]
+    # Each stored answer is over 2 from the start. The early one still takes long steps.
+    reach = 1.5 if file.stem.endswith("early") else 0.4
+    assert np.linalg.norm(results[0].x - saved["x"].numpy()) < reach
 
 
 @pytest.mark.slow

@@ -171,7 +171,7 @@ def test_released_states_need_their_migrations(monkeypatch):
         Job("Hybrid").load_state_dict(format_1("Hybrid"))
 
 
-def test_migrations_run_format_by_format_and_bases_first(monkeypatch):
+def test_migrations_run_format_by_format_and_bases_first():
     class Base(sa.Pathwise):
         checkpointed = ("history",)
         history = ()
@@ -193,7 +193,6 @@ def test_migrations_run_format_by_format_and_bases_first(monkeypatch):
         saved = unpack(estimator.get_extra_state()) | {"format_version": version, "kind": "Derived"}
         return {OUTER: pack(saved)}
 
-    monkeypatch.setattr(saved_state, "FORMAT_VERSION", 3)
     estimator = Derived()
     estimator.load_state_dict(stamped(sa.Pathwise(), 1))
     assert estimator.history == ("base 1", "derived 1", "base 2")

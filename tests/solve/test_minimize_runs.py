@@ -54,7 +54,8 @@ def test_a_checkpoint_goes_on_to_a_larger_budget_and_refuses_another_problem(tmp
             solve(bowl, **({"x0": [0, 0, 0], "budget": 100, "checkpoint": file} | other))
         assert file.read_bytes() == content
     longer = solve(lambda x, rng: calls.append(x) or bowl(x, rng), [0, 0, 0], checkpoint=file)
-    assert len(calls) == longer.nfev - first.nfev > 850
+    assert longer.nfev - first.nfev > 850
+    assert 0 < len(calls) - (longer.nfev - first.nfev) <= 20  # The reruns, which cost no budget.
     assert longer.success and longer.x == pytest.approx([1, -2, 3], abs=0.03)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _TAG = "torchsa.type"
 _HEADER_BYTES = 8

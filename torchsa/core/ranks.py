@@ -1,5 +1,8 @@
 """What the ranks of a `torch.distributed` job must agree on. Alone, each is a no-op."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 import torch.distributed as dist
@@ -21,6 +24,14 @@ def shared_seed(seed: int, device: torch.device) -> int:
     message = torch.tensor(seed, device=_reachable(device))
     dist.broadcast(message, src=0)
     return int(message)
+
+
+def from_rank_zero(make: Callable[[], Any]) -> Any:
+    """What `make` returns on rank 0, which alone calls it."""
+    message = [None if rank() else make()]
+    if world_size() > 1:
+        dist.broadcast_object_list(message, src=0)
+    return message[0]
 
 
 def mean_over_ranks(values: Tensor) -> Tensor:

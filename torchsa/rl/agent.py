@@ -12,12 +12,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchsa.core.checkpoint_file import CheckpointFile
 from torchsa.core.checkpoints import FORMAT_VERSION, check_stamp, decode, encode, stamp
 from torchsa.core.checks import check_count, check_flag, check_number
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.lines import users_line
-from torchsa.core.loop import LogDir, check_loop_options, drive
 from torchsa.core.ranks import world_size
 from torchsa.core.saved_state import (
     Checkpointed,
@@ -37,6 +34,7 @@ from torchsa.rl.evaluation import chosen_actions, episode_returns
 from torchsa.rl.learner import Learner
 from torchsa.rl.rollout import Episode
 from torchsa.rl.spaces import description
+from torchsa.running.loop import LogDir, check_loop_options, drive
 
 
 class Agent(Checkpointed):
@@ -139,25 +137,17 @@ class Agent(Checkpointed):
         """
         steps = check_count("steps", steps)
         check_loop_options(callback, progress, log_dir)
-        file = None if checkpoint is None else CheckpointFile(checkpoint)
-        if not (file and self._resume(file, steps)) and self.total_steps >= steps:
+        if self.total_steps >= steps:
             users_line().warn(
                 f"The agent has taken {self.total_steps} steps already, so learn({steps}) does "
                 "nothing. Give the total that it should reach."
             )
-
-        def save(only_if_due: bool = True) -> None:
-            if file and self.total_steps:
-                file.write(self.state_dict, only_if_due)
-
         job = _Training(self, self._learner, self._collector, steps)
+        options: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
         try:
-            drive(job, "step", callback=callback, progress=progress, log_dir=log_dir, save=save)
+            drive(job, "step", **options, checkpoint=checkpoint)
         except KeyboardInterrupt:
             users_line().warn(f"Learning was interrupted after {self.total_steps} steps.")
-        finally:
-            with uninterrupted():
-                save(only_if_due=False)
         return self
 
     def predict(
@@ -255,39 +245,37 @@ class Agent(Checkpointed):
                     "Load it into an agent for its own environment."
                 )
 
-    def _resume(self, file: CheckpointFile, steps: int) -> bool:
-        """Load the file if it is further on than the agent, and say whether it was."""
-        if (saved := file.read()) is None:
-            return False
+    def _is_behind(self, saved: Any) -> bool:
+        """Whether a state is further on than the agent. One of another seed is refused."""
         _, parts = self._parsed(saved)
         counts = state_dict_attributes(self._collector, parts["collector"], "Collector")
         if counts["seed"] != self.seed and (self._is_seed_given or self.total_steps):
             raise ValueError(
-                f"Invalid checkpoint={str(file.path)!r}, of a run with seed={counts['seed']} and "
-                f"not {self.seed}. Give a new agent that seed or none, or name another file."
+                f"Invalid checkpoint, of a run with seed={counts['seed']} and not {self.seed}. "
+                "Give a new agent that seed or none, or name another file."
             )
-        if counts["total_steps"] <= self.total_steps:
-            return False
-        self.load_state_dict(saved)
-        file.announce(f"{self.total_steps} steps", is_complete=self.total_steps >= steps)
-        return True
+        return counts["total_steps"] > self.total_steps
 
 
 class _Training:
-    """One call of `learn`, as a job for the shared loop."""
+    """One call of `learn`, as a job for the shared loop. Episodes cannot be run again."""
 
     def __init__(self, agent: Agent, learner: Learner, collector: Collector, budget: int) -> None:
         self._agent, self._learner, self._collector = agent, learner, collector
-        self.budget, self.spent = budget, collector.total_steps
+        self.budget = budget
         # The count, return and length of the episodes since the last record, as sums.
         self._unlogged = np.zeros(3)
+
+    @property
+    def spent(self) -> int:
+        return self._collector.total_steps
 
     @property
     def done(self) -> bool:
         return self.spent >= self.budget
 
     def advance(self, bar: Any) -> None:
-        collector, counts = self._collector, self._collector.state_dict()
+        collector, counts, before = self._collector, self._collector.state_dict(), self.spent
         collector.steps = math.ceil(self._batch() / collector.envs.num_envs)
         try:
             with self._learner.all_or_nothing():
@@ -301,8 +289,14 @@ class _Training:
         if rollout.episodes:
             mean = statistics.fmean(episode.total_reward for episode in rollout.episodes)
             bar.set_postfix(episode_return=mean, refresh=False)
-        bar.update(min(collector.total_steps, self.budget) - self.spent)
-        self.spent = collector.total_steps
+        bar.update(min(self.spent, self.budget) - before)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._agent.state_dict()
+
+    def prepare_resume(self, saved: Any) -> Callable[[], None] | None:
+        agent = self._agent
+        return (lambda: agent.load_state_dict(saved)) if agent._is_behind(saved) else None
 
     def result(self) -> Agent:
         return self._agent

@@ -8,7 +8,6 @@ import numpy as np
 from torchsa.core.arrays import as_array
 from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count, check_flag, check_number
-from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.saved_state import (
     Checkpointed,
@@ -19,6 +18,7 @@ from torchsa.core.saved_state import (
     state_dict_attributes,
 )
 from torchsa.core.streams import resolve_seed
+from torchsa.running.history import Rows, record, with_history
 from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.minima.budget import least_budget
 from torchsa.solve.minima.problem import Problem

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchsa.core.arrays import as_array, refuse_entries
 from torchsa.core.checks import check_choice, check_count, check_number
-from torchsa.core.loop import Callback, LogDir
 from torchsa.core.simulators import Simulator
 from torchsa.core.streams import resolve_seed
+from torchsa.running.loop import Callback, LogDir
 from torchsa.solve.domain import as_domain
 from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.roots.constants import DENSE_LIMIT
@@ -120,7 +120,7 @@ def find_root(
         progress=progress,
         log_dir=log_dir,
         checkpoint=checkpoint,
-        resume=lambda saved: search.resume(saved, seed),
+        seed=seed,
     )
 
 

@@ -1,16 +1,16 @@
 """A search that asks for evaluations, as a job that runs them on a function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from torchsa.core.arrays import as_array
-from torchsa.core.checkpoint_file import CheckpointFile
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.core.simulators import Simulator, check_executor, failure
+from torchsa.running.jobs import Call
+from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -38,6 +38,15 @@ class Search(Protocol):
         """Numbers and lists for TensorBoard, by tag."""
 
 
+class SavedSearch(Search, Protocol):
+    """A search that takes `checkpoint=`."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def resume(self, state_dict: Any, seed: int | None) -> None:
+        """Go on from a saved search, whose budget may have been smaller, or refuse it."""
+
+
 class Returns(NamedTuple):
     """The count of numbers that a function returns, and their meaning for an error."""
 
@@ -62,48 +71,66 @@ def run_search(
     progress: bool,
     log_dir: LogDir,
     checkpoint: Any = None,
-    resume: Callable[[Any], None] | None = None,
+    seed: int | None = None,
 ) -> "OptimizeResult":
     """Run `simulator` until `search` is done or the user stops it.
 
-    With a `checkpoint`, the search has a `state_dict`, which `resume` takes.
+    With a `checkpoint`, it is a `SavedSearch`, and `seed` is the one that the user gave.
     """
-    job = _Evaluations(search, simulator, returns, check_executor(executor))
+    job = _Evaluations(search, simulator, returns, check_executor(executor), seed)
     check_loop_options(callback, progress, log_dir)
-    file = None if checkpoint is None else CheckpointFile(checkpoint)
-    if file and resume and (saved := file.read()) is not None:
-        resume(saved)
-        job.spent = search.result().nfev
-        file.announce(f"{job.spent:,} calls", search.done)
-
-    def save(only_if_due: bool = True) -> None:
-        if file:
-            file.write(search.state_dict, only_if_due)  # type: ignore[attr-defined]
-
-    save()
-    try:
-        return run_job(
-            job, "call", callback=callback, progress=progress, log_dir=log_dir, save=save
-        )
-    finally:
-        with uninterrupted():
-            save(only_if_due=False)
+    return run_job(
+        job, "call", callback=callback, progress=progress, log_dir=log_dir, checkpoint=checkpoint
+    )
 
 
 class _Evaluations:
+    """A job that is `Resumable` and `Repeatable`. Its witnesses are the search's own calls."""
+
     def __init__(
-        self, search: Search, simulator: Simulator, returns: Returns, executor: Executor | None
+        self,
+        search: Search,
+        simulator: Simulator,
+        returns: Returns,
+        executor: Executor | None,
+        seed: int | None,
     ) -> None:
-        self._search, self._simulator = search, simulator
+        self._search, self._simulator, self._seed = search, simulator, seed
         self._returns, self._executor = returns, executor
         self.budget, self.spent = search.budget, 0
+        self._last_batch: tuple[list[Call], np.ndarray] | None = None
 
     @property
     def done(self) -> bool:
         return self._search.done
 
     def advance(self, bar: Any) -> None:
-        runs = list(zip(*self._search.ask()))
+        def count() -> None:
+            self.spent += 1
+            bar.update()
+
+        calls = list(map(Call, *self._search.ask()))
+        values = self._values(calls, count)
+        self._last_batch = calls, values.copy()
+        with uninterrupted():
+            self._search.tell(values)
+
+    def state_dict(self) -> dict[str, Any]:
+        return cast(SavedSearch, self._search).state_dict()
+
+    def prepare_resume(self, saved: Any) -> Callable[[], None]:
+        search = cast(SavedSearch, self._search)
+        search.resume(saved, self._seed)  # The search is the door's own, and ends with a refusal.
+        return lambda: setattr(self, "spent", search.result().nfev)
+
+    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+        return self._last_batch
+
+    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+        return self._values(calls, lambda: None)
+
+    def _values(self, calls: Sequence[Call], count: Callable[[], None]) -> np.ndarray:
+        runs = [(call.point, call.seed) for call in calls]
         values = np.empty((len(runs), self._returns.count))
         with self._simulator.submitted(runs, self._executor) as pending:
             for row, (run, wait) in enumerate(zip(runs, pending)):
@@ -111,11 +138,9 @@ class _Evaluations:
                     returned = wait()
                 except Exception as error:
                     raise failure(*run, error) from error
-                self.spent += 1
+                count()
                 values[row] = _checked(returned, self._returns)
-                bar.update()
-        with uninterrupted():
-            self._search.tell(values)
+        return values
 
     def result(self) -> "OptimizeResult":
         return self._search.result()

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchsa.core.checks import refuse_unknown
-from torchsa.core.loop import Callback, LogDir
 from torchsa.core.simulators import Simulator
+from torchsa.running.loop import Callback, LogDir
 from torchsa.solve.ask_tell import AskTell
 from torchsa.solve.loop import Returns, run_search
 
@@ -108,7 +108,7 @@ def minimize(
         progress=progress,
         log_dir=log_dir,
         checkpoint=checkpoint,
-        resume=lambda saved: search.extend(saved, seed),
+        seed=seed,
     )
 
 
@@ -119,9 +119,9 @@ class _Minimization(AskTell):
     def returns(self) -> Returns:
         return Returns.cost(len(self._terms["limits"]))
 
-    def extend(self, saved: Any, seed: int | None) -> None:
+    def resume(self, state_dict: Any, seed: int | None) -> None:
         """Resume a search that may have had a smaller budget."""
-        self._resume(saved, may_extend=True, seed=seed)
+        self._resume(state_dict, may_extend=True, seed=seed)
 
     def figures(self) -> dict[str, Any]:
         search, result = self._search, self._answer()

@@ -3,15 +3,14 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from torchsa.core.checkpoint_file import CheckpointFile
 from torchsa.core.checks import check_count, check_number, refuse_unknown
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
+from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.solve.optima.problem import as_optimizer
 from torchsa.solve.optima.run import Run
 
@@ -90,35 +89,12 @@ def optimize(
     check_loop_options(callback, progress, log_dir)
     estimator = Auto(seed=0) if estimator is None else estimator
     simulating_part(estimator)
-    file = None if checkpoint is None else CheckpointFile(checkpoint)
     optimizer = as_optimizer(params, bounds, constraint, limits, maximize=maximize, seed=seed)
-    run = Run(objective, estimator, optimizer, budget, tolerance, level)
-    if file and (saved := file.read()) is not None:
-        _resume(run, saved, seed, file)
-
-    def save() -> None:
-        if file:
-            file.write(run.state_dict, only_if_due=True)
-
+    run = Run(objective, estimator, optimizer, budget, tolerance, level, seed)
+    options: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     try:
-        return run_job(
-            run, "replication", callback=callback, progress=progress, log_dir=log_dir, save=save
-        )
+        return run_job(run, "replication", **options, checkpoint=checkpoint, spans_ranks=True)
     finally:
         with uninterrupted():
             if optimizer.evaluations:
-                if file:
-                    file.write(run.state_dict)
                 run.coordinates.write(run.answer().point)
-
-
-def _resume(run: Run, saved: Any, seed: int | None, file: CheckpointFile) -> None:
-    before = run.coordinates.read()
-    run.load_state_dict(saved)
-    if seed not in (None, saved_seed := run.optimizer.param_groups[0]["seed"]):
-        run.coordinates.write(before)
-        raise ValueError(
-            f"Invalid seed={seed}: the checkpoint's run has seed={saved_seed}. Pass that or None "
-            "to resume it, or name another path."
-        )
-    file.announce(f"{run.spent:,} replications", run.is_spent or run.is_precise)

@@ -1,6 +1,7 @@
 """A run of `optimize`: how its budget is divided among the calls, and what it saves."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import torch
 from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.costs import SimulationError
 from torchsa.core.devices import float64_device
-from torchsa.core.history import Rows, record, with_history
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, paired
@@ -23,6 +23,8 @@ from torchsa.optim.newton.search import Search
 from torchsa.optim.newton.solution import Solution, solution
 from torchsa.risk.base import tracked_levels
 from torchsa.risk.window import tail_shares
+from torchsa.running.history import Rows, record, with_history
+from torchsa.running.jobs import Call
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.optima.problem import LimitedNewton
 from torchsa.solve.optima.report import figures_of, result_of
@@ -43,6 +45,8 @@ _PAIRS, _PAIRS_SHARE = 8, 0.02
 _MARGIN = 1.25
 # A cost that overflows so many times farther out than the start has no minimum, and is no error.
 _RUNAWAY = 1e12
+# A checkpoint keeps so many calls at a time, each with this share of the work so far.
+_WITNESSES, _WITNESS_SHARE = 4, 1 / 128
 
 
 class _OutOfBudget(Exception):
@@ -69,7 +73,9 @@ class Run(Checkpointed):
         budget: int,
         tolerance: float | None,
         level: float,
+        seed: int | None,
     ) -> None:
+        self._given_seed = seed
         self._objective, self._estimator, self.optimizer = objective, estimator, optimizer
         self.budget, self.tolerance, self.level = budget, tolerance, level
         self.coordinates = optimizer.coordinates()
@@ -214,39 +220,72 @@ class Run(Checkpointed):
         share = min(_PAIRS_SHARE * self.spent, self.budget - self.spent) / (2 * _PAIRS)
         rows = max(2 ** int(math.log2(min(max(share, 1), _MOST_ROWS))), self._least_rows)
         if not self.gains and self.spent + 2 * _PAIRS * rows <= self.budget:
-            points, iterate = (self.start, self.answer().point), self.coordinates.read()
-            try:
-                costs = [[self._cost(point, k, rows) for point in points] for k in range(_PAIRS)]
-            finally:
-                self.coordinates.write(iterate)
-            gains = torch.tensor([start - end for start, end in costs], dtype=torch.float64)
-            gains = mean_over_ranks(gains.to(float64_device(self.coordinates.params[0])))
+            points = self.start, self.answer().point
+            seeds = [self._seed("improvement", pair) for pair in range(_PAIRS)]
+            costs = self.rerun([Call(point, seed, rows) for seed in seeds for point in points])
+            gains = costs[::2, 0] - costs[1::2, 0]
             with uninterrupted():
                 self.gains, self.spent = gains.tolist(), self.spent + 2 * _PAIRS * rows
         self.done = True
 
-    def _cost(self, point: np.ndarray, stream: int, rows: int) -> float:
-        key = derive_seed(self.optimizer.param_groups[0]["seed"], "improvement", stream)
-        self.coordinates.write(point)
-        with paired(Pairing(key, False, None, rows)), torch.no_grad(), repeated_runs([]) as buffers:
+    def _seed(self, *path: int | str) -> int:
+        return derive_seed(self.optimizer.param_groups[0]["seed"], *path)
+
+    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+        if not is_due:
+            return None
+        share = min(max(_WITNESS_SHARE * self.spent, self._least_rows), _MOST_ROWS)
+        point, rows = self.answer().point.copy(), 2 ** int(math.log2(share))
+        calls = [Call(point, self._seed("witness", self.spent, k), rows) for k in range(_WITNESSES)]
+        return calls, self.rerun(calls)
+
+    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+        iterate = self.coordinates.read()
+        parts = [(part, dict(vars(part))) for part in self._estimator.modules()]
+        try:
+            values = torch.from_numpy(np.array([self._values(call) for call in calls]))
+        finally:
+            with uninterrupted():
+                self.coordinates.write(iterate)
+                for part, attributes in parts:
+                    vars(part).update(attributes)
+        return mean_over_ranks(values.to(float64_device(self.coordinates.params[0]))).cpu().numpy()
+
+    def _values(self, call: Call) -> list[float]:
+        """The mean cost and outputs. The answer stands without them, so a failure gives NaN."""
+        self.coordinates.write(call.point)
+        failed = [math.nan] * (1 + len(self.region.limits))
+        pairing = Pairing(call.seed, False, None, call.replications)
+        with paired(pairing), torch.no_grad(), repeated_runs([]) as buffers:
             try:
-                return self._estimator(self._objective).reshape(-1)[0].item()
-            except ValueError:  # The answer stands without this figure.
-                return math.nan
+                values = self._estimator(self._objective).reshape(-1).tolist()
+            except ValueError:
+                return failed
             finally:
                 buffers.restore()
+        return values if len(values) == len(failed) else failed
 
     def state_dict(self) -> dict[str, Any]:
         state = stamp("optimize") | encode(saved_fields(self), "state")
         iterate = torch.from_numpy(self.coordinates.read())
         return {"run": state, "optimizer": self.optimizer.state_dict(), "iterate": iterate}
 
-    def load_state_dict(self, state_dict: Any) -> None:
-        run = state_dict.get("run") if isinstance(state_dict, dict) else None
+    def prepare_resume(self, saved: Any) -> Callable[[], None]:
+        run = saved.get("run") if isinstance(saved, dict) else None
         attributes = state_dict_attributes(self, run, "optimize")
-        self.optimizer.load_state_dict(state_dict["optimizer"])
-        self.coordinates.write(state_dict["iterate"].numpy())
-        vars(self).update(attributes)
+        if self._given_seed not in (None, seed := saved["optimizer"]["param_groups"][0]["seed"]):
+            raise ValueError(
+                f"Invalid seed={self._given_seed}: the checkpoint's run has seed={seed}. Pass that "
+                "or None to resume it, or name another path."
+            )
+
+        def resume() -> None:
+            self.optimizer.load_state_dict(saved["optimizer"])
+            self.coordinates.write(saved["iterate"].numpy())
+            vars(self).update(attributes)
+            self.done = bool(self.gains) and (self.is_spent or self.is_precise)
+
+        return resume
 
     def _check_loaded(self, attributes: Fields) -> None:
         for name, value in self.problem.items():

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.history import Rows, record, with_history
 from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed
+from torchsa.running.history import Rows, record, with_history
 from torchsa.solve.domain import Domain
 from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.roots import constants as c

@@ -1,44 +1,24 @@
-"""The loop around every job that has a budget: progress, callback, log and Ctrl-C."""
+"""The loop around every job that has a budget: progress, callback, log, checkpoint and Ctrl-C."""
 
 import os
-from collections.abc import Callable
-from contextlib import closing
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any, cast
 
 import numpy as np
 
 from torchsa.core.checks import check_flag
 from torchsa.core.costs import SimulationError
+from torchsa.core.interrupts import uninterrupted
 from torchsa.core.lines import users_line
 from torchsa.core.reporting import progress_bar
+from torchsa.running.jobs import Job, Resumable
+from torchsa.running.resuming import Checkpoint
 
 LogDir = str | os.PathLike[str] | None
 Callback = Callable[[Any], Any] | None
 
 _LOG_RECORDS = 200
-
-
-class Job(Protocol):
-    """Work that is done in steps, and has an answer after each.
-
-    Attributes:
-        spent: The share of `budget` that is used, in the same unit.
-    """
-
-    budget: int
-    spent: int
-
-    @property
-    def done(self) -> bool: ...
-
-    def advance(self, bar: Any) -> None:
-        """Take one step, and update `bar` by what it spends."""
-
-    def result(self) -> Any:
-        """The answer so far, which the callback gets."""
-
-    def figures(self) -> dict[str, Any]:
-        """Numbers and lists for TensorBoard, by tag."""
 
 
 def check_loop_options(callback: Any, progress: Any, log_dir: Any) -> None:
@@ -50,48 +30,70 @@ def check_loop_options(callback: Any, progress: Any, log_dir: Any) -> None:
 
 
 def drive(
+    job: Job, unit: str, *, callback: Callback, progress: bool, log_dir: LogDir, checkpoint: Any
+) -> None:
+    """Advance `job` until it is done or the callback stops it. With a path, it is `Resumable`."""
+    with _resumed(job, unit, checkpoint, spans_ranks=False) as after_step:
+        _drive(job, unit, _Log(log_dir), callback, progress, after_step)
+
+
+def run_job(
     job: Job,
     unit: str,
     *,
     callback: Callback,
     progress: bool,
     log_dir: LogDir,
-    save: Callable[[], None] = lambda: None,
-) -> None:
-    """Advance `job` until it is done or the callback stops it. `save` is called between steps."""
-    _drive(job, unit, _Log(log_dir), callback=callback, progress=progress, save=save)
+    checkpoint: Any,
+    spans_ranks: bool = False,
+) -> Any:
+    """`drive` a job whose result is a dict with `x`, and keep that result however the run ends.
 
-
-def run_job(job: Job, unit: str, *, log_dir: LogDir, **options: Any) -> Any:
-    """`drive` a job whose result is a dict with `x`, and keep that result however the run ends."""
-    log = _Log(log_dir)  # Outside the `try`, since a bad folder is no failure of the function.
-    try:
-        _drive(job, unit, log, **options)
-    except KeyboardInterrupt:
-        return _cut_short(job, "The run was interrupted")
-    except Exception as error:
-        if not (job.spent or isinstance(error, SimulationError)):
+    A job `spans_ranks` if every rank takes part in each of its steps.
+    """
+    with _resumed(job, unit, checkpoint, spans_ranks) as after_step:
+        log = _Log(log_dir)  # Outside the `try`, since a bad folder is no failure of the function.
+        try:
+            _drive(job, unit, log, callback, progress, after_step)
+        except KeyboardInterrupt:
+            return _cut_short(job, "The run was interrupted")
+        except Exception as error:
+            if not (job.spent or isinstance(error, SimulationError)):
+                raise
+            vars(error)["result"] = result = _cut_short(job, "The function failed")
+            error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
             raise
-        vars(error)["result"] = result = _cut_short(job, "The function failed")
-        error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
-        raise
-    return job.result() if job.done else _cut_short(job, "The callback stopped the run")
+        return job.result() if job.done else _cut_short(job, "The callback stopped the run")
+
+
+@contextmanager
+def _resumed(job: Job, unit: str, path: Any, spans_ranks: bool) -> Iterator[Callable[[], None]]:
+    """Resume `job`, yield what to call after each step, and save it however the block ends."""
+    if path is None:
+        yield lambda: None
+        return
+    checkpoint = Checkpoint(cast(Resumable, job), path, spans_ranks)
+    checkpoint.resume(unit)
+    try:
+        yield checkpoint.after_step
+    finally:
+        with uninterrupted():
+            checkpoint.save()
 
 
 def _drive(
     job: Job,
     unit: str,
     log: "_Log",
-    *,
     callback: Callback,
     progress: bool,
-    save: Callable[[], None] = lambda: None,
+    after_step: Callable[[], None],
 ) -> None:
     next_record = 0
     with closing(log), progress_bar(job.budget, unit, progress, job.spent) as bar:
         while not job.done:
             job.advance(bar)
-            save()
+            after_step()
             if log.is_open and (job.spent >= next_record or job.done):
                 log.write(job.figures(), job.spent)
                 next_record = job.spent + job.budget // _LOG_RECORDS

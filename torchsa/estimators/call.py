@@ -38,6 +38,8 @@ class Call:
         limits: The highest derivatives that are right, each with what to do past it.
         is_paired: Whether it is compared with other calls, and so commits no state.
         pooled: For such a call, the replications that will be averaged, if they are known.
+        joins_steps: Whether its pairing asks for the slope of a cost with its steps joined.
+        has_steps: Whether it joined some.
         attributes: What else to set on the estimator.
         notes: What to set on it even after a paired call.
     """
@@ -54,6 +56,8 @@ class Call:
     perturbs: bool = False
     is_paired: bool = False
     pooled: int | None = None
+    joins_steps: bool = False
+    has_steps: bool = False
     evaluations: int = 0
     systems: Systems = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)

@@ -263,6 +263,7 @@ class SimulationEstimator(GradientEstimator):
         call = Call(step, attempt, key, *sizes, self.sampling, training and checks, self._systems)
         if pairing:
             call.is_paired, call.pooled = True, pairing.pooled
+            call.joins_steps = pairing.joins_steps
         return call
 
     def _report(self, call: Call, sample: Sample, pairing: Pairing) -> None:
@@ -275,6 +276,7 @@ class SimulationEstimator(GradientEstimator):
         pairing.costs.append(sample.costs)
         pairing.rows = call.replications * (call.batch or 1)
         pairing.evaluations += call.evaluations
+        pairing.has_steps |= call.has_steps
         objective = sample.costs.mean(layout_of(sample).pooled_dims).tolist()
         stats = {"objective": objective, "replications": call.replications, **call.stats}
         vars(self).update(call.notes, evaluations=self.evaluations + call.evaluations, stats=stats)

@@ -1,5 +1,6 @@
 """Following a run's jumps: noting their margins in a first run, and crossing some in a replay."""
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ class JumpSite(NamedTuple):
     Attributes:
         axis: The dimension at which the operation's own tensors have their cells.
         rounding: About how far apart the margins' representable values are.
+        shape: The shape of the operation's own margin.
     """
 
     key: JumpKey
@@ -38,6 +40,17 @@ class JumpSite(NamedTuple):
     rounding: float
     is_kinked: bool
     has_ties: bool
+    rounds: str
+    shape: tuple[int, ...]
+
+    def as_shared(self) -> "JumpSite":
+        """As one cell, since a dimension only happened to be as long as the rows."""
+        before = math.prod(self.shape[: self.axis])
+        margin, position = (
+            part.reshape(len(part), before, -1).transpose(0, 1).reshape(1, -1)
+            for part in (self.margin, self.position)
+        )
+        return self._replace(axis=0, margin=margin, position=position)
 
 
 class _Interceptor:
@@ -63,6 +76,7 @@ class JumpRecorder(_Interceptor):
 
     Attributes:
         sites: The jumps, in order.
+        shared: The roundings that have no dimension for the cells, each as one cell.
         operations: The count of operations that gave a tensor.
         numbers: The entries of all those tensors.
         widest: The entries of the largest.
@@ -72,6 +86,7 @@ class JumpRecorder(_Interceptor):
         super().__init__(cells)
         self._is_inspected = is_inspected
         self.sites: list[JumpSite] = []
+        self.shared: list[JumpSite] = []
         self.operations = self.numbers = self.widest = 0
         # Indices that nothing has read yet, by their id, with the operation that made them.
         self._unread: dict[int, tuple[Tensor, JumpKey, Operation]] = {}
@@ -112,19 +127,18 @@ class JumpRecorder(_Interceptor):
             jump = jumps.describe(operation)
             if jump is None or not jump.margin.numel() or not jump.margin.requires_grad:
                 return jump is not None
-            if (axis := self._axis(jump.margin)) is None:
+            found = self._axis(jump.margin)
+            if found is None and not jump.rounds:
                 return False
-            count = torch.Size(self.cells).numel()
+            axis, count = (0, 1) if found is None else (found, math.prod(self.cells))
             margin = self._by_cell(jump.margin, axis).reshape(count, -1)
         position = self._by_cell(jump.position, axis).reshape(count, -1)
         size = jump.size.reshape(-1)[:_SAMPLED].abs().nan_to_num(0, 0).float().median()
         rounding = float(size) * torch.finfo(margin.dtype).eps
-        self.sites.append(
-            JumpSite(
-                key, axis, margin, position, jump.spacing, rounding, jump.is_kinked, jump.has_ties
-            )
-        )
-        return True
+        traits = jump.is_kinked, jump.has_ties, jump.rounds, tuple(jump.margin.shape)
+        site = JumpSite(key, axis, margin, position, jump.spacing, rounding, *traits)
+        (self.shared if found is None else self.sites).append(site)
+        return found is not None
 
     def _axis(self, tensor: Tensor) -> int | None:
         width = len(self.cells)
@@ -156,6 +170,33 @@ class Flips(NamedTuple):
     margins: Tensor
 
 
+class Moves(NamedTuple):
+    """One site's moves over steps: as `Flips`, with the margins to go to.
+
+    A later test goes with a move if its margin is the same to within the move's tolerance.
+    """
+
+    cells: Tensor
+    entries: Tensor
+    margins: Tensor
+    targets: Tensor
+    tolerances: Tensor
+
+
+class Moving(NamedTuple):
+    """A replay's moves over steps.
+
+    Attributes:
+        moves: What to move, by site.
+        tied: The lines whose later tests go with a move.
+        is_by_entry: Whether only the tests of the move's own entry do.
+    """
+
+    moves: dict[JumpKey, Moves]
+    tied: Collection[tuple[Line, str]]
+    is_by_entry: bool
+
+
 class JumpFlipper(_Interceptor):
     """Crosses one jump in each of some cells.
 
@@ -165,6 +206,7 @@ class JumpFlipper(_Interceptor):
         flips: What to cross, by site.
         atoms: For some sites, the margin to go to. The others go to their mirror image.
         tied: The sites that test some margin again. Such tests must be crossed together.
+        moving: What to move over steps, in other cells.
 
     Attributes:
         missed: The flips whose site never came, or came with another margin.
@@ -177,55 +219,105 @@ class JumpFlipper(_Interceptor):
         flips: dict[JumpKey, Flips],
         atoms: dict[JumpKey, float],
         tied: Collection[tuple[Line, str]],
+        moving: Moving | None = None,
     ) -> None:
         super().__init__(cells)
         self._axes, self._flips, self._atoms, self._tied = axes, flips, atoms, tied
+        self._moving = moving or Moving({}, (), False)
         self.missed = sum(len(part.cells) for part in flips.values())
+        self.missed += sum(len(part.cells) for part in self._moving.moves.values())
         # For each cell, the distance that it has crossed.
         self._crossed: Tensor | None = None
+        # For each cell that has moved: its entry, margin, target and tolerance.
+        self._steps: Tensor | None = None
 
     def call(self, operation: Operation) -> tuple[Any, bool]:
         key = self._key(operation)
         args = operation.args
-        is_due = key in self._flips or (key and self._crossed is not None and key[:2] in self._tied)
-        if key and is_due and (jump := jumps.describe(operation)):
+        if (
+            key
+            and (self._is_flipped(key) or self._is_moved(key))
+            and (jump := jumps.describe(operation))
+        ):
             args = self._moved(key, jump) or args
         result = operation.function(*args, **operation.kwargs)
         if args is not operation.args and operation.is_in_place:
             result = operation.args[0].copy_(tensors_in(result)[0])
         return result, False
 
+    def _is_flipped(self, key: JumpKey) -> bool:
+        return key in self._flips or (self._crossed is not None and key[:2] in self._tied)
+
+    def _is_moved(self, key: JumpKey) -> bool:
+        moves, tied, _ = self._moving
+        return key in moves or (self._steps is not None and key[:2] in tied)
+
     def _moved(self, key: JumpKey, jump: Jump) -> list[Any] | None:
         # A loop may run longer than it did, and its line keeps its layout.
         axis = self._axes.get(key, self._axes.get(key._replace(occurrence=1), 0))
         count, margin = torch.Size(self.cells).numel(), jump.margin
-        flips, atom = self._flips.get(key), self._atoms.get(key)
         if count > 1 and margin.shape[axis : axis + 1] not in (self.cells[:1], self.cells[1:]):
-            self.missed -= len(flips.cells) if flips else 0  # It was never a matter of rows.
+            for part in (self._flips.get(key), self._moving.moves.get(key)):
+                self.missed -= len(part.cells) if part else 0  # It was never a matter of rows.
             return None
         arranged = self._by_cell(margin[None] if not margin.ndim else margin, axis)
         table = arranged.reshape(count, -1)
-        cells = entries = torch.zeros(0, dtype=torch.long, device=table.device)
-        if flips is not None and flips.entries.max() < table.shape[1]:
-            cells, entries, before = (part.to(table.device) for part in flips)
-            found = table[cells, entries]
-            rounding = _ROUNDINGS * torch.finfo(table.dtype).eps * jump.size.reshape(-1)[:_SAMPLED]
-            allowed = _DRIFT * before.abs() + rounding.abs().nan_to_num(0, 0).max()
-            self.missed -= int(((found - before).abs() <= allowed).sum())
-            if self._tied:
-                if self._crossed is None:
-                    self._crossed = table.new_full((count,), torch.nan)
-                self._crossed[cells] = found.abs().to(self._crossed)
-        if key[:2] in self._tied and self._crossed is not None:
-            cells, entries = (table.abs() == self._crossed[:, None]).nonzero(as_tuple=True)
+        parts = [self._flipped(key, jump, table)] if self._is_flipped(key) else []
+        parts += [self._stepped(key, jump, table)] if self._is_moved(key) else []
+        cells, entries, margins = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
         if not len(cells):
             return None
         index = _unravelled(cells * table.shape[1] + entries, arranged.shape)
         if axis > 0:
             width = len(self.cells)
             index = (*index[width : width + axis], *index[:width], *index[width + axis :])
-        margins = -table[cells, entries] if atom is None else table.new_full(cells.shape, atom)
         return jump.moved(index, margins) if margin.ndim else jump.moved((), margins[0])
+
+    def _flipped(self, key: JumpKey, jump: Jump, table: Tensor) -> Flips:
+        """The entries to flip, with their new margins."""
+        cells, entries, found = self._found(self._flips.get(key), jump, table)
+        if self._tied and len(cells):
+            if self._crossed is None:
+                self._crossed = table.new_full((len(table),), torch.nan)
+            self._crossed[cells] = found.abs().to(self._crossed)
+        if key[:2] in self._tied and self._crossed is not None:
+            cells, entries = (table.abs() == self._crossed[:, None]).nonzero(as_tuple=True)
+        atom = self._atoms.get(key)
+        margins = -table[cells, entries] if atom is None else table.new_full(cells.shape, atom)
+        return Flips(cells, entries, margins)
+
+    def _stepped(self, key: JumpKey, jump: Jump, table: Tensor) -> Flips:
+        """The entries to move over a step, with their new margins."""
+        moves = self._moving.moves.get(key)
+        cells, entries, found = self._found(moves, jump, table)
+        targets = found
+        if moves is not None and len(cells):
+            targets = moves.targets.to(table)
+            if self._moving.tied:
+                if self._steps is None:
+                    self._steps = torch.full((4, len(table)), torch.nan, device=table.device)
+                step = entries, found, targets, moves.tolerances
+                self._steps[:, cells] = torch.stack([part.to(self._steps) for part in step])
+        if key[:2] in self._moving.tied and self._steps is not None:
+            entry, margin, target, tolerance = self._steps[..., None]
+            is_tied = (table - margin).abs() <= tolerance
+            if self._moving.is_by_entry:
+                is_tied &= entry == torch.arange(table.shape[1], device=table.device)
+            cells, entries = is_tied.nonzero(as_tuple=True)
+            targets = target[cells, 0].to(table)
+        return Flips(cells, entries, targets)
+
+    def _found(self, planned: Flips | Moves | None, jump: Jump, table: Tensor) -> Flips:
+        """The planned entries, with the margins that this run gives them."""
+        if planned is None or planned.entries.max() >= table.shape[1]:
+            nothing = torch.zeros(0, dtype=torch.long, device=table.device)
+            return Flips(nothing, nothing, table.new_zeros(0))
+        cells, entries, before = (part.to(table.device) for part in planned[:3])
+        found = table[cells, entries]
+        rounding = _ROUNDINGS * torch.finfo(table.dtype).eps * jump.size.reshape(-1)[:_SAMPLED]
+        allowed = _DRIFT * before.abs() + rounding.abs().nan_to_num(0, 0).max()
+        self.missed -= int(((found - before).abs() <= allowed).sum())
+        return Flips(cells, entries, found)
 
 
 # A replay's margin may differ from the first run's by this share, and by so many roundings, since

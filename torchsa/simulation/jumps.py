@@ -30,6 +30,7 @@ class Jump(NamedTuple):
             gap between two ranks, and where the result has a slope of its own.
         moved: Given entries and new margins for them, the arguments at which they have those.
         has_ties: Whether it is an order in which some values are equal, as clamped ones are.
+        rounds: For a rounding of `position`: "floor", "ceil", "round" or "trunc".
     """
 
     margin: Tensor
@@ -39,6 +40,7 @@ class Jump(NamedTuple):
     is_kinked: bool
     moved: Callable[[Index, Tensor], list[Any]]
     has_ties: bool = False
+    rounds: str = ""
 
 
 def _stepping(
@@ -96,7 +98,13 @@ def _whole(operation: Operation, place: int = 0, unit: Any = 1, offset: float = 
     """It jumps where the argument is `offset` past a whole number of units."""
     with torch.no_grad():
         nearest = (operation.args[place] / unit - offset).round() + offset
-    return _stepping(operation, place, nearest * unit, unit, spacing=1)
+    jump = _stepping(operation, place, nearest * unit, unit, spacing=1)
+    return jump if jump.is_kinked else jump._replace(rounds=_rounds(operation))
+
+
+def _rounds(operation: Operation) -> str:
+    name = operation.kwargs.get("rounding_mode") or operation.name
+    return next((way for way in ("floor", "ceil", "round") if way in name), "trunc")
 
 
 def _round(operation: Operation) -> Jump:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,23 +12,22 @@ from torchsa.core.costs import SimulationError, check_finite
 from torchsa.core.lines import definition_line
 from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import world_size
+from torchsa.core.saved_state import Fields, migration
 from torchsa.core.statistics import smoothing_share
-from torchsa.core.streams import derive_seed
 from torchsa.estimators import replays
 from torchsa.estimators.auto import spreads
 from torchsa.estimators.auto.choice import Choice, checked_methods
 from torchsa.estimators.auto.explanation import Explanation, Row, merged
-from torchsa.estimators.auto.flipping import Flipping
+from torchsa.estimators.auto.survey import Plan, Survey
 from torchsa.estimators.call import Objective
-from torchsa.estimators.methods import flips, pathwise
-from torchsa.estimators.methods.spread import spread_of
+from torchsa.estimators.methods import pathwise
 from torchsa.estimators.orders import refuse_second
 from torchsa.estimators.sample import Sample
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
 from torchsa.simulation import inversion
-from torchsa.simulation.crossings import JumpRecorder, JumpSite
+from torchsa.simulation.crossings import JumpFlipper, JumpRecorder
 from torchsa.simulation.noise import CannotStack, RecordedNoise, RowwiseNoise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Trace
@@ -72,7 +70,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         (-0.4, ['none', 'flips'])
     """
 
-    checkpointed: tuple[str, ...] = ("_pooled", "_spreads")
+    checkpointed: tuple[str, ...] = ("_pooled", "_spreads", "_steps")
     _follows_jumps = True
 
     def __init__(
@@ -87,14 +85,20 @@ class Auto(ReplayingEstimator, ScoreFunction):
         # The replications so far, which narrow the kernels.
         self._pooled = 0
         self._spreads: spreads.Spreads = {}
-        self._explained: tuple[list[Row], Flipping | None, int, int] | None = None
+        # The fields of a `steps.Known`.
+        self._steps: dict[str, Any] = {}
+        self._explained: tuple[list[Row], Plan, int, int] | None = None
+
+    @migration(from_format=2)
+    def _add_steps(self, fields: Fields) -> None:
+        fields["_steps"] = {}
 
     def explain(self) -> Explanation:
         """The last call as a table: each draw and jump, its line, its method, why, and its cost."""
         if self._explained is None:
             raise RuntimeError("Auto has nothing to explain yet. Call it on an objective first.")
-        rows, flipping, *counts = self._explained
-        return Explanation(merged([*rows, *(flipping.rows() if flipping else ())]), *counts)
+        rows, plan, *counts = self._explained
+        return Explanation(merged([*rows, *plan.rows()]), *counts)
 
     def simulate(self, objective: Objective) -> Sample:
         call, allowance = self._call, self.max_replays or _REPLAYS
@@ -106,24 +110,29 @@ class Auto(ReplayingEstimator, ScoreFunction):
         check_finite(trace.costs)
         self._check_names(choice.names)
         choice.settle(trace)
-        if not recorder.sites:
+        if not (recorder.sites or (call.joins_steps and recorder.shared)):
             self._require_graph(trace)
-        terms, flipping = [], None
+        terms = []
         if trace.has_contrasts:
             terms = replays.chosen_terms(call, trace.contrasts(), self.max_replays, "Auto")
         used = sum(len(edit.cells) for edit in replays.edits_of(terms)) // math.prod(call.cells())
         pooled = self._pooled + call.replications * world_size()
-        if recorder.sites:
-            most = max(allowance - used, allowance // 4, 1)
-            flipping = self._flipping(objective, recorder.sites, call.pooled or pooled, most)
-            terms.append(flipping.term(first_slot=used))
+        share = smoothing_share(call.pooled or pooled, is_even=self.sampling == "sobol")
+        survey = Survey(call, objective, self.methods, recorder, self._spreads, self._steps)
+        for plan in survey.plans(share, most=max(allowance - used, allowance // 4, 1)):
+            every = terms + (plan.flipping.terms(first_slot=used) if plan.flipping else [])
+            try:
+                replayed = self._replayed(objective, trace, noise, every, plan, recorder)
+                break
+            except (ValueError, SimulationError):
+                if not plan.has_steps:
+                    raise
+        call.has_steps = plan.has_steps
+        if plan.flipping or plan.roundings:
             call.limits.append((1, refuse_second))
-        replayed = None
-        if terms:
-            replayed = self._replayed(objective, trace, noise, terms, flipping, recorder)
         rows = choice.rows + [Row("sim.score", d.line, "score", "declared") for d in trace.declared]
         call.attributes["_pooled"] = pooled
-        call.notes["_explained"] = rows, flipping, call.replications, call.evaluations
+        call.notes["_explained"] = rows, plan, call.replications, call.evaluations
         return self._sample(trace, replayed)
 
     def _check_names(self, names: set[str]) -> None:
@@ -133,50 +142,37 @@ class Auto(ReplayingEstimator, ScoreFunction):
                 f"has. Its names are {sorted(names)}. Give one with sim.sample(..., name=)."
             )
 
-    def _flipping(
-        self, objective: Objective, sites: list[JumpSite], pooled: int, most: int
-    ) -> Flipping:
-        call = self._call
-        margins = flips.Margins(sites, call.replications)
-        if call.replications >= flips.LEAST_ROWS:
-            spread = spread_of(margins.values, margins.positions, margins.traits)
-        else:
-            spread, is_known = spreads.recalled(self._spreads, sites, margins.examples)
-            if call.is_checked or not is_known:
-                call.notes["_spreads"] = self._spreads | self._pilot(objective, sites)
-                spread, _ = spreads.recalled(call.notes["_spreads"], sites, margins.examples)
-        share = smoothing_share(pooled, is_even=self.sampling == "sobol")
-        rng = np.random.default_rng(derive_seed(call.key, "flips"))
-        return Flipping(sites, margins, spread, flips.choose(margins, spread, share, most, rng))
-
-    def _pilot(self, objective: Objective, sites: list[JumpSite]) -> spreads.Spreads:
-        """Measure the margins' spreads on more runs, at today's parameters."""
-        call, runs = self._call, [sites]
-        with repeated_runs([]) as buffers:
-            for stream in range(1, math.ceil(flips.LEAST_ROWS / call.replications)):
-                recorder = JumpRecorder(call.cells())
-                choice = Choice(self.methods, allowance=0)
-                call.run(objective, choice, call.noise(stream), interceptor=recorder)
-                call.evaluations += call.replications
-                buffers.restore()
-                runs.append([s._replace(margin=s.margin.detach()) for s in recorder.sites])
-        return spreads.measured(runs, call.replications)
-
     def _replayed(
         self,
         objective: Objective,
         trace: Trace,
         noise: RecordedNoise,
         terms: list[replays.Term],
-        flipping: Flipping | None,
+        plan: Plan,
         recorder: JumpRecorder,
-    ) -> tuple[Tensor, ContrastTerms]:
+    ) -> tuple[Tensor, ContrastTerms] | None:
         call = self._call
+        if not (terms or plan.roundings):
+            return None
 
-        @torch.no_grad()
         def replay(rows: Tensor | None, changes: replays.Changes) -> Tensor:
             cells = call.cells(None if rows is None else len(rows))
-            flipper = flipping.flipper(cells, changes) if flipping else None
+            return run(
+                rows, changes, plan.flipping.flipper(cells, changes) if plan.flipping else None
+            )
+
+        def whole_run(flipper: JumpFlipper) -> Tensor:
+            with repeated_runs([]) as buffers:
+                try:
+                    return run(None, {}, flipper)
+                finally:
+                    call.evaluations += call.replications
+                    buffers.restore()
+
+        @torch.no_grad()
+        def run(
+            rows: Tensor | None, changes: replays.Changes, flipper: JumpFlipper | None
+        ) -> Tensor:
             method = replays.changed(self._replay_method, changes)
             try:
                 costs = call.run(
@@ -197,7 +193,10 @@ class Auto(ReplayingEstimator, ScoreFunction):
         if call.is_checked:
             self._check_repeats(objective, trace, partial(replay, None, {}))
         size = (self.max_stacked or 0) * call.replications or _stack_size(recorder, trace.costs)
-        return replays.replay_terms(call, trace, terms, replay, size)
+        replayed = replays.replay_terms(call, trace, terms, replay, size)
+        if plan.roundings:
+            return plan.roundings.replayed(whole_run, call.batch or 1, replayed)
+        return replayed
 
     def _check_repeats(self, objective: Objective, trace: Trace, repeat: Any) -> None:
         with repeated_runs([]) as buffers:

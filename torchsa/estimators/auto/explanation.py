@@ -7,6 +7,9 @@ from typing import NamedTuple
 from torchsa.core.lines import Line
 from torchsa.core.tables import Table, Tabular
 
+# The method and the reason of a jump whose margin is made of atoms.
+JOINED = "flips", "its steps are joined"
+
 
 class Row(NamedTuple):
     """The draws or the jumps of one line.

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.auto.explanation import JOINED, Row
+from torchsa.estimators.auto.joining import Joining
 from torchsa.estimators.methods.flips import Chosen, Margins
 from torchsa.estimators.methods.spread import Spread
 from torchsa.estimators.orders import first_order_only
@@ -13,27 +14,36 @@ from torchsa.simulation.crossings import Flips, JumpFlipper, JumpSite
 
 # Draws are numbered from 1, so the changes of all the jumps go under this number.
 _JUMPS = 0
+_FLIPPED, _LEFT = ("flips", "it jumps"), ("none", "its margin has no density")
 
 
 class Flipping:
-    """The flips that were chosen among a run's jumps."""
+    """The flips that were chosen among a run's jumps, and the moves over its steps."""
 
     def __init__(
-        self, sites: list[JumpSite], margins: Margins, spread: Spread, chosen: Chosen
+        self,
+        sites: list[JumpSite],
+        margins: Margins,
+        spread: Spread,
+        chosen: Chosen,
+        joining: Joining | None,
     ) -> None:
+        self._joining = joining
         self._sites, self._margins, self._spread, self._chosen = sites, margins, spread, chosen
         self._axes = {site.key: site.axis for site in sites}
         atoms = zip(sites, spread.atom[margins.starts[:-1]].tolist())
         self._atoms = {site.key: atom for site, atom in atoms if not np.isnan(atom)}
         self._tied = {sites[number].key[:2] for number in np.unique(margins.sites[chosen.tied])}
 
-    def term(self, first_slot: int) -> Term:
+    def terms(self, first_slot: int) -> list[Term]:
         cells, entries, weights, _ = self._chosen
         slots = np.arange(len(cells)) - cells.searchsorted(cells)
         order = np.argsort(slots, kind="stable")
         items = [torch.from_numpy(part[order]) for part in (slots + first_slot, cells, entries)]
         edit = Edit(_JUMPS, None, *items) if len(order) else None
-        return Term(first_order_only(weights)[torch.from_numpy(order)], items[1], edit, None)
+        term = Term(first_order_only(weights)[torch.from_numpy(order)], items[1], edit, None)
+        after = first_slot + int(slots.max(initial=-1)) + 1
+        return [term, self._joining.term(after)] if self._joining else [term]
 
     def flipper(self, cells: tuple[int, ...], changes: Changes) -> JumpFlipper:
         """What crosses the jumps of one stacked run."""
@@ -50,19 +60,24 @@ class Flipping:
             found, counts = np.unique(numbers, return_counts=True)
             parts = zip(*(column[order].split(counts.tolist()) for column in columns))
             flips = {self._sites[number].key: Flips(*part) for number, part in zip(found, parts)}
-        return JumpFlipper(cells, self._axes, flips, self._atoms, self._tied)
+        moving = self._joining.moving(changes) if self._joining else None
+        return JumpFlipper(cells, self._axes, flips, self._atoms, self._tied, moving)
 
     def rows(self) -> list[Row]:
         margins, count = self._margins, len(self._sites)
         flips = np.bincount(margins.sites[self._chosen.entries], minlength=count)
         scales = self._spread.scale.reshape(margins.examples, -1).max(0)
         is_random = np.bincount(margins.sites, scales, minlength=count) > 0
+        moves = self._joining.counts if self._joining else np.full(count, -1)
+        replays = (flips + np.maximum(moves, 0)) / len(margins.graph)
         return [
             Row(
                 site.key.operation,
                 site.key.line,
-                *(("flips", "it jumps") if has_density else ("none", "its margin has no density")),
-                replays=flipped / len(margins.graph),
+                *(JOINED if is_joined else _FLIPPED if has_density else _LEFT),
+                replays=share,
             )
-            for site, flipped, has_density in zip(self._sites, flips.tolist(), is_random)
+            for site, share, has_density, is_joined in zip(
+                self._sites, replays.tolist(), is_random, moves >= 0
+            )
         ]

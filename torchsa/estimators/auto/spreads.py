@@ -43,7 +43,7 @@ def measured(runs: list[list[JumpSite]], rows: int) -> Spreads:
             spreads[key] = np.array([np.median(scale, 0), widest.min(0), atom[0], is_kinked[0]])
     found: Spreads = {}
     for key in sorted(spreads):
-        earlier_visits = found.setdefault(_label(key), [])
+        earlier_visits = found.setdefault(label_of(key), [])
         if not earlier_visits or len(visits[key]) * rows >= _LEAST_ROWS:
             earlier_visits += [spreads[key]] * (key.occurrence - len(earlier_visits))
     return found
@@ -54,7 +54,7 @@ def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Sp
     parts: list[Any] = []
     is_known = True
     for site in sites:
-        visits = spreads.get(_label(site.key), [])
+        visits = spreads.get(label_of(site.key), [])
         # A loop's last known visit stands for its later ones.
         part = visits[min(site.key.occurrence, len(visits)) - 1] if visits else None
         if part is None or part.shape[1] != site.margin.shape[1]:
@@ -63,5 +63,5 @@ def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Sp
     return Spread(*np.tile(np.hstack(parts), examples)), is_known
 
 
-def _label(key: JumpKey) -> str:
+def label_of(key: JumpKey) -> str:
     return f"{key.line} {key.operation}"

@@ -34,6 +34,7 @@ class Margins:
         sites: Each entry's site.
         starts: Each site's first entry.
         traits: What each column's operation says of it.
+        roundings: How each column is rounded, if it is.
     """
 
     def __init__(self, sites: list[JumpSite], rows: int) -> None:
@@ -46,9 +47,9 @@ class Margins:
             self.positions = _as_array(torch.cat([s.position.to(device) for s in sites], 1), rows)
         self.sites, self.starts = np.repeat(range(len(sites)), counts), np.cumsum([0, *counts])
         self.examples = len(self.graph) // rows
-        self.spacing, self.rounding, is_kinked, has_ties = (
+        self.spacing, self.rounding, is_kinked, has_ties, self.roundings = (
             np.tile(np.array([getattr(site, name) for site in sites])[self.sites], self.examples)
-            for name in ("spacing", "rounding", "is_kinked", "has_ties")
+            for name in ("spacing", "rounding", "is_kinked", "has_ties", "rounds")
         )
         numbers = np.tile(self.sites, self.examples)
         self.traits = Traits(numbers, self.spacing < np.inf, is_kinked, has_ties)
@@ -69,9 +70,17 @@ class Chosen(NamedTuple):
 
 
 def choose(
-    margins: Margins, spread: Spread, share: float, most: int, rng: "np.random.Generator"
+    margins: Margins,
+    spread: Spread,
+    share: float,
+    most: int,
+    rng: "np.random.Generator",
+    repeats: int = 1,
 ) -> Chosen:
-    """The flips of at most `most` jumps in each cell, for kernels of that share of the scale."""
+    """The flips of at most `most` jumps in each cell, for kernels of that share of the scale.
+
+    A margin that comes more than `repeats` times, and more than rounding explains, has no term.
+    """
     values, width = margins.values, margins.graph.shape[1]
     widths = kernels.widths_of(spread, share, margins.spacing)
     with np.errstate(invalid="ignore"):
@@ -86,15 +95,15 @@ def choose(
         widths = np.where(on_step | is_kinked, widths, inside)
         # Uniform levels in fp32 have a grid of their own.
         grid = np.maximum(margins.rounding[columns] / spread.scale[columns], 2.0**-23)
-        widths[kernels.atoms_among(columns, positions, len(values) * grid)] = 0
+        widths[kernels.atoms_among(columns, positions, len(values) * grid, repeats)] = 0
     cells, entries = rows * margins.examples + columns // width, columns % width
     is_first, tied = _first_tests(margins, cells, entries)
     kept = np.flatnonzero((np.abs(near) < widths) & is_first)
     kernel = kernels.weights_of(np.abs(near[kept]) / widths[kept], on_step[kept], is_kinked[kept])
-    picked, chances = _systematic(cells[kept], np.abs(kernel), most, rng)
+    picked, chances = systematic(cells[kept], np.abs(kernel), most, rng)
     kept, kernel = kept[picked], kernel[picked]
     factors = -np.sign(near[kept]) * kernel / (widths[kept] * chances[picked])
-    found = _entries(margins.graph, cells[kept], entries[kept])
+    found = entries_of(margins.graph, cells[kept], entries[kept])
     return Chosen(cells[kept], entries[kept], found * torch.from_numpy(factors).to(found), tied)
 
 
@@ -122,25 +131,22 @@ def _first_tests(
         firsts[part] = is_equal.argmax(1)
         tied |= is_equal[is_equal.sum(1) > 1].any(0)
     later = np.flatnonzero(firsts != entries)
-    pairs = cells[later], entries[later], firsts[later]
-    if len(later) < _CHANCE_TIES * len(cells) or (
-        len(later) and not _move_together(margins.graph, *pairs)
-    ):
+    pairs = (entries_of(margins.graph, cells[later], e[later]).abs() for e in (entries, firsts))
+    if len(later) < _CHANCE_TIES * len(cells) or (len(later) and not move_together(*pairs)):
         return everything, nothing
     return firsts == entries, np.flatnonzero(tied)
 
 
-def _move_together(graph: Tensor, cells: np.ndarray, one: np.ndarray, other: np.ndarray) -> bool:
+def move_together(first: Tensor, second: Tensor) -> bool:
     """Equal margins may be different tests, as when two thresholds start at the same value."""
-    first, second = (_entries(graph, cells, entries).abs() for entries in (one, other))
-    weights = torch.linspace(1, 2, len(cells), device=graph.device).to(graph.dtype)
+    weights = torch.linspace(1, 2, len(first), device=first.device).to(first.dtype)
     pairs = zip(slopes(first, weights=weights), slopes(second, weights=weights))
     # A few equal margins are chance, and a few such pairs must not decide for the rest.
-    allowed = max(_SAME_SLOPE, min(10 / len(cells), 0.1))
+    allowed = max(_SAME_SLOPE, min(10 / len(first), 0.1))
     return all((a - b).norm() <= allowed * (a.norm() + b.norm()) for a, b in pairs)
 
 
-def _systematic(
+def systematic(
     cells: np.ndarray, sizes: np.ndarray, most: int, rng: "np.random.Generator"
 ) -> tuple[np.ndarray, np.ndarray]:
     """At most so many items of each cell, picked in proportion to `sizes`, and the chances."""
@@ -154,7 +160,7 @@ def _systematic(
     return (chances == 1) | (np.floor(ends) > np.floor(ends - chances)), chances
 
 
-def _entries(table: Tensor, cells: np.ndarray, entries: np.ndarray) -> Tensor:
+def entries_of(table: Tensor, cells: np.ndarray, entries: np.ndarray) -> Tensor:
     places = torch.from_numpy(cells * table.shape[1] + entries).to(table.device)
     return table.view(-1).index_select(0, places)
 

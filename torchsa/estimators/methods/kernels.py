@@ -38,13 +38,15 @@ def within_range(
     return np.minimum(widths, np.minimum(below, above))
 
 
-def atoms_among(columns: np.ndarray, values: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Which values come more often in their column than the `expected` count of chance repeats."""
+def atoms_among(
+    columns: np.ndarray, values: np.ndarray, expected: np.ndarray, repeats: int
+) -> np.ndarray:
+    """Which values come more often in their column than `repeats` and the `expected` chance."""
     # One key for each pair, since sorting two is several times slower.
     keys = values.astype(np.float64).view(np.int64) + columns * _ODD
     _, places, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return counts[places] > np.where(
-        expected < _COLLISIONS, 1, 2 + expected + 4 * np.sqrt(expected)
+        expected < _COLLISIONS, repeats, 2 + expected + 4 * np.sqrt(expected)
     )
 
 

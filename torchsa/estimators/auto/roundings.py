@@ -1,0 +1,86 @@
+"""Roundings of the parameters themselves. All rows share them, so each move takes a whole run."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.estimators.auto.explanation import JOINED, Row
+from torchsa.estimators.methods import flips, joins
+from torchsa.estimators.orders import first_order_only
+from torchsa.estimators.surrogate import ContrastTerms
+from torchsa.simulation.crossings import JumpFlipper, JumpSite, Moves, Moving
+
+
+class Roundings:
+    """The entries to move by one step: all of them, or `most` that are scaled up.
+
+    Args:
+        sites: The roundings, each as one cell.
+        is_backward: As for `joins.strides`.
+        most: The allowance of runs.
+        rng: Picks the entries, if there are too many.
+    """
+
+    def __init__(
+        self, sites: list[JumpSite], is_backward: bool, most: int, rng: "np.random.Generator"
+    ) -> None:
+        self._groups = _alike(sites)
+        firsts = [group[0] for group in self._groups]
+        self._margins = margins = flips.Margins(firsts, rows=1)
+        parts = zip(firsts, np.split(margins.positions[0], margins.starts[1:-1]))
+        self._strides = np.hstack([joins.strides(at, s.rounds, is_backward) for s, at in parts])
+        finite = np.flatnonzero(np.isfinite(self._strides))
+        self._entries = np.sort(rng.permutation(finite)[:most])
+        self._share = len(self._entries) / max(len(finite), 1)
+
+    def replayed(
+        self,
+        run: Callable[[JumpFlipper], Tensor],
+        examples: int,
+        before: tuple[Tensor, ContrastTerms],
+    ) -> tuple[Tensor, ContrastTerms]:
+        """The replays and terms `before`, and then those of the runs that these moves need."""
+        costs, terms = before
+        entries, count = self._entries, terms.cell_count
+        results = torch.cat([costs, *(run(self._flipper(entry)) for entry in entries)])
+        found = first_order_only(self._margins.graph[0])[torch.from_numpy(entries)]
+        weights = found * torch.from_numpy(np.sign(self._strides[entries]) / self._share).to(found)
+        items = torch.arange(len(entries) * count, device=costs.device)
+        first = count + len(costs) * examples
+        new = weights.to(costs.device).repeat_interleave(count), items % count, first + items
+        joined = (torch.cat(pair) for pair in zip(terms[1:], (*new, items % count)))
+        return results, ContrastTerms(count, *joined)
+
+    def rows(self) -> list[Row]:
+        counts = np.bincount(self._margins.sites[self._entries], minlength=len(self._groups))
+        return [
+            Row(site.key.operation, site.key.line, *JOINED, replays=count / len(group))
+            for group, count in zip(self._groups, counts.tolist())
+            for site in group
+        ]
+
+    def _flipper(self, entry: int) -> JumpFlipper:
+        number, margin = self._margins.sites[entry], self._margins.values[0, entry]
+        own, target = entry - self._margins.starts[number], margin + self._strides[entry]
+        move = Moves(*(torch.tensor([part], device="cpu") for part in (0, own, margin, target, 0)))
+        moves = {site.key: move for site in self._groups[number]}
+        return JumpFlipper((1,), {}, {}, {}, (), Moving(moves, (), False))
+
+
+def _alike(sites: list[JumpSite]) -> list[list[JumpSite]]:
+    """Grouped by what they round. A size that is rounded at each date takes one step, not many."""
+    groups: dict[Any, list[list[JumpSite]]] = defaultdict(list)
+    for site in sites:
+        equal = groups[site.rounds, *site.position[0].tolist()]
+        for group in equal:
+            # In one graph, so that both have their slopes by the same parameters.
+            if flips.move_together(*torch.cat([group[0].margin, site.margin])):
+                group.append(site)
+                break
+        else:
+            equal.append([site])
+    return [group for equal in groups.values() for group in equal]

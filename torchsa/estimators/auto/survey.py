@@ -1,0 +1,180 @@
+"""From a run's jumps to the plan of its replays, with extra runs where its rows say too little."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsa.core.modules import repeated_runs
+from torchsa.core.streams import derive_seed
+from torchsa.estimators.auto import spreads
+from torchsa.estimators.auto.choice import Choice
+from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.auto.flipping import Flipping
+from torchsa.estimators.auto.joining import Joining
+from torchsa.estimators.auto.roundings import Roundings
+from torchsa.estimators.auto.steps import Known
+from torchsa.estimators.call import Call, Objective
+from torchsa.estimators.methods import flips, joins
+from torchsa.estimators.methods.spread import Spread, spread_of
+from torchsa.simulation.crossings import JumpRecorder, JumpSite
+
+# A history too long to show its atoms still gives some value twice, and that value needs its term.
+_RESAMPLED_REPEATS = 2
+
+
+class Plan(NamedTuple):
+    """The jumps to cross: those of single rows, and the roundings that all rows share."""
+
+    flipping: Flipping | None
+    roundings: Roundings | None
+    has_steps: bool
+
+    def rows(self) -> list[Row]:
+        return [row for part in (self.flipping, self.roundings) if part for row in part.rows()]
+
+
+class Survey:
+    """The jumps of a call's first run. What it learns of them goes into the call's notes.
+
+    Args:
+        call: The call.
+        objective: What it runs.
+        methods: As for `Auto`.
+        recorder: What saw its first run.
+        known_spreads: The spreads from earlier calls.
+        known_steps: The fields of a `Known`, likewise.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        objective: Objective,
+        methods: dict[str, str],
+        recorder: JumpRecorder,
+        known_spreads: spreads.Spreads,
+        known_steps: dict[str, Any],
+    ) -> None:
+        self._call, self._objective, self._methods = call, objective, methods
+        self._spreads, self._known = known_spreads, Known(**known_steps)
+        self._sites = recorder.sites
+        self._shared: list[JumpSite] = []
+        if call.joins_steps:
+            self._find_shared(recorder)
+
+    def plans(self, share: float, most: int) -> Iterator[Plan]:
+        """The plan for kernels of that share, and then what to try if its replays break.
+
+        A step may lead out of the model's range, as one past the end of a table does. So roundings
+        are then joined to the whole number before, and in the end nothing is joined.
+        """
+        call, sites = self._call, self._sites
+        if sites:
+            margins = flips.Margins(sites, call.replications)
+            spread = self._measure(margins)
+        if call.joins_steps:
+            call.notes["_steps"] = self._known.fields()
+            has_roundings = any(site.rounds for site in sites + self._shared)
+            for is_backward in (False, True) if has_roundings else (False,):
+                rng = self._rng()
+                roundings = (
+                    Roundings(self._shared, is_backward, most, rng) if self._shared else None
+                )
+                flipping, has_steps = None, bool(roundings)
+                if sites:
+                    flipping, moves = self._joined(margins, spread, share, is_backward, most, rng)
+                    has_steps |= moves > 0
+                yield Plan(flipping, roundings, has_steps)
+        flipping = None
+        if sites:
+            chosen = flips.choose(margins, spread, share, most, self._rng())
+            flipping = Flipping(sites, margins, spread, chosen, None)
+        yield Plan(flipping, None, False)
+
+    def _rng(self) -> "np.random.Generator":
+        return np.random.default_rng(derive_seed(self._call.key, "flips"))
+
+    def _joined(
+        self,
+        margins: flips.Margins,
+        spread: Spread,
+        share: float,
+        is_backward: bool,
+        most: int,
+        rng: "np.random.Generator",
+    ) -> tuple[Flipping, int]:
+        """The flips of the margins with a density and the moves of the others, and their count."""
+        steps, joining, moves = self._known.steps(self._sites, margins.examples), None, 0
+        dense = spread._replace(scale=np.where(steps.gap > 0, 0, spread.scale))
+        chosen = flips.choose(margins, dense, share, most, rng, _RESAMPLED_REPEATS)
+        if steps.gap.any():
+            scale = np.minimum(steps.scale, np.where(spread.scale > 0, spread.scale, np.inf))
+            smooth = np.minimum(share * scale, np.where(spread.scale > 0, spread.widest, np.inf))
+            left = max(most - len(chosen.cells) // len(margins.graph), most // 4, 1)
+            joined = joins.choose(margins, steps, smooth, is_backward, left, rng)
+            joining, moves = Joining(self._sites, margins, steps, joined), len(joined.cells)
+        return Flipping(self._sites, margins, dense, chosen, joining), moves
+
+    def _measure(self, margins: flips.Margins) -> Spread:
+        """The margins' spreads, and on the way their atoms."""
+        call, sites, runs = self._call, self._sites, []
+        if call.replications >= flips.LEAST_ROWS:
+            spread, runs = spread_of(margins.values, margins.positions, margins.traits), [sites]
+        else:
+            spread, is_known = spreads.recalled(self._spreads, sites, margins.examples)
+            is_known &= not call.joins_steps or self._known.covers(sites, margins.examples)
+            if call.is_checked or not is_known:
+                runs = [sites, *self._pilot()]
+                call.notes["_spreads"] = self._spreads | spreads.measured(runs, call.replications)
+                spread, _ = spreads.recalled(call.notes["_spreads"], sites, margins.examples)
+        if call.joins_steps:
+            self._known = self._known.with_signs(sites, margins)
+            self._known = self._known.with_atoms(runs, call.replications) if runs else self._known
+        return spread
+
+    def _pilot(self) -> Iterator[list[JumpSite]]:
+        """The jumps of more runs, at today's parameters."""
+        rows = self._call.replications
+        for stream in range(1, math.ceil(flips.LEAST_ROWS / rows)):
+            sites = self._run(stream, rows).sites
+            yield [s._replace(margin=s.margin.detach()) for s in sites]
+
+    def _run(self, stream: int, rows: int) -> JumpRecorder:
+        call = self._call
+        recorder, choice = JumpRecorder(call.cells(rows)), Choice(self._methods, allowance=0)
+        places = None if rows == call.replications else torch.zeros(rows, dtype=torch.long)
+        with repeated_runs([]) as buffers:
+            try:
+                call.run(
+                    self._objective, choice, call.noise(stream), rows=places, interceptor=recorder
+                )
+            finally:
+                call.evaluations += rows
+                buffers.restore()
+        return recorder
+
+    def _find_shared(self, recorder: JumpRecorder) -> None:
+        """A vector of parameters may be as long as the rows, so a run of another size tells."""
+        shapes = dict(self._known.shared)
+        unknown = {spreads.label_of(s.key) for s in recorder.sites if s.rounds} - shapes.keys()
+        if unknown:
+            other: dict[Any, tuple[int, ...]] = {}
+            with suppress(Exception):  # It may take only the rows that it was given.
+                run = self._run(stream=1, rows=3 if self._call.replications == 2 else 2)
+                other = {site.key: site.shape for site in run.sites + run.shared}
+            shapes |= {label: [] for label in unknown}
+            for site in recorder.sites:
+                label, shape = spreads.label_of(site.key), list(site.shape)
+                if label in unknown and other.get(site.key) == site.shape:
+                    shapes[label] += [shape] * (shape not in shapes[label])
+            self._known = replace(self._known, shared=shapes)
+        self._sites, self._shared = [], list(recorder.shared)
+        for site in recorder.sites:
+            if site.rounds and list(site.shape) in shapes[spreads.label_of(site.key)]:
+                self._shared.append(site.as_shared())
+            else:
+                self._sites.append(site)

@@ -91,8 +91,7 @@ def replay_terms(
 ) -> tuple[Tensor, ContrastTerms]:
     """The costs of the replays that `terms` need, with at most `size` rows in one run."""
     if not (edits := edits_of(terms)):
-        nothing = torch.zeros(0), torch.zeros(0, dtype=torch.long)
-        weights, cells = (p.to(trace.costs.device) for p in (terms[0][:2] if terms else nothing))
+        weights, cells = (part.to(trace.costs.device) for part in terms[0][:2])
         count = math.prod(call.cells())
         return trace.costs.detach()[:0], ContrastTerms(count, weights, cells, cells, cells)
     with repeated_runs([]) as buffers:

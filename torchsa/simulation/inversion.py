@@ -73,7 +73,11 @@ def _invert_chances(kind: type, probs: Tensor, levels: Tensor) -> Tensor:
     if kind is td.Geometric:
         return (levels.log() / (-probs).log1p()).floor()
     totals = probs.double().cumsum(-1)
-    choices = (levels[..., None] * totals[..., -1:] > totals).sum(-1)
+    reached = levels * totals[..., -1]
+    if totals.ndim == 1:  # A history's many values would make too large a table.
+        choices = torch.searchsorted(totals, reached.contiguous())
+    else:
+        choices = (reached[..., None] > totals).sum(-1)
     if kind is td.Categorical:
         return choices
     return torch.nn.functional.one_hot(choices, totals.shape[-1])

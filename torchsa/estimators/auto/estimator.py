@@ -12,7 +12,6 @@ from torchsa.core.costs import SimulationError, check_finite
 from torchsa.core.lines import definition_line
 from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import world_size
-from torchsa.core.saved_state import Fields, migration
 from torchsa.core.statistics import smoothing_share
 from torchsa.estimators import replays
 from torchsa.estimators.auto import spreads
@@ -70,7 +69,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         (-0.4, ['none', 'flips'])
     """
 
-    checkpointed: tuple[str, ...] = ("_pooled", "_spreads", "_steps")
+    checkpointed: tuple[str, ...] = ("_pooled", "_spreads")
     _follows_jumps = True
 
     def __init__(
@@ -85,13 +84,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         # The replications so far, which narrow the kernels.
         self._pooled = 0
         self._spreads: spreads.Spreads = {}
-        # The fields of a `steps.Known`.
-        self._steps: dict[str, Any] = {}
         self._explained: tuple[list[Row], Plan, int, int] | None = None
-
-    @migration(from_format=2)
-    def _add_steps(self, fields: Fields) -> None:
-        fields["_steps"] = {}
 
     def explain(self) -> Explanation:
         """The last call as a table: each draw and jump, its line, its method, why, and its cost."""
@@ -118,7 +111,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         used = sum(len(edit.cells) for edit in replays.edits_of(terms)) // math.prod(call.cells())
         pooled = self._pooled + call.replications * world_size()
         share = smoothing_share(call.pooled or pooled, is_even=self.sampling == "sobol")
-        survey = Survey(call, objective, self.methods, recorder, self._spreads, self._steps)
+        survey = Survey(call, objective, self.methods, recorder, self._spreads)
         for plan in survey.plans(share, most=max(allowance - used, allowance // 4, 1)):
             every = terms + (plan.flipping.terms(first_slot=used) if plan.flipping else [])
             try:
@@ -151,6 +144,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         plan: Plan,
         recorder: JumpRecorder,
     ) -> tuple[Tensor, ContrastTerms] | None:
+        """Make the plan's replays. The terms of shared roundings go into the trace's costs."""
         call = self._call
         if not (terms or plan.roundings):
             return None
@@ -193,9 +187,9 @@ class Auto(ReplayingEstimator, ScoreFunction):
         if call.is_checked:
             self._check_repeats(objective, trace, partial(replay, None, {}))
         size = (self.max_stacked or 0) * call.replications or _stack_size(recorder, trace.costs)
-        replayed = replays.replay_terms(call, trace, terms, replay, size)
+        replayed = replays.replay_terms(call, trace, terms, replay, size) if terms else None
         if plan.roundings:
-            return plan.roundings.replayed(whole_run, call.batch or 1, replayed)
+            trace.costs = trace.costs + plan.roundings.term(trace.costs, whole_run)
         return replayed
 
     def _check_repeats(self, objective: Objective, trace: Trace, repeat: Any) -> None:

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsa.estimators.auto.explanation import JOINED, Row
 from torchsa.estimators.methods import flips, joins
 from torchsa.estimators.orders import first_order_only
-from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.simulation.crossings import JumpFlipper, JumpSite, Moves, Moving
 
 
@@ -37,23 +36,20 @@ class Roundings:
         self._entries = np.sort(rng.permutation(finite)[:most])
         self._share = len(self._entries) / max(len(finite), 1)
 
-    def replayed(
-        self,
-        run: Callable[[JumpFlipper], Tensor],
-        examples: int,
-        before: tuple[Tensor, ContrastTerms],
-    ) -> tuple[Tensor, ContrastTerms]:
-        """The replays and terms `before`, and then those of the runs that these moves need."""
-        costs, terms = before
-        entries, count = self._entries, terms.cell_count
-        results = torch.cat([costs, *(run(self._flipper(entry)) for entry in entries)])
-        found = first_order_only(self._margins.graph[0])[torch.from_numpy(entries)]
-        weights = found * torch.from_numpy(np.sign(self._strides[entries]) / self._share).to(found)
-        items = torch.arange(len(entries) * count, device=costs.device)
-        first = count + len(costs) * examples
-        new = weights.to(costs.device).repeat_interleave(count), items % count, first + items
-        joined = (torch.cat(pair) for pair in zip(terms[1:], (*new, items % count)))
-        return results, ContrastTerms(count, *joined)
+    def term(self, costs: Tensor, run: Callable[[JumpFlipper], Tensor]) -> Tensor:
+        """What to add to `costs`: zero, with the slope of their change over each step.
+
+        Each cost is compared with the one of its rank. That leaves the mean's change as it is, and
+        gives a quantile or a tail's mean its own.
+        """
+        entries, costs = self._entries, costs.detach()
+        found = first_order_only(self._margins.graph[0])[torch.from_numpy(entries)].to(costs)
+        factors = (np.sign(self._strides[entries]) / self._share).tolist()
+        order, term = costs.argsort(dim=0, stable=True), torch.zeros_like(costs)
+        for entry, weight, factor in zip(entries, found - found.detach(), factors):
+            ordered = run(self._flipper(entry)).sort(dim=0).values.to(costs)
+            term = term + weight * factor * (costs.scatter(0, order, ordered) - costs)
+        return term
 
     def rows(self) -> list[Row]:
         counts = np.bincount(self._margins.sites[self._entries], minlength=len(self._groups))

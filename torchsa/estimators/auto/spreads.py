@@ -10,7 +10,9 @@ from torchsa.estimators.methods.spread import Spread, Traits, spread_of
 from torchsa.simulation.crossings import JumpKey, JumpSite
 
 # By line and operation, for each visit: the fields of a `Spread`, stacked. It is checkpointed.
-Spreads = dict[str, list[np.ndarray]]
+# What is known of the margins' atoms goes under `STEPS`.
+Spreads = dict[str, Any]
+STEPS = "steps"
 # A loop's late visit that fewer rows reached says less than the visit before it.
 _LEAST_ROWS = 8
 

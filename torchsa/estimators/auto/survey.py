@@ -46,8 +46,7 @@ class Survey:
         objective: What it runs.
         methods: As for `Auto`.
         recorder: What saw its first run.
-        known_spreads: The spreads from earlier calls.
-        known_steps: The fields of a `Known`, likewise.
+        earlier: What earlier calls have learned.
     """
 
     def __init__(
@@ -56,11 +55,10 @@ class Survey:
         objective: Objective,
         methods: dict[str, str],
         recorder: JumpRecorder,
-        known_spreads: spreads.Spreads,
-        known_steps: dict[str, Any],
+        earlier: spreads.Spreads,
     ) -> None:
         self._call, self._objective, self._methods = call, objective, methods
-        self._spreads, self._known = known_spreads, Known(**known_steps)
+        self._spreads, self._known = earlier, Known(**earlier.get(spreads.STEPS, {}))
         self._sites = recorder.sites
         self._shared: list[JumpSite] = []
         if call.joins_steps:
@@ -77,7 +75,7 @@ class Survey:
             margins = flips.Margins(sites, call.replications)
             spread = self._measure(margins)
         if call.joins_steps:
-            call.notes["_steps"] = self._known.fields()
+            call.notes["_spreads"] = self._spreads | {spreads.STEPS: self._known.fields()}
             has_roundings = any(site.rounds for site in sites + self._shared)
             for is_backward in (False, True) if has_roundings else (False,):
                 rng = self._rng()
@@ -129,8 +127,9 @@ class Survey:
             is_known &= not call.joins_steps or self._known.covers(sites, margins.examples)
             if call.is_checked or not is_known:
                 runs = [sites, *self._pilot()]
-                call.notes["_spreads"] = self._spreads | spreads.measured(runs, call.replications)
-                spread, _ = spreads.recalled(call.notes["_spreads"], sites, margins.examples)
+                self._spreads = self._spreads | spreads.measured(runs, call.replications)
+                call.notes["_spreads"] = self._spreads
+                spread, _ = spreads.recalled(self._spreads, sites, margins.examples)
         if call.joins_steps:
             self._known = self._known.with_signs(sites, margins)
             self._known = self._known.with_atoms(runs, call.replications) if runs else self._known

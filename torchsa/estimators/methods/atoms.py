@@ -43,7 +43,7 @@ def gaps_and_scales(positions: np.ndarray, sizes: np.ndarray, eps: float) -> np.
     gaps = sure[np.arange(len(sure)), (is_sure.sum(1) * _TYPICAL).astype(int)]
     gaps = np.where(np.isfinite(gaps), gaps, 0)
     tolerance = _ROUNDINGS * eps * (np.abs(ordered[:, ordered.shape[1] // 2]) + sizes)
-    is_short = (gaps > _RESOLVED * tolerance) & _mostly_repeat(is_gap, is_repeat)
+    is_short = (gaps > _RESOLVED * tolerance) & _mostly_repeat(spaces, is_gap)
     is_long = _has_doubles(spaces, is_gap, is_repeat)
     gaps = np.where(is_short | is_long, np.fmax(gaps, tolerance), 0)
     pitches = _whole_pitches(spaces, is_gap, rounding)
@@ -60,9 +60,11 @@ def _on_both_sides(flags: np.ndarray, at_ends: bool) -> np.ndarray:
     return found
 
 
-def _mostly_repeat(is_gap: np.ndarray, is_repeat: np.ndarray) -> np.ndarray:
-    repeated = (is_gap[:, :-1] & is_repeat[:, 1:]).sum(1) + is_repeat[:, 0]
-    return 2 * repeated > is_gap.sum(1) + 1
+def _mostly_repeat(spaces: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """Whether most of the values come again exactly, as those of a short list do."""
+    numbers = 1 + is_gap.cumsum(1, dtype=np.int32)
+    last_repeated = np.maximum.accumulate(numbers * (spaces == 0), axis=1)
+    return 2 * np.count_nonzero(np.diff(last_repeated, prepend=0), axis=1) > numbers[:, -1]
 
 
 def _has_doubles(spaces: np.ndarray, is_gap: np.ndarray, is_repeat: np.ndarray) -> np.ndarray:

@@ -70,6 +70,37 @@ def test_margins_with_no_density_have_no_term():
     assert gradients(estimator, objective, theta, 3) == pytest.approx([1] * 3, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("law", "at", "truth"),
+    [
+        (td.Poisson, 0.0, 1),
+        (td.Bernoulli, 0.0, 1),
+        (td.Bernoulli, 1.0, 1),
+        (lambda p: td.Binomial(5, p), 0.0, 5),
+        (lambda p: td.Binomial(5, p), 1.0, 5),
+        (td.Geometric, 1.0, -1),
+        (lambda p: td.Categorical(torch.stack([1 - p, 0 * p, p])), 0.0, 2),
+    ],
+)
+def test_many_draws_at_the_edge_of_their_range(law, at, truth):
+    theta = leaf(at)
+
+    def cost(sim):
+        return sim.sample(law(theta), (sim.n, 100)).float().mean(1)
+
+    found = gradients(sa.Auto(replications=2, seed=0), cost, theta, 8)
+    assert np.mean(found) == pytest.approx(truth, rel=0.1)
+
+
+def test_only_the_entries_at_an_edge_are_replayed_and_only_if_they_can_leave_it():
+    rates, estimator = leaf([0.0] + [1.0] * 69), sa.Auto(replications=2000, seed=0, check=False)
+    estimator(lambda sim: sim.sample(td.Poisson(rates), (sim.n,))[:, :2].sum(1) ** 2).backward()
+    assert rates.grad[:2].tolist() == pytest.approx([3, 3], rel=0.15)
+    assert estimator.stats["replays"] == 1
+    estimator(lambda sim: sim.sample(td.Poisson(rates**2), (sim.n,)).sum(1))
+    assert "replays" not in estimator.stats
+
+
 def test_equal_thresholds_each_get_their_own_gradient():
     levels = leaf([0.5, 0.5])
 

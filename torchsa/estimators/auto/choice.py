@@ -7,8 +7,9 @@ import torch
 from torch import distributions as td
 
 from torchsa.core.checks import check_choice
+from torchsa.core.streams import derive_seed, seeded_torch
 from torchsa.estimators.auto.explanation import Row
-from torchsa.estimators.methods import enumeration, measure_valued, pathwise, score
+from torchsa.estimators.methods import edges, enumeration, measure_valued, pathwise, score
 from torchsa.estimators.methods.weak_derivatives import RULES
 from torchsa.simulation import laws
 from torchsa.simulation.noise import Noise
@@ -42,24 +43,31 @@ class Choice:
 
     A draw with a path is pathwise. Replays leave a discrete draw far less variance than its score
     does, but only if all the run's discrete draws get them. So each is also scored, and `settle`
-    keeps the replays if they all fit the allowance, and else the scores.
+    keeps the replays if they all fit the allowance, and else the scores. A score is blind at the
+    edge of a parameter's range, so entries there are replayed in any case.
 
     Attributes:
         rows: What was done at each draw.
         names: The names of the draws.
+        has_edges: Whether `settle` added replays, which may exceed the allowance.
     """
 
     def __init__(self, methods: dict[str, str], allowance: int) -> None:
         self.rows: list[Row] = []
         self.names: set[str] = set()
         self._methods, self._allowance = methods, allowance
-        self._wanted = 0
+        self._wanted, self.has_edges = 0, False
+        # By their order, the draws with entries at an edge, and their rows.
+        self._edges: dict[int, tuple[edges.Edge, int]] = {}
         # By their order, the rows of the draws that have both replays and a score.
         self._undecided: dict[int, int] = {}
 
     def __call__(self, site: Site, noise: Noise) -> Drawn:
         method, why = self._pick(site)
+        edge = None if method == "pathwise" or site.name in self._methods else edges.find(site)
         drawn = METHODS[method](site, noise)
+        if edge:
+            self._edges[site.order] = edge(drawn.value), len(self.rows)
         if site.name is not None:
             self.names.add(site.name)
         if drawn.contrasts and site.name not in self._methods:
@@ -74,7 +82,7 @@ class Choice:
         )
         return drawn
 
-    def settle(self, trace: Trace) -> None:
+    def settle(self, trace: Trace, key: int) -> None:
         """Leave each discrete draw with its replays or with its score."""
         fits = self._wanted <= self._allowance
         for place, step in enumerate(trace.steps):
@@ -84,6 +92,19 @@ class Choice:
                 if not fits:
                     at = self._undecided[step.site.order]
                     self.rows[at] = Row(self.rows[at].site, self.rows[at].line, *_TOO_MANY)
+        if self._edges and not fits and edges.any_moves([e for e, _ in self._edges.values()]):
+            self.has_edges = True
+            with seeded_torch(derive_seed(key, "edges")):
+                self._replay_edges(trace)
+
+    def _replay_edges(self, trace: Trace) -> None:
+        for place, step in enumerate(trace.steps):
+            if step.site.order in self._edges:
+                edge, at = self._edges[step.site.order]
+                trace.steps[place] = step._replace(drawn=edge.drawn(step.drawn))
+                self.rows[at] = self.rows[at]._replace(
+                    why="but replayed where a value has no chance"
+                )
 
     def _pick(self, site: Site) -> tuple[str, str]:
         law = laws.ungrouped(site.law)

@@ -102,12 +102,13 @@ class Auto(ReplayingEstimator, ScoreFunction):
         trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
         self._check_names(choice.names)
-        choice.settle(trace)
+        choice.settle(trace, call.key)
         if not (recorder.sites or (call.joins_steps and recorder.shared)):
             self._require_graph(trace)
         terms = []
         if trace.has_contrasts:
-            terms = replays.chosen_terms(call, trace.contrasts(), self.max_replays, "Auto")
+            most = allowance if choice.has_edges else self.max_replays
+            terms = replays.chosen_terms(call, trace.contrasts(), most, "Auto")
         used = sum(len(edit.cells) for edit in replays.edits_of(terms)) // math.prod(call.cells())
         pooled = self._pooled + call.replications * world_size()
         share = smoothing_share(call.pooled or pooled, is_even=self.sampling == "sobol")

@@ -23,11 +23,12 @@ def draw(site: Site, noise: Noise) -> Drawn:
     if not torch.is_grad_enabled():
         return Drawn(value)
     if site.moves or (not site.is_stock and laws.hides_parameters(site.law, value)):
-        return Drawn(value, contrasts=tuple(_contrasts(site, value)))
+        return Drawn(value, contrasts=tuple(contrasts(site, value)))
     return Drawn(value)
 
 
-def _contrasts(site: Site, value: Tensor) -> Iterator[Contrast]:
+def contrasts(site: Site, value: Tensor) -> Iterator[Contrast]:
+    """Those of the draw `value`."""
     law = laws.ungrouped(site.law)
     if laws.family(law) not in RULES:
         raise site.refusal(

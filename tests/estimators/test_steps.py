@@ -99,6 +99,29 @@ def test_a_resampled_history_has_about_the_slope_of_its_law(size, is_whole, by_l
     assert found == pytest.approx(-stats.norm(100, 10).pdf(105), rel=0.1)
 
 
+def test_a_rare_count_that_the_pilot_missed_is_learned_when_it_comes():
+    estimator, chances = sa.Auto(seed=0), [0, 1]
+
+    def cost(sim, theta):
+        return chances[0] * even(sim, 2) > theta
+
+    assert call(estimator, cost, leaf(0.5), 4) == (0, False)
+    chances.reverse()
+    assert call(estimator, cost, leaf(0.5), 4, key=1) == (-0.5, True)
+
+
+def test_a_short_history_is_not_forgotten_for_one_unclear_sample():
+    estimator, sizes = sa.Auto(seed=0), [8, 30]
+
+    def cost(sim, theta):
+        return even(sim, sizes[0]).sqrt() > theta
+
+    assert call(estimator, cost, leaf(2.1), 32)[1]
+    sizes.reverse()
+    assert call(estimator, cost, leaf(2.1), 32)[1]
+    assert not call(sa.Auto(seed=0), cost, leaf(2.1), 32)[1]
+
+
 def test_a_hole_in_a_history_is_no_dead_spot():
     history = torch.tensor([0.0, 1, 2, 3, 13, 14, 15, 16])
     assert slope(lambda sim, t: history[even(sim, 8).long()] > t, 8.0, 64) < -1 / 80
@@ -188,6 +211,14 @@ def test_a_size_that_is_rounded_twice_takes_one_step(in_rows):
         return size.ceil() * size.ceil() + 0 * normal(sim)
 
     assert slope(cost, 3.0, 8) == pytest.approx(4**2 - 3**2)
+
+
+def test_a_vector_as_long_as_the_rows_is_not_taken_for_counts():
+    def cost(sim, theta):
+        return theta.sum() + (theta > 1.5).sum() + normal(sim)
+
+    found, has_steps = call(sa.Auto(seed=0), cost, leaf([0.0, 1, 2, 3]), 4)
+    assert found.tolist() == [1] * 4 and not has_steps
 
 
 def test_a_step_out_of_the_models_range_is_not_taken():

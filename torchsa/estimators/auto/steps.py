@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsa.estimators.auto.spreads import label_of
-from torchsa.estimators.methods.atoms import gaps_and_scales
+from torchsa.estimators.methods.atoms import UNSURE, gaps_and_scales
 from torchsa.estimators.methods.flips import LEAST_ROWS, Margins
 from torchsa.estimators.methods.joins import Steps
 from torchsa.simulation.crossings import JumpSite
@@ -26,7 +26,7 @@ class Known:
     Attributes:
         atoms: The gaps and the scales, as `(visits, 2, examples, entries)`.
         signs: Whether a margin has ever been negative, zero and positive.
-        shared: The shapes of a rounding that do not follow the count of rows.
+        shared: The shapes of its margins that do not follow the count of rows.
     """
 
     atoms: dict[str, np.ndarray] = field(default_factory=dict)
@@ -36,8 +36,12 @@ class Known:
     def fields(self) -> dict[str, Any]:
         return dict(vars(self))
 
-    def covers(self, sites: list[JumpSite], examples: int) -> bool:
-        return all(_label(site, examples) in self.atoms for site in sites)
+    def covers(self, sites: list[JumpSite], margins: Margins) -> bool:
+        """Whether all are known. A rare count may have seemed constant until now."""
+        if any(_label(site, margins.examples) not in self.atoms for site in sites):
+            return False
+        varies = (margins.positions != margins.positions[0]).any(0)
+        return not np.isnan(self._recalled(sites, margins.examples)[0, varies]).any()
 
     def with_signs(self, sites: list[JumpSite], margins: Margins) -> "Known":
         values, signs = margins.values.reshape(len(margins.graph), -1), dict(self.signs)
@@ -58,16 +62,19 @@ class Known:
             atoms[label] = _measured(parts, rows, examples, atoms.get(label))
         return replace(self, atoms=atoms)
 
-    def steps(self, sites: list[JumpSite], examples: int) -> Steps:
-        parts = []
-        for site in sites:
-            visits = self.atoms[_label(site, examples)]
-            gap, scale = visits[min(site.key.occurrence, len(visits)) - 1]
-            is_below, is_zero, is_above = self.signs[label_of(site.key)]
-            # A rounding's own steps are a whole number apart, even if nothing in it is random.
-            gap = (gap != 0) * 1.0 if site.rounds else gap * (not site.is_kinked)
-            parts.append([gap, scale, np.full_like(gap, is_zero * (is_above - is_below))])
-        return Steps(*np.nan_to_num(np.concatenate(parts, axis=2)).reshape(3, -1))
+    def steps(self, sites: list[JumpSite], margins: Margins) -> Steps:
+        gap, scale = self._recalled(sites, margins.examples)
+        # A rounding's own steps are a whole number apart, even if nothing in it is random.
+        gap = np.where(margins.roundings != "", gap != 0, np.nan_to_num(gap))
+        below, zero, above = np.array([self.signs[label_of(s.key)] for s in sites], dtype=int).T
+        side = (zero * (above - below))[margins.traits.sites]
+        return Steps(gap * ~margins.traits.is_kinked, scale, side)
+
+    def _recalled(self, sites: list[JumpSite], examples: int) -> np.ndarray:
+        """Each column's gap and scale. A loop's last known visit stands for its later ones."""
+        lines = (self.atoms[_label(site, examples)] for site in sites)
+        parts = [line[min(s.key.occurrence, len(line)) - 1] for s, line in zip(sites, lines)]
+        return np.concatenate(parts, axis=2).reshape(2, -1)
 
 
 def _label(site: JumpSite, examples: int) -> str:
@@ -92,9 +99,16 @@ def _measured(
         )
         each = each.reshape(2, examples, len(numbers), -1)
         found[np.array(numbers) - 1] = each.transpose(2, 0, 1, 3)
-    # A constant says nothing of its gap, so the other visits speak for it, or the earlier calls.
-    for source in (found, found if earlier is None else earlier):
-        gaps = np.sort(source[:, 0], axis=0)
-        usual = np.take_along_axis(gaps, (~np.isnan(gaps)).sum(0, keepdims=True) // 2, axis=0)
-        found[:, 0] = np.where(np.isnan(found[:, 0]), usual, found[:, 0])
+    # Where the sample cannot tell, the earlier calls speak, and for a constant the other visits.
+    gaps = found[:, 0]
+    before = np.full_like(gaps[0], np.nan) if earlier is None else _usual(earlier[:, 0])
+    gaps[:] = np.where(gaps == UNSURE, np.nan_to_num(before), gaps)
+    for usual in (_usual(gaps), before):
+        gaps[:] = np.where(np.isnan(gaps), usual, gaps)
     return found
+
+
+def _usual(gaps: np.ndarray) -> np.ndarray:
+    """The median over the visits that have a gap, or NaN."""
+    middles = (~np.isnan(gaps)).sum(0, keepdims=True) // 2
+    return np.take_along_axis(np.sort(gaps, axis=0), middles, axis=0)[0]

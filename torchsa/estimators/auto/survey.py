@@ -106,7 +106,7 @@ class Survey:
         rng: "np.random.Generator",
     ) -> tuple[Flipping, int]:
         """The flips of the margins with a density and the moves of the others, and their count."""
-        steps, joining, moves = self._known.steps(self._sites, margins.examples), None, 0
+        steps, joining, moves = self._known.steps(self._sites, margins), None, 0
         dense = spread._replace(scale=np.where(steps.gap > 0, 0, spread.scale))
         chosen = flips.choose(margins, dense, share, most, rng, _RESAMPLED_REPEATS)
         if steps.gap.any():
@@ -124,7 +124,7 @@ class Survey:
             spread, runs = spread_of(margins.values, margins.positions, margins.traits), [sites]
         else:
             spread, is_known = spreads.recalled(self._spreads, sites, margins.examples)
-            is_known &= not call.joins_steps or self._known.covers(sites, margins.examples)
+            is_known &= not call.joins_steps or self._known.covers(sites, margins)
             if call.is_checked or not is_known:
                 runs = [sites, *self._pilot()]
                 self._spreads = self._spreads | spreads.measured(runs, call.replications)
@@ -159,7 +159,7 @@ class Survey:
     def _find_shared(self, recorder: JumpRecorder) -> None:
         """A vector of parameters may be as long as the rows, so a run of another size tells."""
         shapes = dict(self._known.shared)
-        unknown = {spreads.label_of(s.key) for s in recorder.sites if s.rounds} - shapes.keys()
+        unknown = {spreads.label_of(s.key) for s in recorder.sites} - shapes.keys()
         if unknown:
             other: dict[Any, tuple[int, ...]] = {}
             with suppress(Exception):  # It may take only the rows that it was given.
@@ -173,7 +173,7 @@ class Survey:
             self._known = replace(self._known, shared=shapes)
         self._sites, self._shared = [], list(recorder.shared)
         for site in recorder.sites:
-            if site.rounds and list(site.shape) in shapes[spreads.label_of(site.key)]:
-                self._shared.append(site.as_shared())
-            else:
+            if list(site.shape) not in shapes[spreads.label_of(site.key)]:
                 self._sites.append(site)
+            elif site.rounds:
+                self._shared.append(site.as_shared())

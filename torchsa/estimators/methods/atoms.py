@@ -6,6 +6,8 @@ or at a clamp. Atoms do more of it than those explain.
 
 import numpy as np
 
+# In place of a gap, which is never negative.
+UNSURE = -1.0
 # Sums that should be equal differ by up to so many roundings.
 _ROUNDINGS = 32
 # Values that rounding merged look like atoms, but are not so many tolerances apart.
@@ -25,7 +27,9 @@ _QUARTILES = 1.349
 
 @np.errstate(invalid="ignore", over="ignore")
 def gaps_and_scales(positions: np.ndarray, sizes: np.ndarray, eps: float) -> np.ndarray:
-    """For each column, its gap and its spread. The gap is 0 for a density, and NaN for a constant.
+    """For each column, its gap and its spread.
+
+    The gap is 0 for a density, NaN for a constant, and `UNSURE` if too few values repeat to tell.
 
     Args:
         positions: The margins, with a row for each replication.
@@ -49,7 +53,8 @@ def gaps_and_scales(positions: np.ndarray, sizes: np.ndarray, eps: float) -> np.
     pitches = _whole_pitches(spaces, is_gap, rounding)
     gaps = np.where(pitches > 0, pitches, gaps)
     is_at_jump = is_sure & (ordered[:, :-1] <= 0) & (ordered[:, 1:] >= 0)
-    gaps = np.where(gaps > 0, np.maximum(gaps, np.where(is_at_jump, spaces, 0).max(1)), 0)
+    at_jump = np.where(is_at_jump, spaces, 0).max(1)
+    gaps = np.where(gaps > 0, np.maximum(gaps, at_jump), np.where((spaces == 0).any(1), UNSURE, 0))
     return np.array([np.where(is_repeat.all(1), np.nan, gaps), _scales(ordered)], dtype=float)
 
 

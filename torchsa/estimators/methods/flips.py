@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.graphs import slopes
+from torchsa.core.graphs import leaves, slopes
 from torchsa.core.statistics import ratio
 from torchsa.estimators.methods import kernels
 from torchsa.estimators.methods.spread import Spread, Traits
@@ -140,7 +140,8 @@ def _first_tests(
 def move_together(first: Tensor, second: Tensor) -> bool:
     """Equal margins may be different tests, as when two thresholds start at the same value."""
     weights = torch.linspace(1, 2, len(first), device=first.device).to(first.dtype)
-    pairs = zip(slopes(first, weights=weights), slopes(second, weights=weights))
+    inputs = leaves(first)  # Both are parts of one tensor.
+    pairs = zip(slopes(first, inputs, weights), slopes(second, inputs, weights))
     # A few equal margins are chance, and a few such pairs must not decide for the rest.
     allowed = max(_SAME_SLOPE, min(10 / len(first), 0.1))
     return all((a - b).norm() <= allowed * (a.norm() + b.norm()) for a, b in pairs)

@@ -77,6 +77,7 @@ class JumpRecorder(_Interceptor):
     Attributes:
         sites: The jumps, in order.
         shared: The roundings that have no dimension for the cells, each as one cell.
+        shapes: The shape of every margin, with or without cells.
         operations: The count of operations that gave a tensor.
         numbers: The entries of all those tensors.
         widest: The entries of the largest.
@@ -87,6 +88,7 @@ class JumpRecorder(_Interceptor):
         self._is_inspected = is_inspected
         self.sites: list[JumpSite] = []
         self.shared: list[JumpSite] = []
+        self.shapes: dict[JumpKey, tuple[int, ...]] = {}
         self.operations = self.numbers = self.widest = 0
         # Indices that nothing has read yet, by their id, with the operation that made them.
         self._unread: dict[int, tuple[Tensor, JumpKey, Operation]] = {}
@@ -127,7 +129,7 @@ class JumpRecorder(_Interceptor):
             jump = jumps.describe(operation)
             if jump is None or not jump.margin.numel() or not jump.margin.requires_grad:
                 return jump is not None
-            found = self._axis(jump.margin)
+            found, self.shapes[key] = self._axis(jump.margin), tuple(jump.margin.shape)
             if found is None and not jump.rounds:
                 return False
             axis, count = (0, 1) if found is None else (found, math.prod(self.cells))
@@ -135,7 +137,7 @@ class JumpRecorder(_Interceptor):
         position = self._by_cell(jump.position, axis).reshape(count, -1)
         size = jump.size.reshape(-1)[:_SAMPLED].abs().nan_to_num(0, 0).float().median()
         rounding = float(size) * torch.finfo(margin.dtype).eps
-        traits = jump.is_kinked, jump.has_ties, jump.rounds, tuple(jump.margin.shape)
+        traits = jump.is_kinked, jump.has_ties, jump.rounds, self.shapes[key]
         site = JumpSite(key, axis, margin, position, jump.spacing, rounding, *traits)
         (self.shared if found is None else self.sites).append(site)
         return found is not None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from torchsa.estimators.auto.steps import Known
 from torchsa.estimators.call import Call, Objective
 from torchsa.estimators.methods import flips, joins
 from torchsa.estimators.methods.spread import Spread, spread_of
-from torchsa.simulation.crossings import JumpRecorder, JumpSite
+from torchsa.simulation.crossings import JumpKey, JumpRecorder, JumpSite
 
 # A history too long to show its atoms still gives some value twice, and that value needs its term.
 _RESAMPLED_REPEATS = 2
@@ -161,10 +161,9 @@ class Survey:
         shapes = dict(self._known.shared)
         unknown = {spreads.label_of(s.key) for s in recorder.sites} - shapes.keys()
         if unknown:
-            other: dict[Any, tuple[int, ...]] = {}
+            other: dict[JumpKey, tuple[int, ...]] = {}
             with suppress(Exception):  # It may take only the rows that it was given.
-                run = self._run(stream=1, rows=3 if self._call.replications == 2 else 2)
-                other = {site.key: site.shape for site in run.sites + run.shared}
+                other = self._run(stream=1, rows=3 if self._call.replications == 2 else 2).shapes
             shapes |= {label: [] for label in unknown}
             for site in recorder.sites:
                 label, shape = spreads.label_of(site.key), list(site.shape)

@@ -20,13 +20,18 @@ def pytest_addoption(parser):
     group.addoption("--stand-in", action="store_true", help="run them on a simulated GPU")
 
 
-def pytest_collection_finish():
+def pytest_configure():
     # Walking all that torch and SciPy import costs the garbage collector seconds in each run.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
     gc.freeze()
 
 
 @pytest.fixture(autouse=True)
 def seeded(doctest_namespace):
-    torch.manual_seed(0)
+    # `torch.manual_seed` formats the whole stack for each kind of GPU that is not in use.
+    torch.default_generator.manual_seed(0)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     doctest_namespace.update(torch=torch, sa=sa)

@@ -20,7 +20,7 @@ class Model(nn.Module):
 
     def __init__(self, estimator=None, seed=0):
         super().__init__()
-        torch.manual_seed(seed)
+        torch.default_generator.manual_seed(seed)
         self.frozen = nn.Embedding(8, 2).requires_grad_(False)
         self.net = nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.2), nn.Tanh(), nn.Linear(2, 1))
         self.is_policy, self.estimator = estimator in POLICY_ESTIMATORS, None

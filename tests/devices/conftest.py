@@ -46,6 +46,7 @@ def pytest_ignore_collect(collection_path, config):
 def device(pytestconfig):
     if KIND not in pytestconfig.stash:
         pytest.skip("needs --accelerator or --stand-in")
+    torch.manual_seed(0)  # Other tests seed the CPU alone.
     return torch.device(pytestconfig.stash[KIND], 0)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import distributions as td
 
 import torchsa as sa
+from benchmarks.error_rates import false_alarms
 from tests.problems import leaf, noisy_quadratic
 
 matplotlib.use("agg")
@@ -43,16 +44,7 @@ def test_it_flags_pathwise_on_a_hidden_jump(check):
 
 @pytest.mark.slow
 def test_unbiased_estimators_are_rarely_flagged():
-    theta, alarms = leaf(0.5), 0
-
-    def skewed(sim):
-        return sim.sample(td.Exponential(1 / theta), (sim.n,)) ** 2
-
-    for seed in range(50):
-        kinds = sa.Pathwise, sa.ScoreFunction, sa.MeasureValued
-        estimators = [cls(replications=32, seed=3 * seed + i) for i, cls in enumerate(kinds)]
-        alarms += bool(sa.compare(skewed, [theta], estimators, calls=40).flagged)
-    assert alarms <= 3
+    assert false_alarms(runs=17) <= 0.06
 
 
 def test_refusals_are_listed_and_names_stay_text():

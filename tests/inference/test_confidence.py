@@ -71,10 +71,9 @@ def test_a_coordinate_that_never_moves_does_not_hold_up_the_stop():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_coverage_at_a_fixed_step_and_at_the_stopping_rule(name):
-    runs = 1000 // len(PROBLEMS[name][1])  # Each coordinate gives an interval.
-    given, fixed, width, stopped = coverage(*PROBLEMS[name], runs=runs)
+def test_coverage_at_a_fixed_step_and_at_the_stopping_rule():
+    # `python -m benchmarks coverage` has the other problems.
+    given, fixed, width, stopped = coverage(*PROBLEMS["Mean of an exponential"])
     assert given >= 0.99
     assert 0.93 <= fixed <= 0.97
     assert width <= 1.4

@@ -4,22 +4,25 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from recipes import call_centre
+from recipes import budget_rates, call_centre
 from tests.scripts import run_recipe
 
 pytestmark = pytest.mark.slow
 
 
-def test_the_reuse_experiment_gives_the_papers_table():
-    results = run_recipe("reuse_experiment")
-    bounds = {1: (0.23, 0.38), 2: (0.19, 0.30), 100: (0, 0.11), None: (0, 0.035)}
-    for window, (low, high) in bounds.items():
-        assert low <= results[window][0] <= high
-        assert results[window][1] == 3
+# `python -m benchmarks papers` runs the next two in full.
+def test_reuse_lowers_the_error_with_no_more_runs():
+    errors, runs = zip(*run_recipe("reuse_experiment", "--steps", 150).values())
+    # With no reuse or little, the error is soon the stationary one that the paper gives.
+    assert 0.23 <= errors[0] <= 0.38 and 0.19 <= errors[1] <= 0.30
+    assert max(errors[2:]) < errors[1] / 2
+    assert runs == (3, 3, 3, 3)
 
 
-def test_the_fitted_rates_are_near_theory():
-    for fitted, theory in run_recipe("budget_rates", "--steps", 800).values():
+def test_the_fitted_rates_are_near_theory(monkeypatch):
+    names = "forward", "central, shared numbers, jumps", "pathwise"
+    monkeypatch.setattr(budget_rates, "ROWS", {name: budget_rates.ROWS[name] for name in names})
+    for fitted, theory in budget_rates.main(["--steps=800"]).values():
         assert fitted == pytest.approx(theory, abs=0.12)
 
 

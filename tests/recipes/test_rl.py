@@ -78,18 +78,19 @@ def run_on(tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize(
-    ("recipe", "steps"),
-    [
-        ("rnpg", 4000),
-        ("reinforce", 12_000),
-        ("actor_critic", 20_000),
-        ("spsa_policy_search", 20_000),
-    ],
-)
-def test_the_defaults_learn_cart_pole(recipe, steps, tmp_path):
-    assert run_recipe(recipe, "--steps", steps, "--log-dir", tmp_path) > 80  # Chance gives 22.
-    assert 0.75 * steps < max(read_curves(tmp_path)["episode/return"]) < 1.25 * steps
+def test_policy_search_learns_cart_pole(tmp_path):
+    # Chance gives 22.
+    assert run_recipe("spsa_policy_search", "--steps", 20_000, "--log-dir", tmp_path) > 80
+    assert 15_000 < max(read_curves(tmp_path)["episode/return"]) < 25_000
+
+
+@pytest.mark.parametrize("recipe", ["rnpg", "reinforce", "actor_critic"])
+def test_the_defaults_log_cart_poles_episodes_by_its_steps(recipe, tmp_path):
+    # `python -m benchmarks trainings` runs them until they have learned.
+    run_recipe(recipe, "--steps", 1000, "--log-dir", tmp_path)
+    curves = read_curves(tmp_path)
+    assert 750 < max(curves["episode/return"]) < 1250
+    assert curves["episode/return"] == curves["episode/length"]  # Each step earns 1.
 
 
 def optimizer_steps(saved):

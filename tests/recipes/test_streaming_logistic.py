@@ -7,7 +7,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_one_pass_agrees_with_statsmodels(tmp_path):
-    results = run_recipe("streaming_logistic", "--log-dir", tmp_path)
+    # The batch and the gain are both 2.5 times the defaults, for fewer steps.
+    results = run_recipe("streaming_logistic", "--batch", 10, "--lr", 0.75, "--log-dir", tmp_path)
     assert results["status"] == "valid"
     low, estimate, high = results["streamed"].T
     fitted_low, fitted, fitted_high = results["fitted"].T

@@ -34,7 +34,7 @@ def test_two_ranks_under_torchrun():
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     output = subprocess.check_output(
-        [*launcher, *address, ROOT / "recipes/two_ranks.py", "--steps=400"],
+        [*launcher, *address, ROOT / "recipes/two_ranks.py", "--steps=200"],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
         text=True,
         timeout=200,

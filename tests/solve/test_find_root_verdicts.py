@@ -55,10 +55,10 @@ def test_a_function_with_rng_is_given_time_to_show_a_rare_event(budget, calls, n
         (lambda x, rng: x - 200 * (rng.random() < 0.01), 2, {"tolerance": 1.5}),
         (lambda x, rng: x - rng.lognormal(0, 1.2), math.exp(0.72), {}),
         (lambda x, rng: (x + 2) ** 5 + rng.normal(), -2, {}),
-        (lambda x, rng: (rng.exponential() < x) - 0.97, -math.log(0.03), {"budget": 5000}),
     ],
 )
 def test_intervals_hold_under_rare_events_skew_and_flat_roots(fun, root, options):
+    # `python -m benchmarks root_verdicts` has more kinds, such as far quantiles.
     results = runs(fun, 1, count=20, **{"budget": 2000} | options)
     assert sum(r.success for r in results) >= 14 and false_claims(results, root) <= 3
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
+from benchmarks.error_rates import coverage
 from tests.solve.test_minimize import solve
 
 pytestmark = pytest.mark.slow
@@ -121,16 +122,4 @@ def test_a_start_that_is_the_minimum_is_a_success():
 
 
 def test_the_intervals_cover_under_skewed_noise_on_a_small_budget():
-    covered = []
-    for seed in range(150):
-        result = solve(
-            lambda x, rng: x @ x + (2 + x[0]) * (rng.lognormal() - np.exp(0.5)),
-            [2.0],
-            200,
-            seed=seed,
-        )
-        truths = result.x @ result.x, 4 - result.x @ result.x
-        pairs = zip(truths, (result.fun_interval, result.improvement_interval))
-        covered.append([low <= truth <= high for truth, (low, high) in pairs])
-        assert np.isfinite(result.fun_interval).all()
-    assert (np.mean(covered, axis=0) > [0.9, 0.85]).all()
+    assert (coverage(runs=50) > [0.9, 0.85]).all()

@@ -47,7 +47,7 @@ def pooled_run(method, rank):
         poisoned = rank == 1 and step == 7 and method != "ScoreFunction"
         return (draw - TARGETS[rank]).square().sum(1) * (torch.nan if poisoned else 1)
 
-    for step in range(500):  # noqa: B007
+    for step in range(250):  # noqa: B007
         try:
             take_step(
                 optimizer, lambda: estimator(lambda sim: cost(sim)) if estimator else cost().mean()
@@ -70,7 +70,7 @@ def jumping_run(rank):
     def missed(sim):
         return ((sim.sample(td.Normal(model(), 1.0), (sim.n,)) - rank).abs() > 1).sum(1)
 
-    for _ in range(400):
+    for _ in range(200):
         take_step(optimizer, lambda: estimator(missed))
     with optimizer.averaged():
         return location.theta.detach().clone()

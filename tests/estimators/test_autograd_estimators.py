@@ -121,11 +121,16 @@ def test_the_score_function_takes_a_support_that_stays(make, slope):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("baseline", "replications"), [("running", 1), ("auto", 1), ("auto", 4)])
-def test_a_baseline_removes_a_constant_and_adds_no_bias(baseline, replications):
+@pytest.mark.parametrize(("replications", "calls"), [(1, 5000), (4, 1500)])
+def test_a_baseline_removes_a_constant_and_adds_no_bias(replications, calls):
     theta = leaf(3.0)
-    estimator = sa.ScoreFunction(baseline, replications=replications, seed=0)
-    slopes = gradients(estimator, lambda sim: noisy_quadratic(theta)(sim) + 1e4, theta, 5000)
+
+    def slopes_under(baseline, calls):
+        estimator = sa.ScoreFunction(baseline, replications=replications, seed=0)
+        return gradients(estimator, lambda sim: noisy_quadratic(theta)(sim) + 1e4, theta, calls)
+
+    slopes = slopes_under("auto", calls)
+    assert slopes[:20] == slopes_under("running" if replications == 1 else "leave_one_out", 20)
     assert_estimates(slopes[200:], 4.0)
 
 

@@ -12,6 +12,8 @@ from tests.matrix import ESTIMATORS
 from tests.problems import gradients, leaf, noisy_quadratic, running_queue
 
 every_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMATORS)
+# A law of directions keeps no state, and has no say in what fails.
+DISTINCT = {name: row for name, row in ESTIMATORS.items() if not name.startswith("SPSA-")}
 
 
 @every_estimator
@@ -54,7 +56,7 @@ FAULTS = {
 }
 
 
-@every_estimator
+@pytest.mark.parametrize("row", DISTINCT.values(), ids=DISTINCT)
 @pytest.mark.parametrize(("fault", "error", "message"), FAULTS.values(), ids=FAULTS)
 def test_a_failed_call_changes_nothing(row, fault, error, message):
     theta = leaf(0.5)
@@ -127,7 +129,8 @@ def test_schedules_reach_the_objective_and_the_stats(row):
 def test_a_closure_is_called_without_sim(row):
     theta = leaf(3.0)
     estimator = row.build([theta], seed=0)
-    slopes = gradients(estimator, lambda scale=2.0: scale * theta, theta, 300)
+    calls = 300 if row.random_directions else 10
+    slopes = gradients(estimator, lambda scale=2.0: scale * theta, theta, calls)
     assert torch.stack(slopes).mean() == pytest.approx(
         2.0, rel=0.3 if row.random_directions else 1e-3
     )

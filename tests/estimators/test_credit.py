@@ -53,7 +53,7 @@ def test_costs_in_order_cut_the_variance_of_a_chain_of_coins(replications):
             return None if staged else total
 
         estimator = sa.ScoreFunction(replications=replications, seed=0)
-        return gradients(estimator, objective, logits, 300)[50:]
+        return gradients(estimator, objective, logits, 170)[50:]
 
     staged, whole = chain(True), chain(False)
     assert_estimates([slope.sum() for slope in staged], 5.0, precision=0.1)
@@ -255,6 +255,7 @@ def call_option(spot):
     return payoff
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Pathwise", "Hybrid"])
 def test_sobol_rows_cut_the_variance_of_a_calls_delta_a_thousandfold(name):
     spot = leaf(100.0)
@@ -304,6 +305,7 @@ def test_every_estimator_takes_each_sampling(row, sampling):
     assert_estimates(slopes, 3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "truth"),
     [

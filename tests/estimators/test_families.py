@@ -20,8 +20,14 @@ from tests.families import COSTS, LAWS
 from tests.matrix import ESTIMATORS
 from tests.problems import leaf
 
-# One worker runs them all, so that the tests of the whole table find its cells cached.
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("families")]
+pytestmark = pytest.mark.slow
+
+# The rows left out differ in a baseline or in the law of the directions, which no family meets.
+NAMES = [name for name in ESTIMATORS if not name.startswith(("ScoreFunction-", "SPSA-"))]
+# One worker runs a whole row, so that the test of its power finds the cells cached.
+every_estimator = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in NAMES]
+)
 
 STANDARD_ERRORS = 4.5
 # For the quadrature's cells and float32 arithmetic, as a share of the truth.
@@ -41,11 +47,6 @@ WEAK_DERIVATIVES = {
     *(td.Normal, td.Exponential, td.Gamma, td.Uniform, td.Poisson, td.Bernoulli, td.Binomial),
     *(td.Geometric, td.Categorical, td.OneHotCategorical),
 }
-
-
-@pytest.fixture
-def seeded():
-    """Each estimator has its own seed, and seeding torch for every case would add seconds."""
 
 
 class Cell(NamedTuple):
@@ -253,7 +254,7 @@ def test_only_the_package_can_refuse_or_warn():
 
 
 @pytest.mark.parametrize("label", LAWS)
-@pytest.mark.parametrize("name", ESTIMATORS)
+@every_estimator
 def test_a_gradient_is_right_or_refused_or_warned(name, label):
     assert_sound(cells(name, label), functools.partial(conditions_hold, name, LAWS[label]))
 
@@ -268,7 +269,7 @@ def test_a_marked_jump_is_right_or_refused_or_warned(label):
     assert_sound(found, lambda _: promised)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@every_estimator
 def test_a_wrong_sign_or_factor_would_fail(name):
     answered = [c for label in LAWS for c in cells(name, label).values() if c.verdict == "right"]
     caught = [

@@ -541,6 +541,7 @@ def test_editing_a_draw_in_place_changes_no_gradient(name):
     assert slopes[0] == slopes[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "mean"),
     [

@@ -19,8 +19,15 @@ from tests.problems import (
 )
 
 # These need many more calls than the others to reach the same precision.
-NOISY = {"FiniteDifference-forward", "SPSA", "SPSA-gaussian", "SPSA-sphere"}
+NOISY = {"ScoreFunction-none", "FiniteDifference-forward", "SPSA", "SPSA-gaussian", "SPSA-sphere"}
 LONG = {"chain", "queue100"}
+# The law of the directions does not meet the problem, and test_perturbing.py has its exact formula.
+# test_families.py has forward differences across jumps, which take thousands of calls here.
+ONLY = {
+    "SPSA-gaussian": {"uniform"},
+    "SPSA-sphere": {"normal"},
+    "FiniteDifference-forward": set(PROBLEMS) - {"choice", "poisson", "tail"},
+}
 every_estimator = pytest.mark.parametrize(
     "row",
     [
@@ -47,12 +54,18 @@ def independent(row, params, **options):
     return estimator
 
 
-@every_estimator
 @pytest.mark.parametrize(
-    "problem",
+    ("row", "problem"),
     [
-        pytest.param(problem, id=name, marks=[pytest.mark.slow] if name in LONG else [])
-        for name, problem in PROBLEMS.items()
+        pytest.param(
+            row,
+            problem,
+            id=f"{label}-{name}",
+            marks=[pytest.mark.slow] if name in NOISY or label in LONG else [],
+        )
+        for label, problem in PROBLEMS.items()
+        for name, row in ESTIMATORS.items()
+        if label in ONLY.get(name, PROBLEMS)
     ],
 )
 def test_gradient_and_value(row, problem):

@@ -14,6 +14,7 @@ from tests.problems import (
     running_queue,
     until_precise,
 )
+from torchsa.core.directions import DISTRIBUTIONS
 
 METHODS = {
     "central": lambda params, **options: sa.FiniteDifference(params, **options),
@@ -28,6 +29,23 @@ METHODS = {
 }
 every_method = pytest.mark.parametrize("build", METHODS.values(), ids=METHODS)
 SLOPES = torch.tensor([3.0, -4.0, 4.0])
+
+
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_spsa_is_the_mean_of_its_directions_times_their_slopes(distribution):
+    theta, probes = leaf([0.0] * 500, torch.float64), []
+    slopes = torch.linspace(-1, 2, 500).double()
+
+    def linear():
+        probes.append(theta.detach() / 0.1)
+        return slopes @ theta
+
+    estimator = sa.SPSA([theta], 0.1, directions=20, distribution=distribution, seed=0)
+    (found,) = gradients(estimator, linear, theta, 1)
+    directions = torch.stack([probe for probe in probes if probe.any()])
+    torch.testing.assert_close(found, directions.T @ (directions @ slopes) / len(directions))
+    # Half are the others' opposites, which leaves 10,000 entries.
+    assert directions.square().mean() == pytest.approx(1, abs=4 * (2 / 10_000) ** 0.5)
 
 
 @pytest.mark.slow
@@ -149,11 +167,11 @@ def test_each_direction_lasts_for_hold_calls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("hold", "measured"), [(1, 4.0), (50, 22.3)])
-def test_holding_a_direction_lets_a_running_system_feel_it(hold, measured):
+@pytest.mark.parametrize(("hold", "calls", "measured"), [(1, 300, 4.0), (50, 1000, 22.3)])
+def test_holding_a_direction_lets_a_running_system_feel_it(hold, calls, measured):
     theta = leaf(0.8)  # The steady-state derivative is 24.
     estimator = sa.SPSA([theta], 0.01, hold=hold, replications=300, horizon=10, seed=0)
-    slopes = gradients(estimator, running_queue(theta), theta, 1000)
+    slopes = gradients(estimator, running_queue(theta), theta, calls)
     assert torch.stack(slopes[100:]).mean() == pytest.approx(measured, abs=1.5)
 
 

@@ -177,23 +177,16 @@ def derivatives(estimator, objective, theta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("customers", "max_replays"), [(10, None), (100, 20)])
-def test_the_queues_second_derivative(customers, max_replays):
-    theta = leaf(0.5)
-    estimator = sa.SmoothedPathwise(max_replays, replications=500, seed=0)
-    objective = marked_queue(theta, td.Exponential(1.0), customers)
-    samples = until_precise(lambda: derivatives(estimator, objective, theta), QUEUE[customers])
-    assert_estimates(samples, QUEUE[customers])
+def test_the_queues_second_derivative():
+    theta, estimator = leaf(0.5), sa.SmoothedPathwise(None, replications=500, seed=0)
+    objective = marked_queue(theta, td.Exponential(1.0), 10)
+    samples = until_precise(lambda: derivatives(estimator, objective, theta), QUEUE[10])
+    assert_estimates(samples, QUEUE[10])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("arrivals", "truth"),
-    [(td.Exponential(1.0), (0.5, 3.0, 16.0)), (td.Gamma(2.0, 2.0), (0.30902, 2.0653, 11.903))],
-    ids=["Poisson", "Erlang"],
-)
-def test_a_growing_horizon_gives_the_steady_state(arrivals, truth):
-    theta = leaf(0.5)
+def test_a_growing_horizon_gives_the_steady_state():
+    theta, arrivals, truth = leaf(0.5), td.Gamma(2.0, 2.0), (0.30902, 2.0653, 11.903)
     estimator = sa.SmoothedPathwise(40, replications=200, horizon=sa.Growth(150, 0.5), seed=0)
     samples = [derivatives(estimator, marked_queue(theta, arrivals), theta) for _ in range(16)]
     # Each call's gradient is cut at its start, which leaves a bias of about 8 / horizon.

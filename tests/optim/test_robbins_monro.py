@@ -74,14 +74,20 @@ CASES = {
     "simplex": ({"constraint": sa.Simplex(2)}, [1.75, 0.0, 0.25]),
     "expanding": ({"constraint": sa.ExpandingBox(-0.7, 0.7)}, TARGET),
 }
+# The twin has every option under a box, decay and ascent. Other sets meet each rule once.
+RULES = ["default", "nesterov", "bather", "kesten", "rms", "distance", "scale_shift"]
+PAIRS = [
+    *((name, "free") for name in OPTIONS),
+    *(("default", case) for case in ("maximize", "weight_decay", "box")),
+    *((name, case) for name in RULES for case in ("ball", "simplex", "expanding")),
+]
 
 
 @pytest.mark.slow
-@every_option
-@pytest.mark.parametrize(("case", "optimum"), CASES.values(), ids=CASES)
-def test_every_option_finds_the_known_optimum(options, case, optimum):
-    theta = torch.zeros(3, requires_grad=True)
-    options = options | case
+@pytest.mark.parametrize(("name", "label"), PAIRS)
+def test_every_option_finds_the_known_optimum(name, label):
+    theta, (case, optimum) = torch.zeros(3, requires_grad=True), CASES[label]
+    options = OPTIONS[name] | case
     if options.get("scaling") == "scale_shift" and not isinstance(options["constraint"], sa.Box):
         with pytest.raises(ValueError, match="needs a Box"):
             sa.RobbinsMonro([theta], **options)

@@ -25,18 +25,19 @@ def estimated_gradient(optimizer, params, closure):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("distribution", ["rademacher", "gaussian", "sphere"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_the_step_is_the_gradient_on_average(distribution, dtype):
+# Each slope gives both groups like shares of a difference, or one's noise would drown the other.
+@pytest.mark.parametrize(("dtype", "slope"), [(torch.float32, -0.25), (torch.bfloat16, -2.0)])
+def test_the_step_is_the_gradient_on_average(distribution, dtype, slope):
     first, second = leaf([1.0], dtype), leaf([0.01], dtype)
     groups = [{"params": [first]}, {"params": [second], "perturbation": 4e-3}]
     optimizer = sa.ZerothOrder(groups, lr=1.0, power=0, directions=3, distribution=distribution)
 
     def draw():
         return estimated_gradient(
-            optimizer, [first, second], lambda: first.double() - 2 * second.double()
+            optimizer, [first, second], lambda: first.double() + slope * second.double()
         )
 
-    assert_estimates(until_precise(draw, [1.0, -2.0], 0.1), [1.0, -2.0], precision=0.101)
+    assert_estimates(until_precise(draw, [1.0, slope], 0.1), [1.0, slope], precision=0.101)
 
 
 @torch.jit.script

@@ -116,6 +116,7 @@ def test_levels_on_an_atom_and_on_a_density_mix():
     assert_estimates(found, [1 + 5 / 24, 1], bias=0.002)
 
 
+@pytest.mark.slow
 def test_short_runs_find_a_still_atom_from_earlier_calls():
     theta = leaf(1.0)
     estimator = wrap("CVaR", "Pathwise", theta, 8)
@@ -173,6 +174,7 @@ def test_validation_warns_when_a_known_atom_has_gone():
         estimator(capped(theta / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["CVaR", "Quantile"])
 @pytest.mark.parametrize("replications", [1, 4, 300])
 @pytest.mark.parametrize("inner", ["Pathwise", "FiniteDifference"])

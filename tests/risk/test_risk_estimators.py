@@ -68,7 +68,8 @@ def test_an_atom_at_the_threshold_gets_its_share_of_the_weight():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("inner", INNER)
+# On a normal draw these two are Pathwise.
+@pytest.mark.parametrize("inner", [n for n in INNER if n not in ("Hybrid", "SmoothedPathwise")])
 def test_quantile_gives_a_normals_known_quantile_and_gradient(inner):
     finals = []
     for seed in range(8):
@@ -80,6 +81,7 @@ def test_quantile_gives_a_normals_known_quantile_and_gradient(inner):
     assert_estimates(finals, [1 + 2 * Z, 1, Z], bias=0.005)  # The kernel smooths a little.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["ScoreFunction-none", "MeasureValued", "FiniteDifference"])
 def test_boosting_gives_the_gradient_of_the_mean_with_its_direct_part(inner):
     theta = leaf([2.0, 3.0])
@@ -95,7 +97,8 @@ def test_boosting_gives_the_gradient_of_the_mean_with_its_direct_part(inner):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("measure", "form"), [(m, f) for m in MEASURES for f in FORMS[:3]])
+# Each measure and each form once. `python -m benchmarks risk_optima` crosses them.
+@pytest.mark.parametrize(("measure", "form"), list(zip(MEASURES, FORMS)))
 def test_a_short_run_nears_the_known_optimum_in_any_units(measure, form):
     steps = 500
     bound = 2 * MEASURES[measure][1][FORMS.index(form)] * (20_000 / steps) ** 0.5

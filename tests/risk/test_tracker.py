@@ -43,6 +43,7 @@ def test_it_needs_no_tuning_in_any_units_from_a_far_start(name, count, batch):
     assert_levels(LAWS[name].cdf(tracker.quantiles.numpy()), count)
 
 
+@pytest.mark.slow
 def test_it_finds_atoms():
     counts = stats.poisson(3).rvs(100_000, random_state=0)
     assert tracked(counts, 50, [0.1, 0.5, 0.9]).quantiles.tolist() == pytest.approx(

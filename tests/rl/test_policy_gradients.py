@@ -300,6 +300,7 @@ def test_the_analytic_fisher_matrix_is_the_hessian_of_the_kl_divergence(law):
     torch.testing.assert_close(found, exact.view(12, 12), atol=1e-3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_subsample_gives_the_natural_direction_in_the_mean():
     policy, options = coin_policy(), EXACT | UNCAPPED
     whole = NaturalPolicyGradient(policy, true_critic(), fisher_states=32, **options)
@@ -329,6 +330,7 @@ def test_the_entropy_bonus_adds_the_entropys_gradient_inside_the_natural_step():
     torch.testing.assert_close(natural, torch.full((2,), -0.1 * math.log(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_normalised_targets_give_the_true_advantages_in_any_unit(unit):
     policy, critic = coin_policy(), Table([0.0, 0.0])

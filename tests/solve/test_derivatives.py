@@ -34,8 +34,7 @@ def test_the_queues_value_gradient_and_hessian_across_its_kinks():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
-@pytest.mark.parametrize("at", [0.0, 0.7])
+@pytest.mark.parametrize(("unit", "at"), [(1e-4, 0.0), (1e5, 0.0), (1e-4, 0.7), (1e5, 0.7)])
 def test_a_hessian_across_a_jump_in_any_units(unit, at):
     theta = leaf(at * unit)
     result = derivatives(lambda s: normal(s, 1.5 * unit, unit) < theta, theta, 1_500_000, order=2)

@@ -164,6 +164,7 @@ def test_it_keeps_to_the_bounds_and_the_budget(dimension, extra, place, width, s
     assert bounds[0] <= np.min([*points, result.x]) <= np.max([*points, result.x]) <= bounds[1]
 
 
+@pytest.mark.slow
 def test_every_form_of_bounds_gives_the_same_answer():
     pairs = [(None, 0.5), (-1, None), (2, 2)]
     results = [
@@ -227,6 +228,7 @@ def test_it_finds_the_edge_of_a_failing_region_and_leaves_a_failing_start():
         assert solve(walled, [start, 0, 0]).x == pytest.approx([2, -2, 3], abs=0.1)
 
 
+@pytest.mark.slow
 @each_descent
 @pytest.mark.parametrize(
     ("fun", "message"),

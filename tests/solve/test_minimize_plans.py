@@ -52,6 +52,7 @@ def test_a_knapsack_is_filled_as_enumeration_fills_it():
     assert tuple(result.x) == max(plans, key=worth.dot)
 
 
+@slow
 @pytest.mark.parametrize("low", [-np.inf, 8.5])
 def test_a_continuous_variable_takes_up_what_the_whole_ones_leave(low):
     options = {"integrality": [1, 0, 1], "constraints": LinearConstraint([1, 1, 1], low, 8.5)}
@@ -59,6 +60,7 @@ def test_a_continuous_variable_takes_up_what_the_whole_ones_leave(low):
     assert result.x == pytest.approx([3, 1.5, 4], abs=0.1)
 
 
+@slow
 @pytest.mark.parametrize("is_split", [False, True])
 def test_it_ends_on_a_face_of_a_simplex(is_split):
     ends = [(1, np.inf), (-np.inf, 1)] if is_split else [(1, 1)]

@@ -44,7 +44,7 @@ def test_it_flags_pathwise_on_a_hidden_jump(check):
 
 @pytest.mark.slow
 def test_unbiased_estimators_are_rarely_flagged():
-    assert false_alarms(runs=17) <= 0.06
+    assert false_alarms(runs=50) <= 0.06
 
 
 def test_refusals_are_listed_and_names_stay_text():

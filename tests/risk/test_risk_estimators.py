@@ -97,7 +97,7 @@ def test_boosting_gives_the_gradient_of_the_mean_with_its_direct_part(inner):
 
 
 @pytest.mark.slow
-# Each measure and each form, and both of Quantile's rules for its kernel's width.
+# Each measure and each form, and pathwise quantiles, which depend most on the kernel's width.
 # `python -m benchmarks risk_optima` has every pair.
 @pytest.mark.parametrize(("measure", "form"), [*zip(MEASURES, FORMS), ("0.9-quantile", "pathwise")])
 def test_a_short_run_nears_the_known_optimum_in_any_units(measure, form):

@@ -33,5 +33,6 @@ def pytest_collection_finish():
 def seeded(doctest_namespace):
     # `torch.manual_seed` formats the whole stack for each kind of GPU that is not in use.
     torch.default_generator.manual_seed(0)
+    torch.distributions.Distribution.set_default_validate_args(True)  # Dynamo turns it off.
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     doctest_namespace.update(torch=torch, sa=sa)

@@ -26,6 +26,8 @@ NAMES = [
     "sensitivities",
     "efficiency",
     "tuned_peers",
+    "optimum_verdicts",
+    "optimize_overhead",
     "workers",
     "coverage",
     "error_rates",

@@ -9,7 +9,7 @@ import torchsa as sa
 from benchmarks.efficiency_problems import DEVELOPMENT, HELD_OUT
 from benchmarks.measure import in_parallel, print_table
 
-BUDGET, RUNS, STOPPED_RUNS, LOOP_RUNS = 25_600, 60, 30, 8
+BUDGET, RUNS, STOPPED_RUNS, LOOP_RUNS = 25_600, 200, 10, 3
 CALLS, REPLICATIONS = 1000, 64
 HEADER = [
     "",
@@ -85,9 +85,13 @@ def rows(names, runs):
 
 
 def main():
+    every = []
     for title, names in (("In view during development", DEVELOPMENT), ("Held out", HELD_OUT)):
         runs = in_parallel(run, [(name, seed) for name in names for seed in range(RUNS)])
         print_table(title, HEADER, rows(names, np.reshape(runs, (len(names), RUNS, -1))))
+        every += runs
+    _, covered, _, stopped, _ = np.nanmean(every, axis=0)
+    print(f"\nOver all, the intervals cover {covered:.1%}, and {stopped:.1%} when stopped.")
 
 
 if __name__ == "__main__":

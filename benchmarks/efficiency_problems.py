@@ -60,11 +60,11 @@ class Problem:
         return np.sqrt(np.diag(inverse @ self.noise @ inverse) / replications)
 
 
-def _tensor(values):
+def tensor(values):
     return torch.tensor(np.asarray(values), dtype=torch.float32)
 
 
-def _normal(sim, *shape):
+def normal(sim, *shape):
     return sim.sample(td.Normal(0.0, 1.0), (sim.n, *shape))
 
 
@@ -72,7 +72,7 @@ def newsvendor():
     mean = np.array([0.02, 1, 30, 500, 2e4, 100])
     scale = mean * [0.1, 0.2, 0.3, 0.1, 0.2, 0.05]
     level = np.array([0.9, 0.5, 0.8, 0.3, 0.95, 0.7])
-    mean_, scale_, level_ = map(_tensor, (mean, scale, level))
+    mean_, scale_, level_ = map(tensor, (mean, scale, level))
 
     def cost(sim, x):
         left = x - sim.sample(td.Normal(mean_, scale_), (sim.n,))
@@ -89,10 +89,10 @@ def newsvendor():
 def regression(size=10):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     factor, optimum = np.logspace(0, -1.5, size)[:, None] * rotation, np.arange(1.0, size + 1)
-    factor_, optimum_ = _tensor(factor), _tensor(optimum)
+    factor_, optimum_ = tensor(factor), tensor(optimum)
 
     def cost(sim, x):
-        return ((_normal(sim, size) @ factor_ * (x - optimum_)).sum(1) - _normal(sim)) ** 2 / 2
+        return ((normal(sim, size) @ factor_ * (x - optimum_)).sum(1) - normal(sim)) ** 2 / 2
 
     return Problem(
         cost, lambda x: np.square(factor @ (x - optimum)).sum() / 2, [0.0] * size, optimum
@@ -101,7 +101,7 @@ def regression(size=10):
 
 def counts():
     target = np.array([3.0, 20, 150])
-    target_ = _tensor(target)
+    target_ = tensor(target)
 
     def cost(sim, x):
         return ((sim.sample(td.Poisson(x.expand(sim.n, 3))) - target_) ** 2 / target_).sum(1)
@@ -129,7 +129,7 @@ def logistic():
     scale, optimum = np.array([100, 1, 0.01, 5]), np.array([0.012, -0.8, 50, 0.3])
     grid = np.stack(np.meshgrid(*[[-1.0, 0.5, 1.5]] * 4), -1).reshape(-1, 4) * scale
     chances = 1 / (1 + np.exp(-grid @ optimum))
-    grid_, chances_ = _tensor(grid), _tensor(chances)
+    grid_, chances_ = tensor(grid), tensor(chances)
 
     def cost(sim, x):
         rows = torch.randint(len(grid), (sim.n,))
@@ -146,8 +146,8 @@ def quantile_regression():
     optimum, level = np.array([20 + 2 * stats.norm.ppf(0.8), -3, 0.5]), 0.8
 
     def cost(sim, x):
-        inputs = torch.cat([torch.ones(sim.n, 1), _normal(sim, 2)], 1)
-        miss = inputs @ _tensor([20, -3, 0.5]) + 2 * _normal(sim) - (inputs * x).sum(1)
+        inputs = torch.cat([torch.ones(sim.n, 1), normal(sim, 2)], 1)
+        miss = inputs @ tensor([20, -3, 0.5]) + 2 * normal(sim) - (inputs * x).sum(1)
         return torch.maximum(level * miss, (level - 1) * miss)
 
     def exact(x):
@@ -176,10 +176,10 @@ def gamma_fit():
 def well():
     """A Gaussian well, entered from its rim, where the curvature is negative."""
     centre, width = np.array([3.0, -40, 0.2]), np.array([1, 20, 0.05])
-    centre_, width_ = _tensor(centre), _tensor(width)
+    centre_, width_ = tensor(centre), tensor(width)
 
     def cost(sim, x):
-        return -torch.exp(-((x - centre_) / width_ - _normal(sim, 3) / 2).square().sum(1) / 2)
+        return -torch.exp(-((x - centre_) / width_ - normal(sim, 3) / 2).square().sum(1) / 2)
 
     def exact(x):
         return -np.exp(-np.square((x - centre) / width).sum() / 2.5) / 1.25**1.5
@@ -203,14 +203,14 @@ DEVELOPMENT = {
 def depot():
     """The point that is nearest, on average, to a normal cloud. Each axis has its own unit."""
     centre, unit = np.array([120.0, -0.7, 9]), np.array([10, 0.1, 1])
-    centre_, unit_ = _tensor(centre), _tensor(unit)
+    centre_, unit_ = tensor(centre), tensor(unit)
 
     def exact(x):
         r = max(np.linalg.norm((x - centre) / unit), 1e-9)
         return (r + 1 / r) * special.erf(r / 2**0.5) + 2 * stats.norm.pdf(r)
 
     def cost(sim, x):
-        return ((x - centre_) / unit_ - _normal(sim, 3)).norm(dim=1)
+        return ((x - centre_) / unit_ - normal(sim, 3)).norm(dim=1)
 
     return Problem(cost, exact, [0.0] * 3, centre)
 
@@ -221,10 +221,10 @@ def variational():
         np.array([2.0, -5, 10]),
         np.array([[4, 1.5, 0], [1.5, 2, 0.3], [0, 0.3, 0.2]]),
     )
-    centre_, precision_ = _tensor(centre), _tensor(precision)
+    centre_, precision_ = tensor(centre), tensor(precision)
 
     def cost(sim, x):
-        off = x[..., :3] + x[..., 3:].exp() * _normal(sim, 3) - centre_
+        off = x[..., :3] + x[..., 3:].exp() * normal(sim, 3) - centre_
         return (off @ precision_ * off).sum(1) / 2 - x[..., 3:].sum(-1)
 
     def exact(x):
@@ -238,9 +238,9 @@ def poisson_regression():
     optimum = np.array([1.0, 0.3, -0.2, 0.1, 0.25, -0.3, 0.15, -0.1])
 
     def cost(sim, x):
-        inputs = torch.cat([torch.ones(sim.n, 1), _normal(sim, 7)], 1)
+        inputs = torch.cat([torch.ones(sim.n, 1), normal(sim, 7)], 1)
         logs = (inputs * x).sum(1)
-        return logs.exp() - torch.poisson((inputs @ _tensor(optimum)).exp()) * logs
+        return logs.exp() - torch.poisson((inputs @ tensor(optimum)).exp()) * logs
 
     def rate(x):
         return math.exp(x[0] + x[1:] @ x[1:] / 2)
@@ -255,10 +255,10 @@ def utility():
     """Holdings of four correlated assets, under an exponential utility."""
     scale, mean = np.array([0.02, 0.1, 0.2, 0.4]), np.array([0.004, 0.035, 0.03, 0.15])
     covariance = np.outer(scale, scale) * (0.3 + 0.7 * np.eye(4))
-    mean_, factor_ = _tensor(mean), _tensor(np.linalg.cholesky(covariance).T)
+    mean_, factor_ = tensor(mean), tensor(np.linalg.cholesky(covariance).T)
 
     def cost(sim, x):
-        return (-((mean_ + _normal(sim, 4) @ factor_) * x).sum(1)).exp()
+        return (-((mean_ + normal(sim, 4) @ factor_) * x).sum(1)).exp()
 
     def exact(x):
         return math.exp(x @ covariance @ x / 2 - x @ mean)

@@ -1,138 +1,160 @@
 """`optimize`, untuned, beside optimizers that are tuned on the true error."""
 
 import time
-from functools import partial
+from functools import cache
 
 import numpy as np
 import torch
-from schedulefree import AdamWScheduleFree
 
 import torchsa as sa
-from benchmarks.efficiency import solve, start_of
-from benchmarks.efficiency_problems import regression
-from benchmarks.measure import print_table
+from benchmarks.held_out_jobs import HELD_OUT
+from benchmarks.measure import in_parallel, print_table
+from benchmarks.real_jobs import JOBS, Plain
 
-SIZES, BUDGETS, RUNS = (2, 10, 100), (25_600, 409_600), 4
-RATES, BATCH = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0), 64
+RUNS, PEER_RUNS = 5, 2
+RATES, PASSES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0), (8, 32, 128)
+# A rate is dear to try where the gradient needs `Auto`.
+JUMP_RATES = 0.03, 0.3, 1.0
+# Adam has batches of 64, and of 16 too if that would leave it few steps.
+BATCH, SMALL_BATCH, FEW_STEPS, MOST_STEPS = 64, 16, 500, 2000
+HEADER = [
+    "",
+    "Unit",
+    "`optimize`",
+    "Target",
+    "Successes",
+    "Coverage",
+    "Adam at its rate, batch",
+    "L-BFGS",
+]
+HEADER += ["CPU time", "Over Adam's"]
 
 
-class Draws:
-    """A bare `sim`, so that the peers pay for none of an estimator's checks."""
-
-    def __init__(self, count):
-        self.n = count
-
-    def sample(self, law, shape):
-        return torch.randn(shape)  # The regression draws nothing else.
+@cache
+def job_of(kind):
+    return kind()
 
 
-def descend(problem, budget, rate, is_adam):
-    x, steps = start_of(problem), budget // BATCH
-    if is_adam:
-        optimizer = torch.optim.Adam([x], rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    else:
-        optimizer = AdamWScheduleFree([x], rate, warmup_steps=steps // 20)
-        optimizer.train()
-    for _ in range(steps):
+def signed(job, costs):
+    return -costs if job.options.get("maximize") else costs
+
+
+@torch.no_grad()
+def project(job, params):
+    low, high = job.options.get("bounds", (None, None))
+    if (low, high) != (None, None):
+        for param in params:
+            param.clamp_(low, high)
+
+
+def adam(job, seed, rate, batch, is_relative, on_auto):
+    """With a cosine decay. A relative rate is a multiple of each coordinate's start."""
+    first = job.start(seed)
+    units = [p.detach().abs() if is_relative else torch.ones_like(p) for p in first]
+    scaled = [(p.detach() / unit).requires_grad_() for p, unit in zip(first, units)]
+    optimizer = torch.optim.Adam(scaled, rate)
+    estimator, spent = sa.Auto(replications=batch, seed=seed), 0
+    while spent < job.budget:
+        optimizer.param_groups[0]["lr"] = rate * (1 + np.cos(np.pi * spent / job.budget)) / 2
         optimizer.zero_grad()
-        problem.cost(Draws(BATCH), x).mean().backward()
+        params = [p * unit for p, unit in zip(scaled, units)] if is_relative else scaled
+        if on_auto:
+            cost = estimator(lambda sim, params=params: job.costs(sim, *params))
+        else:
+            cost = job.costs(Plain(batch, 10**6 * seed + spent), *params).mean()
+        signed(job, cost).backward()
         optimizer.step()
-        if is_adam:
-            schedule.step()
-    if not is_adam:
-        optimizer.eval()
-    return x.tolist()
+        project(job, scaled)
+        spent = estimator.evaluations if on_auto else spent + batch
+    return [p.detach() * unit for p, unit in zip(scaled, units)]
 
 
-def on_a_fixed_sample(problem, budget, passes):
-    """Each pass over the sample counts, since a simulator must run it again."""
-    x, seed = start_of(problem), torch.initial_seed()
-    optimizer = torch.optim.LBFGS(
-        [x], max_iter=passes, max_eval=passes, tolerance_change=0, line_search_fn="strong_wolfe"
-    )
+def lbfgs(job, seed, passes):
+    """On a fixed sample. Each pass over it counts, since a simulator must run it again."""
+    params, (low, high) = job.start(seed), job.options.get("bounds", (None, None))
+    options = {"max_iter": passes, "max_eval": passes, "line_search_fn": "strong_wolfe"}
+    optimizer = torch.optim.LBFGS(params, tolerance_change=0, **options)
 
     def closure():
-        torch.manual_seed(seed)
         optimizer.zero_grad()
-        loss = problem.cost(Draws(budget // passes), x).mean()
+        inside = params if low is None else [param.clamp(low, high) for param in params]
+        loss = signed(job, job.costs(Plain(job.budget // passes, seed), *inside).mean())
         loss.backward()
         return loss
 
     optimizer.step(closure)
-    return x.tolist()
+    project(job, params)
+    return [param.detach() for param in params]
 
 
-def by_values(problem, budget):
-    def cost(x, rng):
-        torch.manual_seed(rng.integers(2**31))
-        return problem.cost(Draws(BATCH), torch.tensor(x).float()).mean().item()
+def tuned(job, method, settings):
+    """The best setting on one seed, and its mean score on others."""
 
-    seed = torch.initial_seed()
-    return sa.minimize(cost, problem.start, budget=budget // BATCH, seed=seed, progress=False).x
+    def score(setting, seed):
+        try:
+            return np.nan_to_num(job.score(method(job, seed, *setting)), nan=np.inf)
+        except ValueError:  # It diverged.
+            return np.inf
 
-
-CONTENDERS = {
-    "`optimize`": [lambda problem, budget: solve(problem, torch.initial_seed(), budget=budget).x],
-    "Adam, cosine decay": [partial(descend, rate=rate, is_adam=True) for rate in RATES],
-    "`schedulefree` AdamW": [partial(descend, rate=rate, is_adam=False) for rate in RATES],
-    "L-BFGS, fixed sample": [partial(on_a_fixed_sample, passes=n) for n in (8, 16, 32, 64, 128)],
-    "`minimize`": [by_values],
-}
+    best = min(settings, key=lambda setting: score(setting, 0))
+    began = time.process_time()
+    mean = np.mean([score(best, 1 + seed) for seed in range(PEER_RUNS)])
+    return best, mean, (time.process_time() - began) / PEER_RUNS
 
 
-def measured(method, problem, budget):
-    excesses, start = [], time.perf_counter()
-    for seed in range(RUNS):
-        torch.manual_seed(seed)
-        excesses.append(problem.excess(method(problem, budget)))
-    return np.mean(excesses), (time.perf_counter() - start) / RUNS
+def timed(work):
+    began = time.process_time()
+    return work(), time.process_time() - began
 
 
-def cell(settings, problem, budget):
-    excess, seconds = min(measured(method, problem, budget) for method in settings)
-    return f"{float(f'{excess / problem.bound(budget):.2g}'):,.10g} in {seconds:.2f} s"
+def row(kind):
+    job = job_of(kind)
+    torch.optim.SGD(job.start(0))  # Imports are no part of a time.
+    scoring = timed(lambda: job.score([param.detach() for param in job.start(0)]))[1]
+    runs, seconds = zip(*(timed(lambda seed=seed: job.solve(seed)) for seed in range(RUNS)))
+    scores, results = zip(*runs)
+    is_positive = job.options.get("bounds") == (0, None) and job.start(0)[0].min() > 0
+    usual = max(BATCH, job.budget // MOST_STEPS)
+    batches = [usual, SMALL_BATCH] if job.budget < FEW_STEPS * usual else [usual]
+    settings = [(rate, batch, False, False) for rate in RATES for batch in batches]
+    settings += [(rate, usual, True, False) for rate in RATES[:6] if is_positive]
+    if job.has_jumps:
+        rates = RATES[1:4] if is_positive else JUMP_RATES
+        settings = [(rate, usual, is_positive, True) for rate in rates]
+    (rate, batch, is_relative, _), adams, adam_seconds = tuned(job, adam, settings)
+    if not job.has_jumps:
+        adam_seconds = timed(lambda: adam(job, 0, rate, batch, is_relative, True))[1] + scoring
+    ours = np.mean(seconds) - scoring
+    return [
+        kind.__name__,
+        "bound" if job.limit else "%",
+        f"{np.mean(scores):.2f}",
+        job.target,
+        f"{sum(result.success for result in results)} of {RUNS}",
+        coverage(job, results),
+        f"{rounded(adams)} at {rate:g}{' × start' * is_relative}, {batch}",
+        rounded(tuned(job, lbfgs, [(passes,) for passes in PASSES])[1]),
+        f"{ours:.1f} s",
+        f"{ours / (adam_seconds - scoring):.1f}×",
+    ]
 
 
-def shares(size):
-    """The shares of a run outside the estimator, and outside an objective that takes 5 ms."""
-    problem, seconds = regression(size), {"estimator": 0.0, "objective": 0.0}
-    x = start_of(problem)
+def rounded(score):
+    return f"{float(f'{score:.2g}'):,.10g}"
 
-    class Timed(sa.Auto):
-        def forward(self, *args, **kwargs):
-            start = time.perf_counter()
-            loss = super().forward(*args, **kwargs)
-            seconds["estimator"] += time.perf_counter() - start
-            return loss
 
-    def cost(sim):
-        start = time.perf_counter()
-        costs = problem.cost(sim, x)
-        while time.perf_counter() < start + 0.005:
-            pass
-        seconds["objective"] += time.perf_counter() - start
-        return costs
-
-    start = time.perf_counter()
-    sa.optimize(cost, [x], budget=BUDGETS[0], estimator=Timed(), seed=0, progress=False)
-    whole = time.perf_counter() - start
-    return [f"{1 - inside / whole:.0%}" for inside in seconds.values()]
+def coverage(job, results):
+    """An infinite interval counts as a miss, unless all are."""
+    low, high = np.array([result.interval for result in results]).transpose(1, 0, 2)
+    if not hasattr(job, "best") or not np.isfinite(high - low).any():
+        return ""
+    return f"{np.mean((low <= job.best) & (job.best <= high) & np.isfinite(high - low)):.1%}"
 
 
 def main():
-    torch.set_num_threads(1)
-    problems = [regression(size) for size in SIZES]
-    header = ["", *(f"{size} coordinates" for size in SIZES)]
-    solve(problems[0], 0, budget=BUDGETS[0])  # Imports are no part of a time.
-    for budget in BUDGETS:
-        rows = (
-            [name, *(cell(settings, problem, budget) for problem in problems)]
-            for name, settings in CONTENDERS.items()
-        )
-        print_table(f"Excess cost over the bound, at {budget:,} replications", header, rows)
-    names = "`Newton`, the loop and the backward pass", "With `Auto`'s own time"
-    print_table("Time outside an objective of 5 ms", header, zip(names, *map(shares, SIZES)))
+    rows = in_parallel(row, [(kind,) for kind in [*JOBS, *HELD_OUT]])
+    print_table("In view during development", HEADER, rows[: len(JOBS)])
+    print_table("Written after the method was fixed", HEADER, rows[len(JOBS) :])
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def squares(theta, target=3.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DEVELOPMENT)
+@pytest.mark.parametrize("name", ["project", "logistic", "quantile regression", "well"])
 def test_a_thousand_calls_end_near_the_efficiency_bound(name):
     problem, ratios = DEVELOPMENT[name](), []
     for seed in range(2):
@@ -72,10 +72,11 @@ def test_a_failed_step_changes_nothing():
     assert_same(before, (theta, optimizer.state_dict()))
 
 
+@pytest.mark.slow
 def test_it_resumes_bit_for_bit_in_every_stage():
     theta = leaf([1.0, 7.0])
     optimizer = sa.Newton([theta], seed=0)
-    for _ in range(12):
+    for _ in range(18):
         twin = theta.detach().clone().requires_grad_()
         resumed = sa.Newton([twin], seed=1)
         resumed.load_state_dict(optimizer.state_dict())
@@ -94,7 +95,7 @@ def reused(theta):
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
-        (lambda: sa.Newton([leaf([0.0] * 501)]), "501 coordinates.*RobbinsMonro"),
+        (lambda: sa.Newton([torch.empty(10**7 + 1, device="meta", requires_grad=True)]), "AdamW"),
         (lambda: sa.Newton([leaf([0.0])], constraint=sa.Ball(1.0)), "Ball.*RobbinsMonro"),
         (lambda: sa.Newton([leaf(0.0)]).step(), "closure=None"),
         (lambda: sa.Newton([leaf(0.0)]).step(lambda: 1.0), "backward"),

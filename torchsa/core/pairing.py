@@ -25,6 +25,8 @@ class Pairing:
         evaluations: Filled in too: the replications that they ran, replays and guards included.
         rows: And the replications behind the last one's result, each example counted.
         has_steps: And whether steps were joined, so that the slope is not that of the cost itself.
+        has_corners: And whether a checked call met a kink against counts, which leaves corners in
+            the mean cost.
     """
 
     key: int
@@ -36,6 +38,7 @@ class Pairing:
     evaluations: int = 0
     rows: int = 0
     has_steps: bool = False
+    has_corners: bool = False
 
 
 def is_checked(step: int) -> bool:

@@ -40,6 +40,7 @@ class Call:
         pooled: For such a call, the replications that will be averaged, if they are known.
         joins_steps: Whether its pairing asks for the slope of a cost with its steps joined.
         has_steps: Whether it joined some.
+        has_corners: As for a `Pairing`.
         attributes: What else to set on the estimator.
         notes: What to set on it even after a paired call.
     """
@@ -58,6 +59,7 @@ class Call:
     pooled: int | None = None
     joins_steps: bool = False
     has_steps: bool = False
+    has_corners: bool = False
     evaluations: int = 0
     systems: Systems = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)

@@ -277,6 +277,7 @@ class SimulationEstimator(GradientEstimator):
         pairing.rows = call.replications * (call.batch or 1)
         pairing.evaluations += call.evaluations
         pairing.has_steps |= call.has_steps
+        pairing.has_corners |= call.has_corners
         objective = sample.costs.mean(layout_of(sample).pooled_dims).tolist()
         stats = {"objective": objective, "replications": call.replications, **call.stats}
         vars(self).update(call.notes, evaluations=self.evaluations + call.evaluations, stats=stats)

@@ -1,4 +1,4 @@
-"""`Newton`'s own interval, H⁻¹ΣH⁻¹ / n, by parameter."""
+"""`Newton`'s own answer and interval, by parameter."""
 
 from typing import NamedTuple
 
@@ -24,12 +24,14 @@ def efficient_interval(optimizer: Newton, params: list[Tensor], level: float) ->
     """A frozen parameter is its own estimate, with no error."""
     points = [in_float64(as_real(param.detach())).clone() for param in params]
     held = [torch.zeros_like(point, dtype=torch.bool) for point in points]
-    if (found := answer_of(optimizer)) is None:
+    if (found := answer_of(optimizer, level)) is None:
         widths = [torch.full_like(point, torch.inf) for point in points]
         return Efficient(points, widths, held, FAULTS["early"])
-    coordinates, _, answer = found
+    coordinates, answer = found
+    reach = answer.half_widths(coordinates.region)
+    on_bound = coordinates.region.on_bound(answer.point)
     columns = points, [torch.zeros_like(point) for point in points], held
-    for column, vector in zip(columns, (answer.point, answer.reach(level), answer.on_bound)):
+    for column, vector in zip(columns, (answer.point, reach, on_bound)):
         parts = dict(zip(coordinates.params, coordinates.split(vector)))
         for param, entry in zip(params, column):
             entry.copy_(parts.get(param, entry))

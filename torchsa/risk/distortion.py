@@ -147,3 +147,11 @@ class Distortion(RiskEstimator):
 def _tilt(costs: Tensor, slopes: np.ndarray) -> Tensor:
     """Zero, with these derivatives by the costs. `slopes` has a row for each stream."""
     return like(slopes.T, costs).view(costs.shape) * (costs - costs.detach())
+
+
+def weighted_tail(estimator: object) -> int:
+    """1 for a distortion that weighs the highest values most, -1 for the lowest, and else 0."""
+    if not isinstance(estimator, Distortion):
+        return 0
+    slopes = estimator._slopes
+    return 0 if np.isclose(slopes[0], slopes[-1]) else 1 if slopes[-1] > slopes[0] else -1

@@ -9,6 +9,8 @@ Rows = list[dict[str, Any]]
 
 # A row is added whenever the work has grown by this factor, which suits a log axis.
 _GROWTH = 1.1
+# It keeps no more coordinates than this, since a network's rows would outweigh its search.
+_COORDINATES = 1024
 
 
 def record(rows: Rows, spent: int, answer: Callable[[], Any]) -> None:
@@ -25,4 +27,8 @@ def with_history(result: Any, rows: Rows) -> Any:
 
 
 def _row(result: Any) -> dict[str, Any]:
-    return {name: result[name] for name in ("nfev", "x", "fun", "interval") if name in result}
+    row = {name: result[name] for name in ("nfev", "x", "fun", "interval") if name in result}
+    if len(row["x"]) > _COORDINATES:
+        cut = row.keys() & {"x", "interval"}
+        row |= {name: np.array(row[name])[..., :_COORDINATES].copy() for name in cut}
+    return row

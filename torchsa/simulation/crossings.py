@@ -12,6 +12,7 @@ from torchsa.core.lines import Line
 from torchsa.core.torch_internals import storage_id
 from torchsa.simulation import jumps
 from torchsa.simulation.jumps import Jump
+from torchsa.simulation.kinks import bends_at_atoms
 from torchsa.simulation.watch import Operation, tensors_in
 
 
@@ -78,6 +79,7 @@ class JumpRecorder(_Interceptor):
         sites: The jumps, in order.
         shared: The roundings that have no dimension for the cells, each as one cell.
         shapes: The shape of every margin, with or without cells.
+        has_corners: Whether an inspection found a kink against atoms.
         operations: The count of operations that gave a tensor.
         numbers: The entries of all those tensors.
         widest: The entries of the largest.
@@ -89,6 +91,7 @@ class JumpRecorder(_Interceptor):
         self.sites: list[JumpSite] = []
         self.shared: list[JumpSite] = []
         self.shapes: dict[JumpKey, tuple[int, ...]] = {}
+        self.has_corners = False
         self.operations = self.numbers = self.widest = 0
         # Indices that nothing has read yet, by their id, with the operation that made them.
         self._unread: dict[int, tuple[Tensor, JumpKey, Operation]] = {}
@@ -100,6 +103,8 @@ class JumpRecorder(_Interceptor):
                     self._record(*unread[1:])
             if operation.is_in_place:
                 self._keep_arguments(operation.inputs()[0])
+        if self._is_inspected and not self.has_corners and _needs_gradient(operation):
+            self.has_corners = bends_at_atoms(operation, self.cells[0])
         key = self._key(operation)
         is_tracked = bool(key) and _needs_gradient(operation)
         is_deferred = operation.name in jumps.WITH_VALUES

@@ -1,6 +1,7 @@
 """The results of the front doors, as tables and plots. SciPy makes this file slow to import."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,30 +35,45 @@ class Result(Tabular, OptimizeResult):
         axes[-1].set_xlabel("evaluations")
         return figure
 
-    def _names(self) -> list[str]:
+    def _names(self) -> Sequence[str]:
         return self.get("names") or [f"x[{place}]" for place in range(len(self.x))]
+
+    def _summary(self) -> str:
+        """Of all the coordinates, when they are too many to list."""
+        parts = [f"all lie from {self.x.min():.3g} to {self.x.max():.3g}"]
+        if held := np.count_nonzero(self.get("at_bound", 0)):
+            parts.append(f"{held:,} on a bound")
+        return ", ".join(parts)
 
     def _table(self) -> Table:
         count = len(self.x)
+        shown = count if count <= _SHOWN_COORDINATES else _PLOTTED_COORDINATES
         intervals = zip(*self.interval) if "interval" in self else [None] * count
         held = self.get("at_bound", [False] * count)
         rows = [
             _row(name, value, interval, "on a bound" * bool(is_held))
-            for name, value, interval, is_held in zip(self._names(), self.x, intervals, held)
+            for name, value, interval, is_held in zip(
+                self._names()[:shown], self.x, intervals, held
+            )
         ]
-        if count > _SHOWN_COORDINATES:
-            rows[_SHOWN_COORDINATES:] = [(f"and {count - _SHOWN_COORDINATES:,} more", "", "", "")]
+        if count > shown:
+            rows.append((f"and {count - shown:,} more", "", "", self._summary()))
         if np.ndim(self.fun):
             rows.append(_row("residual", float(np.linalg.norm(self.fun))))
         elif "fun_interval" in self:
             rows.append(_row("cost", self.fun, self.fun_interval))
         else:
             rows.append(_row("cost", self.fun, None, _with_error(self.fun_stderr)))
+        if "outputs" in self and np.isfinite(self.get("optimum_interval", np.inf)).all():
+            rows.append(("optimum", "", _row("", self.fun, self.optimum_interval)[2], ""))
         if math.isfinite(self.get("improvement", math.nan)):
             rows.append(_row("improvement", self.improvement, self.improvement_interval))
         for place, value in enumerate(self.get("outputs", ())):
             note = _with_error(self.outputs_stderr[place]) + ", binds" * bool(self.binding[place])
             rows.append(_row(f"output {place}", value, None, note))
+            if "prices" in self and self.prices[place] > 0:
+                interval = np.transpose(self.prices_interval)[place]
+                rows.append(_row("its price", self.prices[place], interval))
         title = f"{100 * self.level:g}% interval" if "level" in self else "interval"
         header = "", "estimate", title if "interval" in self else "", ""
         return Table(header, rows, [f"{self.message} It took {self.nfev:,} evaluations."])

@@ -42,7 +42,7 @@ def test_confidence_gives_newtons_interval(device):
         optimizer = sa.Newton([theta], seed=0)
         confidence = sa.Confidence(optimizer)
         estimator = sa.Pathwise(replications=64, seed=0, sampling="sobol")
-        for _ in range(12):
+        for _ in range(50):
             take_step(optimizer, lambda: estimator(noisy_quadratic(theta)))
         assert_close(confidence.estimate()[0], 1.0, 0.1)
         return [*confidence.estimate(), *confidence.interval()[0]]

@@ -101,6 +101,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods)
         trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
+        call.has_corners = recorder.has_corners
         self._check_names(choice.names)
         choice.settle(trace, call.key)
         if not (recorder.sites or (call.joins_steps and recorder.shared)):

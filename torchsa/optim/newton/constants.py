@@ -1,66 +1,127 @@
 """Every constant of `Newton`'s search, with its reason."""
 
-# A sweep of probes takes a call for each coordinate, and its algebra their cube.
-MAX_COORDINATES = 500
+# Sizes.
+# It keeps some fifty float64 vectors on the CPU, which is 4 GB at this count.
+MAX_COORDINATES = 10_000_000
+# A dense factor of the metric takes its side squared, in memory and in time for each step.
+DENSE = 1024
+# With more coordinates, some are always forgotten too slowly for their intervals to hold.
+MOST_INTERVALS = 500
+# A product of matrices with fewer entries takes less time than a call of torch does.
+SMALL_PRODUCT = 8192
 # The replications that a closure's loss is taken to average, when no estimator says.
 USUAL_BATCH = 64
+# An estimator's kernels narrow with the replications so far, counted from at least so many.
+LEAST_POOLED = 256
 
-# The approach.
-# A first stride, as a share of a coordinate's start. From 0 it is small, since strides grow fast
-# and a step that is too long may land where nothing shows the way back.
-FIRST_STRIDE, FIRST_STRIDE_FROM_ZERO = 0.05, 1e-4
-# A stride changes by exp(RATE · agreement), and by SPRINT while its slope has never turned.
-STRIDE_RATE, SPRINT = 0.6, 3.0
-# Where no slope has shown yet, it looks this much farther at each step, to alternate sides.
-SEARCH = 1.3
-# A step goes at most this share of the way to a bound, where a cost may be singular.
-TO_BOUND = 0.75
-# It ends when every slope has turned so often, and after no fewer and no more steps than these.
-TURNS, LEAST_APPROACH, MOST_APPROACH = 4, 12, 80
+# The rate of every moving mean: it remembers about ten steps.
+MEMORY = 0.1
+# That of the share of calls that fail, which come in bursts.
+FAILING_MEMORY = 0.01
 
-# Curvature.
-# A probe moves the gradient by this share of one replication's noise. Less leaves a kink unseen,
-# and more measures the curvature somewhere else. Far away, it looks this share of the step ahead.
-PROBE, LOOKAHEAD = 0.35, 0.7
-# No probe is longer than so many times its coordinates' sizes, as a flat direction would ask.
-LONGEST_PROBE = 100.0
-# Nor does it take a coordinate across more than this share of its range.
-PROBE_SPAN = 0.25
-# One round lowers a curvature by at most these factors: if it was seen clearly, and if it was not.
-CLEAR_FALL, UNCLEAR_FALL = 64.0, 8.0
-# A step has overshot if it meets so many times the curvature that it expected.
-OVERSHOT = 1.5
-# A step is checked first if it is longer than this share of a probe.
-UNCHECKED = 0.4
-# A sweep is dropped when the iterate is so many probes away from it.
-STALE = 1.5
-# Probes take this share of the replications that are averaged, until the curvature is known to
-# this relative error. The intervals need it more exactly than the steps do.
-PROBE_SHARE, CURVATURE_ERROR = 0.25, 0.04
+# Units.
+# A first step, as a share of a coordinate's unit. It is small, since steps grow fast and one that
+# is too long may land where nothing shows the way back.
+FIRST_STEP = 1e-3
+# The unit of a coordinate that starts at 0.
+UNIT_OF_ZERO = 0.1
+# A flat direction would be stretched for ever, so a move by a whole unit is taken to change the
+# gradient by at least this share. A network has many such directions, and they bend.
+DAMPING, NETWORK_DAMPING = 0.02, 0.2
+# In the first step, a slope that is small by chance counts as this share of the mean one.
+FIRST_SLOPE = 0.01
+# A coordinate with less than this share of the largest effect on the cost has no slope. It is
+# damped until its probes span the second share of its unit.
+IDLE = 1e-9
+WIDEST_IDLE_PROBE = 0.3
 
-# Rounds.
-# A round stays at one point for at least so many steps, which show the noise; for this share of
-# the steps that are averaged; and for this share of all, so that noise cannot keep it short.
-LEAST_ROUND, ROUND_SHARE, LEAST_SHARE = 4, 0.15, 0.04
-# A step's noise adds up over the coordinates, so a round has so many replications for each.
-ROWS_EACH = 6
-# The oldest round is forgotten if it has this multiple of the noise that makes it worthless.
-NOISY = 1.5
-# The next point goes past the answer by this share of the answer's lead on the averaged points.
-# Those then catch up, so that an error in the curvature stops mattering, as in Bather's scheme.
-OVERSHOOT = 1.0
-# The relative error that is feared of carrying a gradient over to another point: however near, and
-# for each probe's length. And the share of a standard error that a round may so cost.
-TRANSPORT_ERROR, BENDING_ERROR, TOLERATED_BIAS = 0.3, 0.25, 0.7
-# A forgotten round still shows the noise, if it is within so many probes.
-SAME_NOISE = 3.0
-# A step or a probe that fails is shortened by this factor, at most so many times.
-BACKTRACK, BACKTRACKS = 4.0, 8
-# Rounds and sweeps are merged past this count, which bounds the memory.
-KEPT = 12
-# So many standard errors make a sign certain.
-CERTAIN = 3.0
-# An augmented Lagrangian's penalty, in multipliers for each unit of an output's noise.
-PENALTY = 4.0
-# For an output without noise, the unit is its change when the coordinates move by this share.
-SMALL_MOVE = 0.01
+# The metric.
+# Its rates off the diagonal and on it. Twice as much would undo a probe's whole error, and ring.
+TURN, SCALE = 0.5, 0.2
+# They fall, so that the echoes' noise averages out: over so many probes, and off the diagonal over
+# so many more for each row, since one probe shows one direction.
+SCALE_SETTLES, TURN_SETTLES, TURN_SETTLES_EACH = 50, 200, 4
+# A scale is still wrong while its corrections, which are 0 in the mean if not, average this much.
+MISFIT = 0.6
+# An echo is remembered as at most so many times its probe's square, which fades in thirty probes.
+LOUDEST = 20.0
+# Ten probes cannot tell a smaller correlation of echoes with probes from none.
+LEAST_LIKENESS = 0.1
+# Echoes that are this like their probes are clean enough. Noisier ones, as across jumps, are made
+# up for by a gain that falls later and a twin that starts farther off, by at most this factor.
+CLEAN, MOST_SHORTFALL = 0.7, 3.5
+# A factor up to this size is kept triangular. Its rows then stay with the coordinates, whose
+# scales go wrong most often and are mended fastest. For a larger one that takes too long.
+ALIGNED = 32
+# A factor is rescaled outside this range, which is far inside that of float32.
+WIDEST_FACTOR = 1e6
+
+# Probes.
+# On the way in each step probes. That lasts so many steps, and so many more for each coordinate.
+# It goes on for this multiple of the steps that still drifted, but for no more than so many.
+WAY_IN, WAY_IN_EACH, PAST_DRIFT, MOST_WAY_IN = 60, 3, 1.4, 470
+# Later, one step in so many probes.
+RARELY = 10
+# And a probe is so many noisy steps long. Across jumps an echo has up to √2 times a step's noise.
+# A much shorter probe lets that noise shrink the metric, and a longer one may outrun every slope.
+LATE_PROBE = 1.25
+# A probe spans at least so many roundings of the parameters.
+ROUNDINGS = 10
+
+# Steps.
+# The greatest share of a Newton step. After the way in, it falls as the steps to this power.
+GAIN, DECAY = 0.3, 0.8
+# With far fewer replications than coordinates, the steps' noise adds up until the cost's bends bias
+# the average. There the gain is divided by up to 1 + this, once the search has this age.
+CROWDED, CROWDED_AGE = 1.5, 0.25
+# And the way in is left out of the average while it has so many times fewer.
+FEW_ROWS = 4
+# No step counts for more than so many typical ones: on the way in, and after it.
+EARLY_CLIP, LATE_CLIP = 2.0, 4.0
+# The brake closes while successive steps have a cosine below minus this.
+ZIGZAG = 0.3
+# A whitened coordinate's haste grows at this rate while its slopes agree by more than the doubt.
+# It may make up for the echoes' noise, and go so many times further.
+HASTE, HASTE_DOUBT, MOST_HASTE = 0.4, 0.15, 5.0
+# A value that rises by so many of its usual rises is checked on shared numbers.
+ALARM = 4.0
+# If the step caused the rise, it is taken back, and the metric shrinks by this factor. Only this
+# share of the rise is put down to the step, so that one which keeps coming is accepted in the end.
+RECOIL, BLAMED = 0.8, 0.8
+# Where no slope shows, it looks this share of a unit away, and then this much farther each time,
+# for so many times before it starts again.
+FIRST_LOOK, FARTHER, LOOKS = 0.01, 1.3, 60
+# The rate at which the outputs' slopes are followed on the way in. A stale one would keep pushing a
+# coordinate that no longer helps a limit.
+EARLY_SLOPES = 0.25
+# A price that falls to this share of itself in one step is 0, but for rounding.
+DROPPED = 1e-9
+
+# The average.
+# It is kept in so many segments, or so many if the coordinates are many. It takes so many to judge.
+SEGMENTS, FEW_SEGMENTS, LEAST_SEGMENTS = 32, 12, 8
+# It keeps at least this share of the replications.
+KEPT = 0.3
+# To leave out a share of them, the variance must fall by that share to this power: a part that
+# always holds, and one for chance, which averages out over the coordinates.
+CLEAR, CLEAR_BY_CHANCE = 0.2, 1.5
+# Its error comes from so many batches of segments. More would be too short to be independent.
+BATCHES = 15
+# At a corner of the cost the average is off by up to so many noisy steps.
+CORNER = 1.0
+# A greater correlation of successive segments cannot be told from a drift.
+MOST_LIKENESS = 0.8
+
+# The twin.
+# It takes this share of each Newton step, which is small enough to average out an echo's noise.
+TWIN_GAIN = 0.2
+# It has met the search at this share of its first distance. It gets so many steps, which suffice
+# for a direction that has a quarter of the curvature that the metric expects.
+TWIN_MET, TWIN_STEPS = 0.1, 100
+# A pull of so many standard errors is no chance.
+CERTAIN = 2.5
+# A coordinate that stays near 0 has a small unit, and is not flat for that. So here a unit is at
+# least so many noisy steps.
+TWIN_UNIT = 10
+# A trial is out of date when the replications have grown by this factor.
+TWIN_AGAIN = 3.0

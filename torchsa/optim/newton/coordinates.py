@@ -1,5 +1,7 @@
 """An optimizer's trainable parameters as one flat vector, and the region that holds it."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from torchsa.core.constraints import Box, Simplex
 from torchsa.core.tensors import as_real, shaped_as
-from torchsa.optim.newton.region import Region
+from torchsa.optim.newton.region import Region, Sums
 
 
 class Coordinates:
@@ -17,73 +19,89 @@ class Coordinates:
     Attributes:
         params: Those parameters.
         places: For each, its group's number and its own there.
+        shapes: Their shapes, as real tensors.
+        key: What it depends on, which tells when it is out of date.
     """
 
     def __init__(self, groups: list[dict[str, Any]], limits: np.ndarray) -> None:
-        found = [
-            ([number, place], param, group)
-            for number, group in enumerate(groups)
-            for place, param in enumerate(group["params"])
-            if param.requires_grad and param.numel()
-        ]
+        found = _trainable(groups)
         self.places = [place for place, _, _ in found]
         self.params = [param for _, param, _ in found]
+        self.shapes = [tuple(as_real(param.detach()).shape) for param in self.params]
+        self.key = key_of(groups, limits)
         self._groups = [group for _, _, group in found]
-        self._shapes = [as_real(param.detach()).shape for param in self.params]
-        self._sizes = [shape.numel() for shape in self._shapes]
+        self._sizes = [torch.Size(shape).numel() for shape in self.shapes]
+        self._ends = np.cumsum([0, *self._sizes]).tolist()
         self._limits = limits
 
     def __len__(self) -> int:
-        return sum(self._sizes)
+        return self._ends[-1]
 
-    def flat(self, tensors: list[Tensor | None]) -> np.ndarray:
+    def flat(self, tensors: Sequence[Tensor | None]) -> np.ndarray:
         """A tensor for each parameter, or `None` for zeros, as one vector."""
-        parts = (
-            np.zeros(size)
-            if tensor is None
-            else as_real(tensor.detach().to_dense()).cpu().double().numpy()
-            for tensor, size in zip(tensors, self._sizes)
-        )
-        return np.concatenate([part.ravel() for part in parts])
+        vector = np.zeros(len(self))
+        for tensor, part in zip(tensors, self._views(vector)):
+            if tensor is not None:
+                part.copy_(as_real(tensor.detach().to_dense()).cpu())
+        return vector
 
     def split(self, vector: np.ndarray) -> list[Tensor]:
         """Undo `flat`, into real tensors on the CPU."""
-        parts = torch.from_numpy(vector.copy()).split(self._sizes)
-        return [part.view(shape) for part, shape in zip(parts, self._shapes)]
+        return self._views(vector.copy())
 
     def read(self) -> np.ndarray:
-        return self.flat(list(self.params))
+        return self.flat(self.params)
 
-    @torch.no_grad()
     def write(self, point: np.ndarray) -> None:
-        for param, values in zip(self.params, self.split(point)):
-            param.copy_(shaped_as(values, param))
+        for param, values in zip(self.params, self._views(point)):
+            param.detach().copy_(shaped_as(values, param))
         torch.clear_autocast_cache()
 
     def rates(self) -> np.ndarray:
         return np.repeat([float(group["lr"]) for group in self._groups], self._sizes)
 
+    @cached_property
     def region(self) -> Region:
-        ends, sums, count = [], [], 0
-        for param, group, shape in zip(self.params, self._groups, self._shapes):
-            constraint, numbers = group["constraint"], np.full(shape, -1)
+        ends, sums = [], []
+        for param, group, shape, first in zip(self.params, self._groups, self.shapes, self._ends):
+            constraint = group["constraint"]
             low, high = (constraint.low, constraint.high) if constraint else (-np.inf, np.inf)
             if isinstance(constraint, Box):  # As far as its dtype can go.
                 far = torch.full_like(param, torch.inf, requires_grad=False)
                 low, high = (constraint.project(end).cpu().double() for end in (-far, far))
             if isinstance(constraint, Simplex):
-                numbers = count + np.arange(shape.numel()) // shape[-1]
-                count += shape[:-1].numel()
+                places = first + np.arange(param.numel()).reshape(-1, shape[-1])
+                sums.append(Sums(places, constraint.total))
             ends.append([np.broadcast_to(np.asarray(end), shape).ravel() for end in (low, high)])
-            sums.append(numbers.ravel())
         precision = np.repeat([torch.finfo(param.dtype).eps for param in self.params], self._sizes)
-        low, high = np.hstack(ends)
-        return Region(low, high, np.concatenate(sums), precision, self._project, self._limits)
+        low, high = np.hstack(ends).astype(float)
+        is_bounded = bool(np.isfinite(low).any() or np.isfinite(high).any())
+        return Region(low, high, sums, precision, self._project, self._limits, is_bounded)
+
+    def _views(self, vector: np.ndarray) -> list[Tensor]:
+        parts = zip(self._ends, self._ends[1:], self.shapes)
+        return [torch.from_numpy(vector[start:end].reshape(shape)) for start, end, shape in parts]
 
     def _project(self, point: np.ndarray) -> np.ndarray:
-        tensors: list[Tensor | None] = []
-        for param, group, values in zip(self.params, self._groups, self.split(point)):
+        tensors = []
+        for param, group, values in zip(self.params, self._groups, self._views(point)):
             largest = torch.finfo(param.dtype).max
             values = shaped_as(values.nan_to_num().clamp(-largest, largest), param)
             tensors.append(group["constraint"].project(values) if group["constraint"] else values)
         return self.flat(tensors)
+
+
+def key_of(groups: list[dict[str, Any]], limits: np.ndarray) -> list[Any]:
+    """`Coordinates` keeps all these objects alive, so their ids are not reused."""
+    found = _trainable(groups)
+    parts = ((id(p), p.shape, p.dtype, id(group), group["constraint"]) for _, p, group in found)
+    return [id(limits), *parts]
+
+
+def _trainable(groups: list[dict[str, Any]]) -> list[tuple[list[int], Tensor, dict[str, Any]]]:
+    return [
+        ([number, place], param, group)
+        for number, group in enumerate(groups)
+        for place, param in enumerate(group["params"])
+        if param.requires_grad and param.numel()
+    ]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.checkpoints import FORMAT_VERSION, decode, encode
+from torchsa.core.checkpoints import decode, encode
 from torchsa.core.checks import check_flag
 from torchsa.core.constraints import Box, Constraint, Simplex, check_constraint
 from torchsa.core.costs import SimulationError, attempt_after
@@ -26,8 +26,8 @@ from torchsa.core.tensors import as_real, widened
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.optim.base import AveragingOptimizer
 from torchsa.optim.newton import constants as c
-from torchsa.optim.newton.coordinates import Coordinates
-from torchsa.optim.newton.evidence import Reading
+from torchsa.optim.newton.coordinates import Coordinates, key_of
+from torchsa.optim.newton.reading import Reading
 from torchsa.optim.newton.region import Region
 from torchsa.optim.newton.search import Search, Unmeasurable
 from torchsa.optim.newton.solution import Solution, solution
@@ -35,22 +35,23 @@ from torchsa.optim.options import checked_rate
 from torchsa.optim.scaling import Group, State
 
 _NO_LIMITS = np.zeros((0, 2))
+# The first format that holds today's search.
+_WHITENING_FORMAT = 3
 
 
 class Newton(AveragingOptimizer):
-    """Averaged Newton steps, with nothing to tune, for up to 500 coordinates.
+    """Averaged Newton steps, with nothing to tune, for one coordinate or for a network.
 
-        answer = x̄ - H⁻¹ḡ,   covariance = H⁻¹ΣH⁻¹ / n
+        x ← x - gain · P · g,   answer = the mean of x - P · g
 
-    It finds each coordinate's scale on the way in. Then it measures H by differences of the
-    gradient on shared random numbers, which see through kinks, and averages the gradients near the
-    minimum. `averaged()` shows the answer, whose error is close to the least possible. After
-    Pasupathy and Kim, "The stochastic root-finding problem: overview, solutions, and open
-    questions".
+    P follows the inverse Hessian. It is fitted to differences of the gradient along random probes,
+    on shared random numbers, which see through kinks. `averaged()` shows the answer, whose error is
+    close to the least possible. After Li, "Preconditioned stochastic gradient descent", and Polyak
+    and Juditsky, "Acceleration of stochastic approximation by averaging".
 
-    Like `LBFGS`, it needs `step(closure)`, and calls the closure up to once for each coordinate in
-    some steps. Those calls must differ in nothing but the parameters. An estimator in the closure,
-    and torch's own generator, then repeat their numbers; take a minibatch before the step.
+    Like `LBFGS`, it needs `step(closure)`, and calls the closure up to three times in a step. Those
+    calls must differ in nothing but the parameters. An estimator in the closure, and torch's own
+    generator, then repeat their numbers; take a minibatch before the step.
 
     Args:
         params: Tensors, or dicts that define groups.
@@ -83,6 +84,7 @@ class Newton(AveragingOptimizer):
     checkpointed: tuple[str, ...] = ("search", "places", "average", "average_start")
     # A `(low, high)` row for each output after the cost. Only `optimize` has any.
     _limits = _NO_LIMITS
+    _known: Coordinates | None = None
 
     def __init__(
         self,
@@ -99,7 +101,7 @@ class Newton(AveragingOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._failures = 0
+        self._failures, self._known = 0, None
 
     @property
     def evaluations(self) -> int:
@@ -156,23 +158,21 @@ class Newton(AveragingOptimizer):
     def _step(self, closure: Callable[..., Any], replications: int | None = None) -> Any:
         self._refuse_if_swapped("step")
         self._check_resumed_iterates()
-        coordinates = self._coordinates()
-        region, start, search = coordinates.region(), coordinates.read(), self._search
-        first = self.param_groups[0]
+        coordinates, first = self._coordinates(), self.param_groups[0]
+        region, start, search = self._region(), coordinates.read(), self._search
         # A user may have moved or thawed a parameter, and what was measured no longer holds.
         if (
             not search
             or first["places"] != str(coordinates.places)
             or not np.array_equal(search.point, start)
         ):
-            search = Search(region.project(start))
-        pooled = 2 * max(round(search.rows), 1)
+            search = Search(region.project(start), coordinates.shapes, len(region.limits))
+        pooled = round(max(search.average.work, c.LEAST_POOLED))
         seed = shared_seed(first["seed"], coordinates.params[0].device)
         key = derive_seed(seed, first["step"], attempt_after(self._failures))
         calls: list[tuple[Any, list[Tensor | None]]] = []
         errors: list[Exception] = []
         with ExitStack() as stack:
-            stack.callback(lambda: coordinates.write(start))
             buffers = None
 
             def measure(point: np.ndarray) -> Reading | None:
@@ -182,30 +182,33 @@ class Newton(AveragingOptimizer):
                     buffers = stack.enter_context(repeated_runs([], is_synced=True))
                     stack.callback(buffers.restore)
                 checks = not calls and is_checked(first["step"] + 1)
-                pairing = Pairing(key, checks, pooled, replications)
-                coordinates.write(point)
+                pairing = Pairing(key, checks, pooled, replications, joins_steps=True)
+                coordinates.write(region.project(point) if region.sums else point)
                 try:
                     loss, table = self._measured(closure, coordinates, pairing)
                 except ValueError as error:  # As from a law that refuses its parameter.
                     errors.append(error)
                     loss, table = None, np.full((1 + len(self._limits), 1 + len(point)), np.nan)
-                if world_size() > 1:
-                    device = float64_device(coordinates.params[0])
-                    table = mean_over_ranks(torch.from_numpy(table).to(device)).cpu().numpy()
-                if not np.isfinite(table).all():
-                    return None
-                calls.append((loss, [param.grad for param in coordinates.params]))
-                table[0] *= -1 if first["maximize"] else 1
-                rows = pairing.rows or c.USUAL_BATCH
-                return Reading(point, table, rows * world_size())
+                reading = _over_ranks(table, pairing, coordinates)
+                if reading is not None:
+                    calls.append((loss, [param.grad for param in coordinates.params]))
+                    if first["maximize"]:
+                        reading.values[0], reading.gradients[0] = (
+                            -reading.values[0],
+                            -reading.gradients[0],
+                        )
+                return reading
 
             try:
                 with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                    search = search.advanced(measure, region, coordinates.rates())
-            except Unmeasurable:
+                    search = search.advanced(measure, region, coordinates.rates(), key)
+            except BaseException as error:
+                coordinates.write(start)
+                if not isinstance(error, Unmeasurable):
+                    raise
                 self._failures += 1
                 raise (errors[-1] if errors else _not_finite()) from None
-        self._commit(search, coordinates, calls[0][1])
+            self._commit(search, coordinates, calls[0][1])
         return calls[0][0]
 
     def _measured(
@@ -238,22 +241,30 @@ class Newton(AveragingOptimizer):
     def _search(self) -> Search | None:
         return self.param_groups[0]["search"]
 
+    def _region(self) -> Region:
+        return self._coordinates().region
+
     def _coordinates(self, may_be_empty: bool = False) -> Coordinates:
-        coordinates = Coordinates(self.param_groups, self._limits)
+        if self._known is None or self._known.key != key_of(self.param_groups, self._limits):
+            self._known = Coordinates(self.param_groups, self._limits)
+        coordinates = self._known
         if len(coordinates) > c.MAX_COORDINATES:
             raise ValueError(
-                f"Invalid params with {len(coordinates):,} coordinates: Newton keeps a dense "
-                f"Hessian, and takes at most {c.MAX_COORDINATES}. Use RobbinsMonro."
+                f"Invalid params with {len(coordinates):,} coordinates: Newton takes at most "
+                f"{c.MAX_COORDINATES:,}. Freeze some, or use AveragedAdamW."
             )
         if not len(coordinates) and not may_be_empty:
             raise ValueError("Invalid params: all are frozen. Give some requires_grad=True.")
         return coordinates
 
     def _settle_average(self, group: Group) -> None:
-        """The answer takes a small quadratic programme, so it waits until it is read."""
+        """The answer takes a pass over all segments, so it waits until it is read."""
         if group["owed_share"]:
-            found = answer_of(self)
-            answers = dict(zip(found[0].params, found[0].split(found[2].point))) if found else {}
+            answers = {}
+            if found := _searching(self):
+                coordinates, search = found
+                point = search.answer(self._region())
+                answers = dict(zip(coordinates.params, coordinates.split(point)))
             with uninterrupted():
                 for param in group["params"]:
                     if param in answers or param in self.state:
@@ -274,22 +285,54 @@ class Newton(AveragingOptimizer):
 
     def _parsed(self, checkpoint: dict[str, Any]) -> tuple[list[Group], dict[Tensor, State]]:
         groups, state = super()._parsed(checkpoint)
-        if groups[0]["search"] is not None:
-            fields = decode(torch.load(io.BytesIO(groups[0]["search"]), weights_only=True))
-            version = checkpoint["param_groups"][0].get("format_version", FORMAT_VERSION)
-            groups[0]["search"] = search = Search(np.zeros(1))
-            search.restore(loaded_attributes(search, fields, version))
+        if groups[0]["search"] is None:
+            return groups, state
+        fields = decode(torch.load(io.BytesIO(groups[0]["search"]), weights_only=True))
+        version = checkpoint["param_groups"][0]["format_version"]
+        if version < _WHITENING_FORMAT:
+            groups[0]["search"] = self._from_saved_answer(fields, groups, state)
+        else:
+            groups[0]["search"] = search = Search(np.zeros(1), [(1,)], 0)
+            vars(search).update(loaded_attributes(search, fields, version))
         return groups, state
 
+    def _from_saved_answer(
+        self, fields: dict[str, Any], groups: list[Group], state: dict[Tensor, State]
+    ) -> Search | None:
+        """Format 2 holds a dense search, which goes on as a new one from its answer."""
+        coordinates = Coordinates(groups, self._limits)
+        if groups[0]["places"] != str(coordinates.places):
+            return None
+        answer = coordinates.flat([state[param]["average"] for param in coordinates.params])
+        search = Search(answer, coordinates.shapes, len(self._limits))
+        search.point, search.calls = fields["point"], fields["calls"]
+        return search
 
-def answer_of(optimizer: Newton) -> tuple[Coordinates, Region, Solution] | None:
+
+def answer_of(optimizer: Newton, level: float) -> tuple[Coordinates, Solution] | None:
     """The optimizer's answer so far, if it has one for today's trainable parameters."""
-    coordinates, search = optimizer._coordinates(may_be_empty=True), optimizer._search
-    if not search or optimizer.param_groups[0]["places"] != str(coordinates.places):
+    if not (found := _searching(optimizer)):
         return None
-    region = coordinates.region()
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return coordinates, region, solution(search, region)
+        return found[0], solution(found[1], optimizer._region(), level)
+
+
+def _searching(optimizer: Newton) -> tuple[Coordinates, Search] | None:
+    coordinates, search = optimizer._coordinates(may_be_empty=True), optimizer._search
+    is_current = optimizer.param_groups[0]["places"] == str(coordinates.places)
+    return (coordinates, search) if search and is_current else None
+
+
+def _over_ranks(table: np.ndarray, pairing: Pairing, coordinates: Coordinates) -> Reading | None:
+    """A row of a value and its gradient for each output, as all ranks' reading if it is finite."""
+    rows, has_corners = pairing.rows or c.USUAL_BATCH, pairing.has_corners
+    if world_size() > 1:
+        message = torch.from_numpy(np.append(table, [rows, has_corners]))
+        mean = mean_over_ranks(message.to(float64_device(coordinates.params[0]))).cpu().numpy()
+        table, rows, has_corners = mean[:-2].reshape(table.shape), mean[-2], bool(mean[-1])
+    if not np.isfinite(table).all():
+        return None
+    return Reading(table[:, 0], table[:, 1:], float(rows * world_size()), has_corners)
 
 
 def _not_finite() -> SimulationError:

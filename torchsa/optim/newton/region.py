@@ -8,73 +8,88 @@ import numpy as np
 from torchsa.core.statistics import ratio
 
 
+class Sums(NamedTuple):
+    """The coordinates of one `Simplex`: `places` has a row for each sum, which is `total`."""
+
+    places: np.ndarray
+    total: float
+
+
 class Region(NamedTuple):
     """The feasible set of a search.
 
     Attributes:
         low: Each coordinate's lower bound.
         high: Its upper bound.
-        sums: For each coordinate, the number of the fixed sum that it is part of, or -1.
+        sums: The coordinates whose sums are fixed.
         precision: Each coordinate's relative rounding.
         project: The nearest feasible point that the parameters' dtypes can hold.
         limits: A `(low, high)` row for each output after the cost.
+        is_bounded: Whether any coordinate has a bound.
     """
 
     low: np.ndarray
     high: np.ndarray
-    sums: np.ndarray
+    sums: list[Sums]
     precision: np.ndarray
     project: Callable[[np.ndarray], np.ndarray]
     limits: np.ndarray
+    is_bounded: bool
+
+    def nearest(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The feasible x with the least Σ weights · (x - point)², unrounded."""
+        if not self.is_bounded:
+            return point
+        found = point.clip(self.low, self.high)
+        for places, total in self.sums:
+            parts = (vector[places] for vector in (point, 1 / weights, self.low, self.high))
+            found[places] = _with_sum(total, *parts)
+        return found
+
+    def sum_numbers(self) -> np.ndarray:
+        """For each coordinate, the number of the sum that it is part of, or -1."""
+        numbers = np.full(len(self.low), -1)
+        for places, _ in self.sums:
+            numbers[places] = numbers.max() + 1 + np.arange(len(places))[:, None]
+        return numbers
+
+    def is_inside(self, point: np.ndarray) -> np.ndarray:
+        return (self.low < point) & (point < self.high)
 
     def on_bound(self, point: np.ndarray) -> np.ndarray:
-        """-1 on a lower bound, 1 on an upper one, and 0 between."""
-        slack = 4 * self.precision * np.where(self.sums < 0, np.abs(point), 1)
-        return np.where(point <= self.low + slack, -1, (point >= self.high - slack).astype(int))
+        """Which coordinates of a rounded point are on a bound."""
+        slack = 4 * self.precision * np.abs(point)
+        for places, total in self.sums:
+            slack[places] = 4 * self.precision[places] * total
+        return (point <= self.low + slack) | (point >= self.high - slack)
 
-    def room(self, point: np.ndarray, step: np.ndarray) -> float:
-        """The multiple of `step` that reaches the first bound."""
-        gaps = np.where(step > 0, self.high - point, point - self.low)
-        return float(np.min(gaps[step != 0] / np.abs(step[step != 0]), initial=np.inf))
-
-    def spans(self, point: np.ndarray) -> np.ndarray:
-        """Each coordinate's range. In a sum of n, it is at most 1 / √n of what they share."""
-        spans = np.where(self.low < self.high, self.high - self.low, np.inf)
-        for number in np.unique(self.sums[self.sums >= 0]):
-            members = self.sums == number
-            shared = (point - self.low)[members].sum() / members.sum() ** 0.5
-            spans[members] = np.minimum(spans[members], shared or np.inf)
-        return spans
-
-    def inside(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """A point nearby from which each column of `steps` has room, as far as the sums allow."""
-        low, high = self.low - steps.min(1).clip(max=0), self.high - steps.max(1).clip(min=0)
-        moved = point.clip(low, high)
-        for number in np.unique(self.sums[self.sums >= 0]):
-            members = (self.sums == number) & steps.any(1)
-            owed = (point - moved)[members].sum()
-            room = np.abs((high if owed > 0 else low) - moved)[members].clip(max=abs(owed))
-            moved[members] += owed * ratio(room, room.sum())
-        return self.project(moved)
-
-    def tangent(self, is_free: np.ndarray) -> np.ndarray:
-        """Columns that span the moves of the free coordinates which keep the sums."""
-        is_free = is_free & (self.low < self.high)
-        columns = [np.eye(len(is_free))[:, is_free & (self.sums < 0)]]
-        for number in np.unique(self.sums[is_free & (self.sums >= 0)]):
-            members = np.eye(len(is_free))[:, is_free & (self.sums == number)]
-            columns.append((members - members.mean(1, keepdims=True))[:, 1:])
-        return np.hstack(columns)
-
-    def along_sums(self, vectors: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-        """Gradients less their mean over each sum's free coordinates, which no move can feel."""
-        vectors = vectors.copy()
-        for number in np.unique(self.sums[self.sums >= 0]):
-            members = self.sums == number
-            among = members & is_free if (members & is_free).any() else members
-            vectors[..., members] -= vectors[..., among].mean(-1, keepdims=True)
-        return vectors
+    def along_sums(self, slopes: np.ndarray, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`slopes` less their mean over each sum's free coordinates, which no move can feel."""
+        slopes = slopes.copy() if self.sums else slopes
+        for places, _ in self.sums:
+            is_free = self.is_inside(point)[places]
+            shares = (is_free | ~is_free.any(1, keepdims=True)) / weights[places]
+            shares /= shares.sum(1, keepdims=True)
+            slopes[..., places] -= (slopes[..., places] * shares).sum(-1, keepdims=True)
+        return slopes
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """How far each output is above its limits, or, as a negative number, below them."""
-        return values[1:] - values[1:].clip(*self.limits.T)
+        return values[1:] - values[1:].clip(self.limits[:, 0], self.limits[:, 1])
+
+
+def _with_sum(
+    total: float, point: np.ndarray, give: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Each row of clip(point + shift · give), at the shift that makes its sum `total`."""
+    # The sum is linear between the shifts at which a coordinate leaves or reaches a bound.
+    spare = total - low.sum(1, keepdims=True)
+    knots = np.hstack([low - point, np.minimum(high, low + 2 * spare) - point]) / np.tile(give, 2)
+    order = knots.argsort(1, kind="stable")
+    knots = np.take_along_axis(knots, order, 1)
+    slopes = np.take_along_axis(np.hstack([give, -give]), order, 1).cumsum(1)[:, :-1]
+    rises = slopes * np.diff(knots)
+    shares = ratio(spare - (rises.cumsum(1) - rises), rises).clip(0, 1)
+    is_passed = np.where(rises > 0, shares, rises.cumsum(1) < spare)
+    shift = knots[:, :1] + (is_passed * np.diff(knots)).sum(1, keepdims=True)
+    return (point + shift * give).clip(low, high)

@@ -1,18 +1,24 @@
-"""The order of `Newton`'s work: an approach, and then rounds of measuring and stepping."""
+"""One step of `Newton`: measure, move, average, and now and then probe."""
 
 import copy
-from typing import Any
+import math
 
 import numpy as np
 
 from torchsa.core.saved_state import Checkpointed, Fields
 from torchsa.optim.newton import constants as c
-from torchsa.optim.newton import curvature
-from torchsa.optim.newton.approach import Approach
-from torchsa.optim.newton.curvature import Sweep
-from torchsa.optim.newton.evidence import Measure, Reading, Round, lightest_pair, pooled
-from torchsa.optim.newton.model import Model
+from torchsa.optim.newton import plateau
+from torchsa.optim.newton.alarm import Alarm
+from torchsa.optim.newton.average import Average
+from torchsa.optim.newton.field import Field
+from torchsa.optim.newton.metric import Metric, dot, norm
+from torchsa.optim.newton.noises import Noises
+from torchsa.optim.newton.pace import Pace
+from torchsa.optim.newton.prices import Prices
+from torchsa.optim.newton.reading import Measure, Reading
 from torchsa.optim.newton.region import Region
+from torchsa.optim.newton.twin import Twin
+from torchsa.optim.newton.units import Units
 
 
 class Unmeasurable(Exception):
@@ -20,258 +26,291 @@ class Unmeasurable(Exception):
 
 
 class Search(Checkpointed):
-    """Averaged Newton steps on a gradient and a curvature that are both measured.
+    """Short Newton steps in a metric that probes keep fitting, and the average of where they aim.
 
-    Each round stays at one point. Its gradients join those of the earlier rounds, and the answer
-    is the minimum of their quadratic model. A round is forgotten once it is too far from that
-    minimum for the model to carry it there, which drops the way in. A step past the probes is
-    checked on shared random numbers first. It replaces its arrays and lists, and never edits them.
+        z ← z - gain · QᵀQ · F(z),   answer = mean of z - QᵀQ · F(z)
+
+    No Hessian is formed, and values only raise an alarm, so kinks and smoothed jumps need nothing
+    special. It and its parts replace their arrays, and never edit them.
 
     Attributes:
-        point: Where the next step measures.
+        position: z, where the next step measures. It may lie beyond a bound.
+        point: The feasible, rounded point that stands for it in the parameters.
+        anchor: The last position that was accepted.
+        values: The cost and the outputs there, in that call.
+        level: Their moving mean.
+        springs: The inverse of QᵀQ's diagonal.
+        owed: What is left of steps that were too long to take at once.
+        lasts: The last step's whitened field, and its part that no limit decides.
+        way_in: The steps that all probe, at the full gain.
+        looks: The calls in a row that have looked for a slope.
+        failing: The moving share of the calls that failed.
+        has_corners: Whether the mean cost has been seen to have some.
         calls: The closure's calls so far.
-        rows: Their replications.
+        average: Of the aims of the position and of the multipliers, and then of the outputs.
     """
 
+    _checkpointed_parts = ("units", "metric", "pace", "alarm", "prices", "average", "twin")
     checkpointed = (
-        *("point", "last_good", "steps", "calls", "rows", "approach", "metric", "multipliers"),
-        *("_rounds", "_sweeps", "length", "left", "sweeps_due", "probes", "is_probed", "target"),
-        "has_overshot",
+        *("position", "point", "anchor", "values", "level", "springs", "owed", "lasts"),
+        *("way_in", "looks", "failing", "has_corners", "steps", "calls", *_checkpointed_parts),
     )
-    _checkpointed_parts = ("approach",)
 
-    def __init__(self, start: np.ndarray) -> None:
-        self.point = self.last_good = start
-        self.steps = self.calls = 0
-        self.rows = 0.0
-        self.approach = Approach(start)
-        self.metric: np.ndarray | None = None
-        self.multipliers = np.zeros(0)
-        self.rounds: list[Round] = []
-        self.sweeps: list[Sweep] = []
-        # This round's steps, those still to come, and the sweeps that they owe.
-        self.length = self.left = self.sweeps_due = 0
-        # The next sweep's probes as columns, and the coordinates that they move.
-        self.probes, self.is_probed = np.zeros((len(start), 0)), np.ones(len(start), dtype=bool)
-        # Where a long step would go, until it has been checked.
-        self.target: np.ndarray | None = None
-        self.has_overshot = False
+    def __init__(self, start: np.ndarray, shapes: list[tuple[int, ...]], outputs: int) -> None:
+        size = len(start)
+        self.position = self.point = self.anchor = start
+        self.values = self.level = np.full(1 + outputs, np.nan)
+        self.springs, self.owed = np.ones(size), np.zeros(size + outputs)
+        self.lasts = np.zeros(size), np.zeros(size)
+        self.way_in = min(c.WAY_IN + c.WAY_IN_EACH * size, c.MOST_WAY_IN)
+        self.looks = self.steps = self.calls = 0
+        self.failing, self.has_corners = 0.0, False
+        self.units = Units(start, shapes)
+        self.metric: Metric | None = None
+        self.pace, self.alarm, self.prices = Pace(size), Alarm(outputs), Prices(size, outputs)
+        self.average, self.twin = Average(), Twin(size)
 
-    @property
-    def _rounds(self) -> list[tuple[Any, ...]]:
-        return [tuple(part) for part in self.rounds]
+    def _blank_part(self, name: str, fields: Fields) -> Checkpointed | None:
+        if name == "metric":
+            return fields[name] and Metric(np.ones(1), [(1,)])
+        return super()._blank_part(name, fields)
 
     @property
-    def _sweeps(self) -> list[tuple[Any, ...]]:
-        return [tuple(part) for part in self.sweeps]
-
-    def restore(self, attributes: Fields) -> None:
-        self.rounds = [Round(*part) for part in attributes.pop("_rounds")]
-        self.sweeps = [Sweep(*part) for part in attributes.pop("_sweeps")]
-        vars(self).update(attributes)
+    def has_intervals(self) -> bool:
+        return len(self.point) <= c.MOST_INTERVALS and not self.units.is_network
 
     @property
-    def next_calls(self) -> int:
-        """How many calls the next step makes, unless some fail."""
-        if self.target is not None:
-            return 2
-        return 1 + (self.probes.shape[1] if self._is_sweep_due else 0)
+    def age(self) -> float:
+        """The steps since the way in, as a multiple of it. It is 0 on the way in."""
+        return max((self.steps + 1) / self.way_in - 1, 0)
 
-    @property
-    def _is_sweep_due(self) -> bool:
-        # A round's sweeps come last, when its own readings have shown how wide they must be.
-        return 0 < self.left <= self.sweeps_due
+    def answer(self, region: Region) -> np.ndarray:
+        mean = self.average.mean()[: len(self.point)] if self.average.means else self.anchor
+        return region.project(region.nearest(mean, self.springs))
 
-    def model(self, region: Region) -> Model | None:
-        """The model of the rounds so far, or `None` during the approach."""
-        if self.metric is None or not self.rounds:
-            return None
-        return Model(self.rounds, self.metric, region, self.approach.stride)
+    def latest(self) -> np.ndarray:
+        """The mean of the last few steps' aims, which a lagging answer has yet to reach."""
+        return self.average.mean(-2)[: len(self.point)] if self.average.means else self.anchor
 
-    def advanced(self, measure: Measure, region: Region, rate: np.ndarray) -> "Search":
+    def noisy_step(self) -> np.ndarray:
+        """For each coordinate, the typical length of a whole Newton step."""
+        return self.pace.typical / np.sqrt(len(self.springs) * self.springs)
+
+    def noise_along(self, move: np.ndarray, is_priced: bool) -> float:
+        """One replication's standard deviation of the change of cost that a move makes."""
+        if self.metric is None:
+            return 0.0
+        noises = Noises.of(self.average.noises() * math.sqrt(self.average.rows))
+        along = noises.field * self.metric.length_of(move) / math.sqrt(len(move))
+        return min(along, noises.priced if is_priced else noises.cost)
+
+    def doubtful_directions(self, region: Region, point: np.ndarray) -> list[np.ndarray]:
+        """Moves of one noisy step: down the recent slope, and across each limit that binds."""
+        if (metric := self.metric) is None:
+            return []
+        slopes = self.prices.slopes[1:][self.prices.multipliers != 0] * region.is_inside(point)
+        whitened = [self.pace.drift, *map(metric.whitened, slopes)]
+        length = self.pace.typical / math.sqrt(len(point))
+        return [metric.move(-each * length / norm(each)) for each in whitened if each.any()]
+
+    def advanced(self, measure: Measure, region: Region, rates: np.ndarray, seed: int) -> "Search":
         """The search after one more step, whose calls all share their random numbers."""
         after = copy.copy(self)
-        after.approach = copy.copy(self.approach)
+        vars(after).update({name: copy.copy(vars(self)[name]) for name in self._checkpointed_parts})
 
         def counted(point: np.ndarray) -> Reading | None:
             reading = measure(point)
             after.calls += 1
-            after.rows += reading.rows if reading else 0
+            after.failing += c.FAILING_MEMORY * ((reading is None) - after.failing)
+            after.has_corners |= reading is not None and reading.has_corners
             return reading
 
-        after._step(counted, region, rate)
-        after.steps += 1
+        after._step(counted, region, rates, np.random.default_rng(seed))
+        after.point = region.project(region.nearest(after.position, after.springs))
         return after
 
-    def _step(self, measure: Measure, region: Region, rate: np.ndarray) -> None:
-        centre = self._centre(measure, region)
-        if self.metric is None:
-            move = self.approach.next_point(centre, region) - self.point
-            self.point = region.project(self.point + rate * move)
-            if self.approach.is_over:
-                self.metric = self.approach.metric()
-                self._begin_round(0, sweeps=2)
+    def _step(
+        self, measure: Measure, region: Region, rates: np.ndarray, rng: "np.random.Generator"
+    ) -> None:
+        reading = self._accepted(measure, region)
+        jitter = self._follow(reading, region)
+        if self._is_blind(reading, region):
+            self._look(measure, reading, region, rng)
             return
-        if self.target is not None:
-            centre = self._checked_step(measure, centre, region)
-        is_new = self.left == self.length or not np.array_equal(self.rounds[-1].point, self.point)
-        if is_new:
-            self.rounds = [*self.rounds, Round.of(centre)]
-        else:
-            self.rounds = [*self.rounds[:-1], self.rounds[-1].plus(centre)]
-        if self._is_sweep_due and self.probes.size:
-            steps = self.probes * (-1) ** self.left
-            hessians = curvature.probe(measure, centre, steps, self.metric, region)
-            self.sweeps = [*self.sweeps, Sweep(self.point, hessians, centre.rows, self.is_probed)]
-        self.left -= 1
-        if self.sweeps_due and self.left == self.sweeps_due:
-            model = self._relevant_model(region)
-            self.probes, self.is_probed = model.frame * model.widths, model.is_probed
-        if not self.left:
-            self._end_round(region, rate)
+        field = Field(
+            measure, region, self.position, self.springs, reading, self.prices.multipliers
+        )
+        self.units.follow(field.point, field.gradient)
+        if self.metric is None:
+            slope = field.gradient if field.gradient.any() else field.slopes.sum(0)
+            self.metric = Metric(self.units.first_scale(slope), self.units.shapes)
+            self.springs = 1 / self.metric.diagonal()
+        if self.average.is_drifting and not self.age:
+            self.way_in = min(max(self.way_in, round(c.PAST_DRIFT * self.steps)), c.MOST_WAY_IN)
+        self._probe(field, self.metric, self._move(field, self.metric, jitter, rates), rng)
+        self.steps, self.looks = self.steps + 1, 0
 
-    def _centre(self, measure: Measure, region: Region) -> Reading:
-        for _ in range(4 * c.BACKTRACKS):
-            if (reading := measure(self.point)) is not None:
-                self.last_good = self.point
-                return reading
-            if np.array_equal(self.point, self.last_good):
-                break
-            if self.metric is None:
-                self.approach.retreat(self.point)
-            nearer = region.project((self.point + self.last_good) / 2)
-            self.point = self.last_good if np.array_equal(nearer, self.point) else nearer
-        raise Unmeasurable
+    def _accepted(self, measure: Measure, region: Region) -> Reading:
+        """The reading here, or back at the anchor if the last step failed or made things worse.
 
-    def _checked_step(self, measure: Measure, centre: Reading, region: Region) -> Reading:
-        """Go as far towards the target as lowers the cost, with the limits priced in."""
-        assert self.target is not None and self.metric is not None
-        move, self.target = self.target - self.point, None
-        known, model = self.rounds[-1].table[:, 0], self.model(region)
-        assert model is not None
-        allowed = np.abs(region.excess(known)) + model.units
+        The step then goes on with the same numbers, so that a rare cost is never thrown away.
+        """
+        here = measure(region.nearest(self.position, self.springs))
+        rise = cause = np.zeros(len(self.values))
+        if here is not None and not math.isnan(self.values[0]):
+            rise = self._merit(here.values, region) - self._merit(self.values, region)
+        is_suspect = here is None or self.alarm.is_raised_by(rise)
+        there = None
+        if is_suspect and not np.array_equal(self.position, self.anchor):
+            there = measure(region.nearest(self.anchor, self.springs))
+        if here is not None and there is not None:
+            cause = self._merit(here.values, region) - self._merit(there.values, region)
+        if here is not None and not self.alarm.is_raised_by(cause):
+            self.alarm.follow(rise)
+            return here
+        if there is None:
+            raise Unmeasurable
+        self.alarm.follow(rise - c.BLAMED * cause)
+        self.position, self.owed = self.anchor, np.zeros_like(self.owed)
+        self.pace.slow_down()
+        if self.metric is not None:
+            self.metric.scale = self.metric.scale * c.RECOIL
+        return there
 
-        def excess(reading: Reading) -> np.ndarray:
-            # The change is from shared numbers, and the level from the whole round.
-            return np.abs(region.excess(known + (reading.values - centre.values)))
+    def _follow(self, reading: Reading, region: Region) -> np.ndarray:
+        """Make this position the anchor. Return a sample of the noise in one call's values."""
+        if math.isnan(self.values[0]):  # It is the first.
+            self.level = self.values = reading.values
+        here, there = (region.nearest(z, self.springs) for z in (self.position, self.anchor))
+        explained = [dot(gradient, here - there) for gradient in reading.gradients]
+        jitter = (reading.values - self.values - explained) / math.sqrt(2)
+        self.level = self.level + c.MEMORY * (reading.values - self.level)
+        self.anchor, self.values = self.position, reading.values
+        return jitter
 
-        def merit(reading: Reading) -> float:
-            return reading.values[0] + 2 * np.abs(self.multipliers) @ excess(reading)
+    def _merit(self, values: np.ndarray, region: Region) -> np.ndarray:
+        priced = values[0] + self.prices.multipliers @ values[1:]
+        return np.append(priced, np.abs(region.excess(values)))
 
-        weights, metric = np.append(1, self.multipliers), self.metric
-        for attempt in range(c.BACKTRACKS):
-            point = region.project(self.point + move / c.BACKTRACK**attempt)
-            self.has_overshot |= attempt > 0
-            if (reading := measure(point)) is None:
-                continue
-            taken = point - self.point
-            self._learn_from_step(taken, weights @ (reading.gradients - centre.gradients))
-            # Within the probes one sample's slope is noise, and only its bend may overrule them.
-            is_near = np.abs(np.linalg.lstsq(self.probes, taken, rcond=None)[0]).max(initial=0) < 1
-            bend = weights @ (reading.values - centre.values - centre.gradients @ taken)
-            is_sound = is_near and self.rounds[-1].scatter.any() and bend < taken @ metric @ taken
-            # A limit that is slack here has no price yet, so it must hold for itself.
-            if (excess(reading) <= allowed).all() and (is_sound or merit(reading) <= merit(centre)):
-                self.point = self.last_good = point
-                return reading
-        self.metric = self.metric * c.UNCLEAR_FALL
-        return centre
+    def _is_blind(self, reading: Reading, region: Region) -> bool:
+        """Whether what must change, a broken limit or else the cost, has never shown a slope."""
+        is_broken = region.excess(reading.values) != 0
+        if is_broken.any():
+            slopes = reading.gradients[1:][is_broken], self.prices.slopes[1:][is_broken]
+            return not np.any(slopes)
+        return self.metric is None and not reading.gradients[0].any()
 
-    def _learn_from_step(self, move: np.ndarray, change: np.ndarray) -> None:
-        """Compare the curvature that a `move` met, by its `change` of gradient, with the metric."""
-        assert self.metric is not None
-        ratio = change @ move / (move @ self.metric @ move)
-        if ratio > c.OVERSHOT:
-            self.metric, self.has_overshot = curvature.raised(self.metric, move, change), True
-        elif ratio > 1 / c.OVERSHOT and not self.has_overshot:
-            self.sweeps_due = 0  # The way in needs no better metric yet.
+    def _look(
+        self, measure: Measure, reading: Reading, region: Region, rng: "np.random.Generator"
+    ) -> None:
+        move = plateau.look(self.looks, self.units.sizes, rng)
+        point, self.looks = region.nearest(self.position + move, self.springs), self.looks + 1
+        if (found := measure(point)) is not None and plateau.is_better(found, reading, region):
+            self.position = self.anchor = point
+            self.values, self.looks = found.values, 0
 
-    def _relevant_model(self, region: Region) -> Model:
-        """Forget the rounds that are too far from the minimum or too noisy, oldest first."""
-        while True:
-            model = self.model(region)
-            assert model is not None
-            # The oldest may be near by chance, so all that start in the first half are judged.
-            starts = np.cumsum([0, *(part.rows for part in self.rounds[:-1])])
-            early = [r for r, at in zip(self.rounds[:-1], starts) if at < model.pool.rows / 2]
-            is_noisy = len(self.rounds) > 1 and model.is_noisier_for(self.rounds[0])
-            if not is_noisy and not any(map(model.is_biased_by, early)):
-                return model
-            oldest, heir, *rest = self.rounds
-            if not is_noisy and not model.is_far(oldest.point, heir.point, c.SAME_NOISE):
-                noise = pooled([oldest, heir])
-                heir = heir._replace(scatter=noise.scatter, freedom=noise.freedom)
-            self.rounds = [heir, *rest]
-
-    def _end_round(self, region: Region, rate: np.ndarray) -> None:
-        model = self._relevant_model(region)
-        self._forget_sweeps(model, self.point)
-        kick, error = np.zeros_like(self.point), np.inf
-        if len(self.sweeps) > 1 and model.frame.size:
-            rows = np.array([sweep.rows for sweep in self.sweeps])
-            matrices = curvature.in_frame(self.sweeps, model.weights, model.frame)
-            matrices += model.frame.T @ model.penalty @ model.frame
-            found = curvature.principal(matrices, rows)
-            error = float(np.sqrt(np.mean((found.errors / np.abs(found.values).clip(1e-3)) ** 2)))
-            kick = _off_saddle(model, found)
-            lever = model.metric @ model.frame
-            change = curvature.estimate(matrices, rows, self.has_overshot) - np.eye(len(lever.T))
-            metric = model.metric + lever @ change @ lever.T
-            self.metric = (metric + metric.T) / 2
-            model = self._relevant_model(region)
-        self.multipliers, self.has_overshot = model.plan.multipliers, False
-        target = model.plan.point + kick
-        # That only helps if the rounds so far will be kept beside as many on the other side.
-        half = model.pool._replace(rows=model.pool.rows / 2)
-        if not model.is_far(model.pool.point, target) and not model.is_biased_by(half):
-            is_free = region.on_bound(target) == 0
-            lead = region.along_sums((target - model.pool.point) * is_free, is_free) * is_free
-            target = target + min(c.OVERSHOOT, region.room(target, lead) / 2) * lead
-        target = region.project(self.point + rate * (target - self.point))
-        self.probes = model.frame * model.widths
-        if model.is_long(target - self.point):
-            self.target = target
-        else:
-            self.point = target
-        self._forget_sweeps(model, target)
-        # A sweep that left out a coordinate which is now free still steadies the steps.
-        whole = [sweep for sweep in self.sweeps if sweep.is_probed[model.is_probed].all()]
-        probed = sum(sweep.rows for sweep in self.sweeps) * model.frame.shape[1]
-        is_rough = error > c.CURVATURE_ERROR or len(whole) < 4
-        is_due = len(whole) < 2 or (is_rough and probed < c.PROBE_SHARE * model.pool.rows)
-        self._merge()
-        length = max(c.ROUND_SHARE * model.pool.steps, c.LEAST_SHARE * self.steps)
-        self._begin_round(round(length), 2 * is_due)
-
-    def _begin_round(self, length: int, sweeps: int) -> None:
-        least = max(c.LEAST_ROUND, round(c.ROWS_EACH * len(self.point) * self.calls / self.rows))
-        self.length = self.left = max(length, least)
-        self.sweeps_due = sweeps
-
-    def _forget_sweeps(self, model: Model, point: np.ndarray) -> None:
-        self.sweeps = [s for s in self.sweeps if not model.is_far(s.point, point, c.STALE)]
-
-    def _merge(self) -> None:
-        while len(self.rounds) > c.KEPT:
-            at = lightest_pair([part.rows for part in self.rounds[:-1]])
-            self.rounds = [
-                *self.rounds[:at],
-                pooled(self.rounds[at : at + 2]),
-                *self.rounds[at + 2 :],
+    def _move(self, field: Field, metric: Metric, jitter: np.ndarray, rates: np.ndarray) -> float:
+        """Take a share of the Newton step, and average its aim. Return its whitened length."""
+        pace, prices, size = self.pace, self.prices, len(self.position)
+        trust = pace.brake * min(metric.safe_gain / c.GAIN, 1)
+        gain = trust * c.GAIN * self._decay(metric, field.reading.rows)
+        plain = metric.whitened(field.value())
+        whitened, repricing, free = prices.step(field, metric, plain, gain, self.age)
+        pace.typical = pace.typical or norm(plain)
+        share = pace.share(norm(whitened), is_early=not self.age)
+        step = np.append(-metric.move(whitened), repricing)
+        # After the way in a long step is a rare event, and cutting it would bias the answer.
+        counted = 1 if self.age else share
+        lengths = [counted * norm(plain), counted * norm(free)]
+        if self.age:  # A slope that lasts is no noise.
+            lengths = [
+                norm(now - last) / math.sqrt(2) for now, last in zip((plain, free), self.lasts)
             ]
-        while len(self.sweeps) > c.KEPT:
-            at = lightest_pair([sweep.rows for sweep in self.sweeps])
-            one, other = self.sweeps[at : at + 2]
-            rows = one.rows + other.rows
-            hessians = (one.rows * one.hessians + other.rows * other.hessians) / rows
-            both = Sweep(other.point, hessians, rows, one.is_probed & other.is_probed)
-            self.sweeps = [*self.sweeps[:at], both, *self.sweeps[at + 2 :]]
+        self.lasts = plain, free
+        self._record(field, counted * step, trust * rates.clip(max=1), lengths, jitter)
+        pace.follow(whitened, share, metric, self.age)
+        taken = share * step + c.MEMORY * self.owed
+        if self.age:
+            self.owed = self.owed + step - taken
+        if (pace.haste > 1).any():
+            taken[:size] -= metric.move((pace.haste - 1) * share * whitened)
+        self.position = self.position + gain * rates * taken[:size]
+        prices.move(gain * taken[size:], field.region.limits)
+        return share * norm(whitened)
 
+    def _decay(self, metric: Metric, rows: float) -> float:
+        """The share of the way in's gain that is left."""
+        decay, crowding = (1 + self.age) ** -c.DECAY, max(1 - rows / len(self.position), 0)
+        if crowding:
+            return decay / (1 + c.CROWDED * crowding * min(self.age / c.CROWDED_AGE, 1))
+        return min(decay * metric.shortfall, 1)
 
-def _off_saddle(model: Model, found: curvature.Curvature) -> np.ndarray:
-    """A move downhill along any certainly negative curvature, where the gradient may be zero."""
-    direction = found.directions[:, 0]
-    if found.values[0] >= -max(c.CERTAIN * found.errors[0], 1 / c.CLEAR_FALL):
-        return np.zeros(len(model.frame))
-    move = model.frame @ direction * np.linalg.norm(direction * model.widths) * c.UNCLEAR_FALL
-    return -move if model.slope @ move > 0 else move
+    def _record(
+        self,
+        field: Field,
+        step: np.ndarray,
+        trust: np.ndarray,
+        lengths: list[float],
+        jitter: np.ndarray,
+    ) -> None:
+        """Add a step's aim to the average, and its noises."""
+        reading, multipliers, size = field.reading, self.prices.multipliers, len(self.position)
+        aims = self.position + trust * step[:size], multipliers + trust.max() * step[size:]
+        limits = 0.0
+        if multipliers.any():
+            limits = dot(self.prices.slopes[0] * field.is_free, step[:size])
+        noises = Noises(
+            field=lengths[0],
+            free=lengths[1],
+            cost=jitter[0],
+            priced=jitter[0] + multipliers @ jitter[1:],
+            limits=limits,
+            steps=step if self.has_intervals else step[:0],
+        )
+        # A step that is cut misses a limit, and one that is mostly noise feels the cost's bends.
+        if not self.age and (len(multipliers) or c.FEW_ROWS * reading.rows < size):
+            self.average.unsettled = self.average.work + reading.rows
+
+        def scales() -> tuple[np.ndarray, np.ndarray]:
+            rest, grain = np.zeros(2 * len(multipliers)), field.region.precision * self.units.sizes
+            return np.append(grain, rest), np.append(self.springs * field.is_free, rest)
+
+        self.average.add(
+            np.concatenate([*aims, reading.values[1:]]), reading.rows, noises.flat(), scales
+        )
+
+    def _probe(self, field: Field, metric: Metric, step: float, rng: "np.random.Generator") -> None:
+        """Spend one more call on the metric, or else on the twin, if either is due."""
+        size, pace, average, region = len(self.position), self.pace, self.average, field.region
+        is_due = not self.age or self.steps % (c.RARELY if metric.fits else 2) == 0
+        is_twin_due = self.has_intervals and self.twin.is_due(average.work, average.rows)
+        if not (is_due or is_twin_due):
+            return
+        length = c.LATE_PROBE * pace.typical if self.age else pace.brake * min(step, pace.typical)
+        # With fewer replications than coordinates, a whole step's length is mostly noise.
+        length *= math.sqrt(min(field.reading.rows / size, 1))
+        rounding = norm(region.precision * field.point * np.sqrt(self.springs))
+        if not (length := max(length, c.ROUNDINGS * rounding)):
+            return
+        if not is_due:
+            if self.twin.offset is None:
+                units = np.maximum(self.units.sizes, c.TWIN_UNIT * self.noisy_step())
+                self.twin.start(
+                    metric,
+                    field.is_free / units**2,
+                    length * metric.shortfall,
+                    rng.normal(size=size),
+                )
+            self.twin.follow(field, metric, self.prices, self.springs, average.work)
+            return
+        probe = (2.0 * rng.integers(2, size=size) - 1) * (length / math.sqrt(size))
+        move = metric.move(probe)
+        if (change := field.change(move)) is None:
+            metric.learn(2 * probe, probe)  # It was too long.
+        else:
+            damping = self.units.damping(field.gradient, length / math.sqrt(size))
+            metric.learn(metric.whitened(change + damping * move), probe)
+        point, slack = region.nearest(self.position, self.springs), self.springs
+        self.springs = 1 / metric.diagonal()
+        if region.is_bounded:  # A stiffer spring keeps its force.
+            self.position = point + (self.position - point) * np.minimum(slack / self.springs, 1)

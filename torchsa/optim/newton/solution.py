@@ -6,161 +6,137 @@ import numpy as np
 
 from torchsa.core.statistics import student_quantile
 from torchsa.optim.newton import constants as c
-from torchsa.optim.newton import curvature
-from torchsa.optim.newton.model import Model
+from torchsa.optim.newton.noises import Noises
 from torchsa.optim.newton.region import Region
 from torchsa.optim.newton.search import Search
 
-# An interval needs so many degrees of freedom behind its noise.
-_LEAST_FREEDOM = 8
-# A direction whose curvature is under this share of the metric's, once that has had its chance to
-# fall, is flat. A coordinate is part of it past this share of its own variance.
-_FLAT, _INVOLVED = 0.02, 1e-3
-# It is not flat if its slope is so many standard errors.
-_SLOPING = 5.0
-# Past this relative error, a measured Hessian may hide a direction that is far flatter.
-_BLURRED = 0.55
+# A multiplier within this share of its reach from 0 is that of a limit which noise only touched.
+_PRICED = 0.4
 
 FAULTS = {
     "early": "too few steps were made near a minimum. Run longer, or see that the cost has one",
     "moving": "the search was still moving. Run longer, or add bounds if the cost has no minimum",
-    "worse": "the search ended worse than its start, which is returned. Raise the budget",
-    "infeasible": "no point in reach meets the limits. Widen them, or start elsewhere",
-    "unclear": "some curvature is lost in the noise, so some intervals are not valid. Run longer",
-    "flat": "the cost is flat in some direction, and the coordinates along it have no interval",
+    "blind": "the cost has shown no slope. Start where it changes with the parameters",
+    "many": f"a network, or a model of over {c.MOST_INTERVALS} coordinates, gets no intervals",
+    "stepped": "whole numbers, and a cost made of steps, give the coordinates no intervals",
+    "flat": "the cost is flat in some direction, or too nearly so for its noise, and the "
+    "coordinates along it have no interval",
 }
 
 
 class Solution(NamedTuple):
-    """The answer. Errors are infinite where none is valid.
+    """The answer. A reach is how far an interval goes either way, and is infinite if none is valid.
 
     Attributes:
         point: The estimate of the minimum.
-        errors: Each coordinate's standard error.
-        values: The cost and each output there.
-        value_errors: Their standard errors.
-        freedom: The degrees of freedom behind `errors`, with the curvature's own doubt.
-        value_freedom: Those behind `value_errors`.
-        on_bound: The coordinates on a bound.
-        multipliers: Each output's, which is not zero if its limit binds.
+        centre: The same before the bounds are applied, about which the intervals lie.
+        reach: Each coordinate's.
+        outputs: Each output's mean over the steps that count.
+        multipliers: Each output's, which is 0 unless its limit binds.
+        multiplier_reach: Theirs.
+        priced_reach: That of the least cost, from the doubt about where the limits lie.
+        excess: The cost above the least that the noise alone is expected to leave.
+        noise: One replication's standard deviation of the cost.
         fault: A key of `FAULTS`, or `None`.
     """
 
     point: np.ndarray
-    errors: np.ndarray
-    values: np.ndarray
-    value_errors: np.ndarray
-    freedom: float
-    value_freedom: float
-    on_bound: np.ndarray
+    centre: np.ndarray
+    reach: np.ndarray
+    outputs: np.ndarray
     multipliers: np.ndarray
+    multiplier_reach: np.ndarray
+    priced_reach: float
+    excess: float
+    noise: float
     fault: str | None
 
-    def reach(self, level: float) -> np.ndarray:
-        return student_quantile(level, self.freedom) * self.errors
-
-    def interval(self, level: float, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
         """Within the bounds, unless it is infinite."""
-        reach = self.reach(level)
-        ends = (self.point + sign * reach for sign in (-1, 1))
-        low, high = (np.where(reach < np.inf, e.clip(region.low, region.high), e) for e in ends)
-        return low, high
+        is_valid = self.reach < np.inf
+        ends = self.centre - self.reach, self.centre + self.reach
+        low, high = (np.where(is_valid, end.clip(region.low, region.high), end) for end in ends)
+        return np.minimum(low, self.point), np.maximum(high, self.point)
+
+    def half_widths(self, region: Region) -> np.ndarray:
+        """How far each interval reaches from the estimate, on its longer side."""
+        low, high = self.interval(region)
+        return np.maximum(high - self.point, self.point - low)
 
 
-def solution(search: Search, region: Region) -> Solution:
-    """The covariance is H⁻¹ΣH⁻¹ / n on the moves that the bounds and limits leave free."""
-    model, outputs = search.model(region), len(region.limits)
-    blank = Solution(
-        point=search.last_good,
-        errors=np.full(len(search.point), np.inf),
-        values=np.full(1 + outputs, np.nan),
-        value_errors=np.full(1 + outputs, np.inf),
-        freedom=1.0,
-        value_freedom=1.0,
-        on_bound=region.on_bound(search.last_good) != 0,
-        multipliers=np.zeros(outputs),
-        fault="early",
-    )
-    if model is None:
-        return blank
-    pool, point = model.pool, region.project(model.plan.point)
-    is_near = not model.is_far(pool.point, point, c.STALE)
-    if not is_near:  # That step has not been checked, so the answer is where the search stands.
-        last = search.rounds[-1]
-        errors = model.value_noise() / last.rows**0.5 if pool.freedom else blank.value_errors
-        return blank._replace(
-            values=last.table[:, 0],
-            value_errors=errors,
-            value_freedom=max(pool.freedom, 1),
-            fault="moving" if model.plan.is_feasible else "infeasible",
-        )
-    values = pool.table[:, 0] + pool.table[:, 1:] @ (point - pool.point)
-    hessian = model.metric - model.penalty
-    move = point - pool.point
-    values[0] += move @ hessian @ move / 2
-    if search.sweeps:  # A limit that only its tangent can meet shows here.
-        rows = [sweep.rows for sweep in search.sweeps]
-        bends = np.average([sweep.hessians for sweep in search.sweeps], axis=0, weights=rows)
-        values[1:] += bends[1:] @ move @ move / 2
-    else:
-        values[1:] = pool.table[1:, 0]
-    known = blank._replace(
+def solution(search: Search, region: Region, level: float) -> Solution:
+    average, size, count = search.average, len(search.point), len(region.limits)
+    point, unknown = search.answer(region), np.full(size + count, np.inf)
+    found = Solution(
         point=point,
-        values=values,
-        value_errors=model.value_noise() / pool.rows**0.5,
-        value_freedom=max(pool.freedom, 1),
-        on_bound=region.on_bound(point) != 0,
-        multipliers=model.plan.multipliers,
+        centre=point,
+        reach=unknown[:size],
+        outputs=search.level[1:],
+        multipliers=np.zeros(count),
+        multiplier_reach=unknown[size:],
+        priced_reach=0.0,
+        excess=0.0,
+        noise=0.0,
+        fault=_fault(search),
     )
-    if not model.plan.is_feasible:
-        return known._replace(fault="infeasible")
-    sweeps = [sweep for sweep in search.sweeps if sweep.is_probed[model.is_probed].all()]
-    if pool.freedom < _LEAST_FREEDOM or (model.frame.size and len(sweeps) < 2):
-        return known
-    errors, doubt, fault = _errors(model, sweeps)
-    return known._replace(errors=errors, freedom=1 / (1 / pool.freedom + 2 * doubt**2), fault=fault)
+    if search.metric is None:
+        return found
+    centre, multipliers, outputs = np.split(average.mean(), [size, size + count])
+    noises = Noises.of(average.noises())
+    found = found._replace(
+        outputs=outputs,
+        multipliers=multipliers,
+        excess=noises.free**2 / (2 * search.metric.likeness),
+        noise=noises.cost * average.rows**0.5,
+    )
+    if not search.age or not (search.has_intervals or count):
+        return found
+    priced_reach, reach = _reaches(search, region, point, level)
+    is_priced = np.abs(multipliers) > reach[size:] * _PRICED
+    if average.is_drifting:
+        reach = unknown
+    grain = c.ROUNDINGS * region.precision * np.abs(point) * region.is_inside(point)
+    if search.has_corners:
+        grain += c.CORNER * search.noisy_step()
+    return found._replace(
+        centre=point if region.sums else centre,
+        reach=np.where(search.twin.has_met, np.hypot(reach[:size], grain), np.inf),
+        multipliers=multipliers * is_priced,
+        multiplier_reach=reach[size:],
+        priced_reach=priced_reach,
+    )
 
 
-def _errors(model: Model, sweeps: list[curvature.Sweep]) -> tuple[np.ndarray, float, str | None]:
-    """Each coordinate's standard error, the relative error of those, and any fault."""
-    frame, pool = model.frame, model.pool
-    if not frame.size:
-        return np.zeros(len(frame)), 0.0, None
-    binding = np.flatnonzero(model.plan.multipliers)
-    jacobian = pool.table[1 + binding, 1:] @ frame
-    # The limits fix some moves, by their own noise. The curvature fixes the rest.
-    across = np.linalg.pinv(jacobian)
-    free = np.linalg.svd(jacobian)[2][len(binding) :].T if len(binding) else np.eye(frame.shape[1])
-    rows = np.array([sweep.rows for sweep in sweeps])
-    matrices = curvature.in_frame(sweeps, model.weights, frame)
-    reduced = free.T @ matrices @ free
-    found = curvature.along(reduced, rows, np.linalg.eigh(curvature.convex(reduced, rows))[1])
-    is_flat = (np.abs(found.values) < _FLAT) & (found.errors < _FLAT)
-    directions = free @ found.directions
-    # A direction may only seem flat: too few replications leave some unseen, and it may slope.
-    slopes = np.abs(model.slope @ frame @ directions) - c.CERTAIN * model.rounding.max()
-    chance = pool.noise(model.functionals((frame @ directions).T)) / pool.rows**0.5
-    is_flat &= (slopes <= _SLOPING * chance) & (rows.sum() > 2 * len(slopes))
-    is_unclear = ~is_flat & (found.values < np.maximum(2 * found.errors, _FLAT))
-    inverse = (directions / np.where(is_flat | is_unclear, np.inf, found.values)) @ directions.T
-    by_limits = across - inverse @ np.tensordot(rows / rows.sum(), matrices, 1) @ across
-    weights = model.functionals(frame @ inverse @ frame.T, is_augmented=False)
-    weights[:, (1 + binding) * pool.table.shape[1]] += frame @ by_limits
-    errors = pool.noise(weights) / pool.rows**0.5
-    # Without noise, the last step and the dtype bound the error.
-    rounding = model.region.precision * np.abs(model.plan.point) + np.abs(frame) @ model.rounding
-    errors = np.hypot(errors, rounding * model.is_probed)
-    is_clear, doubt = ~(is_flat | is_unclear), 0.0
-    if is_clear.any():
-        doubt = float(np.mean(np.square(found.errors / found.values)[is_clear])) ** 0.5
-        # The answer is a step away from the rounds, and the step is as wrong as the curvature.
-        unit = directions[:, is_clear] / np.sqrt(found.values[is_clear])
-        spread = curvature.relative_error(unit.T @ matrices @ unit, rows)
-        step = model.in_frame(pool.point - model.plan.point) @ unit
-        lag = frame @ unit @ (step * (1 - found.values[is_clear]))
-        blur = spread * np.sqrt(np.square(frame @ unit).sum(1) * np.square(step).mean())
-        errors = np.hypot(errors, np.hypot(lag, blur))
-        is_unclear |= is_clear & (spread > _BLURRED)
-    loose = np.square(frame @ directions[:, is_flat | is_unclear]).sum(1)
-    errors[loose > _INVOLVED * np.square(frame).sum(1)] = np.inf
-    return errors, doubt, "unclear" if is_unclear.any() else "flat" if is_flat.any() else None
+def _reaches(
+    search: Search, region: Region, point: np.ndarray, level: float
+) -> tuple[float, np.ndarray]:
+    """That of the cost from the limits, and those of the coordinates and the multipliers."""
+    average, size, count = search.average, len(point), len(region.limits)
+    means, is_free = average.counted[:, : size + count], region.is_inside(point)
+    if region.sums:  # A sum's coordinates share a shift, which is no part of the answer.
+        means[:, :size] = [region.nearest(row, search.springs) for row in means[:, :size]]
+    costs = means[:, :size] @ (search.prices.slopes[0] * is_free) if count else 0 * means[:, 0]
+    errors, freedom = average.errors(np.column_stack([costs, means]))
+    # A few batches may agree by chance, but the steps' own noise is known well.
+    least, noises = np.zeros(len(errors)), Noises.of(average.noises())
+    least[: 1 + len(noises.steps)] = np.append(noises.limits, noises.steps)
+    if search.metric and not count:  # A limit pulls by itself, whatever the metric.
+        least *= max(1 / search.metric.most_pull, search.metric.shortfall)
+    for places, _ in region.sums:
+        least[1 + places] = 0
+    reach = np.maximum(
+        student_quantile(level, freedom) * errors, student_quantile(level, np.inf) * least
+    )
+    return float(reach[0]), reach[1:]
+
+
+def _fault(search: Search) -> str | None:
+    if search.metric is None:
+        return "blind" if search.looks else "early"
+    if not search.has_intervals:
+        return "many"
+    if not search.age:
+        return "early"
+    if search.average.is_drifting:
+        return "moving"
+    return None if search.twin.has_met.all() else "flat" if search.twin.work else "early"

@@ -11,8 +11,11 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
-from torchsa.solve.optima.problem import as_optimizer
-from torchsa.solve.optima.run import Run
+from torchsa.solve.optimize.model import Model
+from torchsa.solve.optimize.problem import as_optimizer
+from torchsa.solve.optimize.run import Options, Run
+from torchsa.solve.optimize.tails import refuse_wrong_tail
+from torchsa.solve.optimize.whole import as_integrality
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -21,7 +24,6 @@ if TYPE_CHECKING:
 _CURES = {
     "constraints": "Here constraint= takes a Box or a Simplex, and limits= bounds the mean of "
     "anything that the objective returns.",
-    "integrality": "Whole numbers have no gradient, so use minimize.",
     "executor": "optimize runs its replications side by side as tensors. minimize takes one.",
 }
 
@@ -35,6 +37,8 @@ def optimize(
     bounds: Any = None,
     constraint: Constraint | None = None,
     limits: Any = None,
+    integrality: Any = None,
+    batch: int | None = None,
     maximize: bool = False,
     tolerance: float | None = None,
     level: float = 0.95,
@@ -47,12 +51,13 @@ def optimize(
 ) -> "OptimizeResult":
     """Find a local minimum of `E[objective(sim)]`, with an interval for each coordinate.
 
-    It feeds `Auto`'s gradients to `Newton`, in calls that grow as the answer settles. The
-    parameters end at the answer, even after Ctrl-C or an error.
+    It feeds `Auto`'s gradients to `Newton`, in calls that grow as the answer settles. Fresh runs
+    then judge that answer, and measure its cost. The parameters end at the answer, even after
+    Ctrl-C or an error.
 
     Args:
         objective: A function of `sim` that returns a cost for each replication.
-        params: Tensors, `(name, tensor)` pairs, group dicts or a module; at most 500 coordinates.
+        params: Tensors, `(name, tensor)` pairs, group dicts or a module, a network included.
         budget: The most replications to run, with the estimator's replays and guards.
         estimator: Any that takes an objective, or a risk wrapper. Its `replications` and `seed`
             are overruled. `None` is `Auto`.
@@ -60,6 +65,10 @@ def optimize(
         constraint: A `Box` or a `Simplex`, in place of `bounds`.
         limits: A `(low, high)` pair for the mean of each output. The objective then returns a
             column for the cost and one for each output.
+        integrality: One bool, or one for each coordinate. Those end as whole numbers, though the
+            objective is run between whole values on the way.
+        batch: The count of independent parts for which the objective returns a column each. The
+            cost is their mean.
         maximize: Whether to climb.
         tolerance: Stop once every interval reaches at most so far from its estimate.
         level: The chance that an interval covers its value.
@@ -86,15 +95,20 @@ def optimize(
     refuse_unknown("optimize", unknown, **_CURES)
     budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
     tolerance = None if tolerance is None else check_number("tolerance", tolerance, above=0)
+    batch = None if batch is None else check_count("batch", batch)
     check_loop_options(callback, progress, log_dir)
     estimator = Auto(seed=0) if estimator is None else estimator
     simulating_part(estimator)
     optimizer = as_optimizer(params, bounds, constraint, limits, maximize=maximize, seed=seed)
-    run = Run(objective, estimator, optimizer, budget, tolerance, level, seed)
-    options: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
+    coordinates = optimizer.coordinates()
+    refuse_wrong_tail(estimator, maximize, coordinates.region.limits)
+    is_whole = as_integrality(integrality, coordinates.region)
+    options = Options(budget, tolerance, level, seed, batch, is_whole)
+    run = Run(Model(objective, estimator, batch, coordinates), optimizer, options)
+    looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     try:
-        return run_job(run, "replication", **options, checkpoint=checkpoint, spans_ranks=True)
+        return run_job(run, "replication", **looping, checkpoint=checkpoint, spans_ranks=True)
     finally:
         with uninterrupted():
-            if optimizer.evaluations:
-                run.coordinates.write(run.answer().point)
+            if optimizer.search:
+                coordinates.write(run.point())

@@ -11,12 +11,19 @@ from torchsa.core.constraints import Box, Constraint
 from torchsa.core.pairing import Pairing, paired
 from torchsa.optim.newton import Newton
 from torchsa.optim.newton.coordinates import Coordinates
+from torchsa.optim.newton.region import Region
 from torchsa.optim.newton.search import Search
 from torchsa.solve.domain import as_ends, as_limits
 
 
 class LimitedNewton(Newton):
-    """Its closure takes the call's pairing and returns a surrogate: the cost, then the outputs."""
+    """Its closure takes the call's pairing and returns a surrogate: the cost, then the outputs.
+
+    Attributes:
+        pinned: For each coordinate, the value at which it is held, or NaN.
+    """
+
+    pinned: np.ndarray | None = None
 
     @property
     def search(self) -> Search | None:
@@ -33,18 +40,33 @@ class LimitedNewton(Newton):
         """Take one step, whose calls each have so many replications."""
         self._step(closure, replications)
 
+    def restart(self, point: np.ndarray) -> None:
+        """Forget the search, and go on from `point`."""
+        coordinates = self._coordinates()
+        search = Search(point, coordinates.shapes, len(self._limits))
+        self._commit(search, coordinates, [param.grad for param in coordinates.params])
+
+    def _region(self) -> Region:
+        region = super()._region()
+        if self.pinned is None:
+            return region
+        low, high = np.fmax(region.low, self.pinned), np.fmin(region.high, self.pinned)
+        sums = [each for each in region.sums if np.isnan(self.pinned[each.places]).all()]
+        return region._replace(low=low, high=high, sums=sums, is_bounded=True)
+
     def _measured(
         self, closure: Callable[..., Any], coordinates: Coordinates, pairing: Pairing
     ) -> tuple[Any, np.ndarray]:
         with paired(pairing), torch.enable_grad():
-            outputs = closure(pairing).reshape(-1)
-            if len(outputs) != 1 + len(self._limits):
+            outputs = closure(pairing)
+            if outputs.numel() != 1 + len(self._limits):
                 raise ValueError(
                     f"Invalid limits with {len(self._limits)} pairs, for an objective with "
-                    f"{len(outputs)} columns. Return the cost first, and then one column for each "
-                    "(low, high) pair of limits."
+                    f"{outputs.numel()} columns. Return the cost first, and then one column for "
+                    "each (low, high) pair of limits."
                 )
-            grads = [_gradients(output, coordinates.params) for output in outputs]
+            each = outputs.unbind() if outputs.ndim else [outputs]
+            grads = [_gradients(output, coordinates.params) for output in each]
         if self._search is None:
             for name, *of_param in zip(labels(self), *grads):
                 if all(grad is None for grad in of_param):
@@ -52,8 +74,8 @@ class LimitedNewton(Newton):
                         f"Invalid params: the objective never uses {name!r}. Leave it out, or "
                         "compute from it inside the objective, with no .item() or .detach()."
                     )
-        values = outputs.detach().cpu().double().numpy()
-        return None, np.column_stack([values, [coordinates.flat(row) for row in grads]])
+        rows = [np.append(value.item(), coordinates.flat(row)) for value, row in zip(each, grads)]
+        return None, np.array(rows)
 
 
 def _gradients(output: Tensor, params: list[Tensor]) -> list[Tensor | None]:

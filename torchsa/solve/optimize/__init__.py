@@ -1,0 +1,5 @@
+"""`optimize` and its parts."""
+
+from torchsa.solve.optimize.door import optimize
+
+__all__ = ["optimize"]

@@ -1,0 +1,117 @@
+"""How `optimize` divides its budget: between the search and the verdict, and among the calls."""
+
+import math
+
+from torchsa.core.saved_state import Checkpointed
+from torchsa.estimators.base import GradientEstimator
+from torchsa.estimators.simulation import simulating_part
+from torchsa.risk.base import tracked_levels
+from torchsa.risk.window import tail_shares
+from torchsa.solve.verdict.trial import LEAST_BUDGET
+
+# A search makes about so many calls, and so many more for each coordinate, up to so many. Each
+# call has a fixed cost in time, and the metric needs a few for each coordinate.
+_CALLS, _CALLS_EACH, _MOST_CALLS = 440, 12, 1800
+# Beside so many replications that cost is small, so a large budget buys more calls.
+_LARGE_CALL = 1000
+# A first answer needs so many, with so many more for each coordinate, up to so many.
+_FEWEST_CALLS, _FEWEST_CALLS_EACH, _MOST_FEWEST_CALLS = 40, 4, 240
+# Calls grow as this + (the share that is spent)^⅔, and so with the square of the time. The way in
+# is then cheap, and the average has little noise to bias it. The second number is the mean of the
+# inverse of that, over the budget.
+_FIRST_SIZE, _MEAN_INVERSE = 0.06, 2.02
+# The fewest replications of a call, for a gradient and for values, and the most, for the memory.
+_LEAST_ROWS, _LEAST_VALUE_ROWS, MOST_ROWS = 4, 2, 8192
+# A risk measure's threshold comes from a call's own costs, and needs so many beyond it. A measure
+# with many levels gives the outermost little weight, and is served at this tail.
+_TAIL_ROWS, _SERVED_TAIL = 10, 0.02
+# The verdict's share of the budget: for a smooth cost, and where values must settle the last step.
+_VERDICT_SHARE, _DISCRETE_SHARE = 0.09, 0.3
+# The price of a call is not known until one has run without the guards.
+UNPRICED_STEPS = 3
+# A step makes at most so many calls, and their replays may be so much dearer than usual.
+_STEP_CALLS, _MARGIN = 3, 1.25
+# With a tolerance the budget is a cap, and calls are sized for so many times the work so far.
+_HORIZON = 4
+# It does not stop before so many times the root of the budget, or this share of it if that is less.
+# A cost that has not come yet leaves no trace, and a larger budget says that rarer ones matter.
+_PATIENCE, _MOST_PATIENCE = 30, 0.1
+
+
+class Schedule(Checkpointed):
+    """Counts the replications, and sizes the next call.
+
+    Attributes:
+        spent: The replications run so far.
+        begun: Those when the present search began.
+        price: Those that a call runs for each of its own, with its replays.
+        checked_price: The same for a call that runs the guards too.
+    """
+
+    checkpointed = ("spent", "begun", "price", "checked_price")
+
+    def __init__(
+        self, budget: int, size: int, estimator: GradientEstimator, has_tolerance: bool
+    ) -> None:
+        self.budget, self._size, self._has_tolerance = budget, size, has_tolerance
+        self._sampling = simulating_part(estimator).sampling
+        self.least_rows, self.least_value_rows = _least_rows(estimator)
+        self.spent, self.begun, self.price, self.checked_price = 0, 0, 1.0, 1.0
+
+    @property
+    def patience(self) -> float:
+        return min(_PATIENCE * math.sqrt(self.budget), _MOST_PATIENCE * self.budget)
+
+    def check(self) -> None:
+        calls = min(_FEWEST_CALLS + _FEWEST_CALLS_EACH * self._size, _MOST_FEWEST_CALLS)
+        least = math.ceil(self.least_rows * calls * self.price) + self.reserve(0, False)
+        if self.budget < least:
+            raise ValueError(
+                f"Invalid budget={self.budget:,} for {self._size:,} coordinates of this model, "
+                f"which need {least:,} replications for a first answer. Raise the budget, or pass "
+                "fewer params."
+            )
+
+    def reserve(self, work: float, is_discrete: bool) -> int:
+        """The verdict's replications, out of so many in all."""
+        share = _DISCRETE_SHARE if is_discrete else _VERDICT_SHARE
+        return max(int(share * work), LEAST_BUDGET * self.least_value_rows)
+
+    def rows(self, end: int, steps: int) -> int:
+        """The replications of the next step's calls, or 0 if it might pass `end`."""
+        done, whole = self.spent - self.begun, end - self.begun
+        if self._has_tolerance:
+            whole = min(whole, _HORIZON * max(done, math.ceil(self.patience)))
+        calls = min(max(_CALLS + _CALLS_EACH * self._size, whole / _LARGE_CALL), _MOST_CALLS)
+        growth = _FIRST_SIZE + (done / max(whole, 1)) ** (2 / 3)
+        wanted = _MEAN_INVERSE * growth * whole / (calls * self.price) * (steps >= UNPRICED_STEPS)
+        dearest = _MARGIN * ((_STEP_CALLS - 1) * self.price + max(self.price, self.checked_price))
+        affordable = (end - self.spent) / dearest
+        # The last few are left to the verdict, since small calls would only add noise.
+        if affordable < max(self.least_rows, min(wanted, MOST_ROWS) / 2):
+            return 0
+        return self.granted(max(min(wanted, affordable), self.least_rows))
+
+    def granted(self, rows: float) -> int:
+        """The most replications, up to `rows`, that one call can have under this sampling."""
+        rows = int(min(rows, MOST_ROWS))
+        if self._sampling == "sobol":
+            return 2 ** int(math.log2(rows))
+        return rows - rows % 2 if self._sampling == "antithetic" else rows
+
+    def count(self, replications: float, rows: int, is_checked: bool) -> None:
+        """One call of the search."""
+        self.spent += round(replications)
+        if is_checked:
+            self.checked_price = replications / rows
+        else:  # Replays vary by chance, so ten calls are averaged.
+            self.price += (replications / rows - self.price) / (10 if self.price > 1 else 2)
+
+
+def _least_rows(estimator: GradientEstimator) -> tuple[int, int]:
+    if (levels := tracked_levels(estimator)) is None:
+        return _LEAST_ROWS, _LEAST_VALUE_ROWS
+    tails = tail_shares(levels)
+    tail = tails.min() if tails.size == 1 else max(tails.min(), _SERVED_TAIL)
+    rows = 2 ** math.ceil(math.log2(_TAIL_ROWS / tail))
+    return rows, rows // 2

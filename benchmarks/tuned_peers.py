@@ -125,6 +125,7 @@ def row(kind):
     if not job.has_jumps:
         adam_seconds = timed(lambda: adam(job, 0, rate, batch, is_relative, True))[1] + scoring
     ours = np.mean(seconds) - scoring
+    has_slope = job.costs(Plain(2, 0), *job.start(0)).requires_grad
     return [
         kind.__name__,
         "bound" if job.limit else "%",
@@ -133,7 +134,9 @@ def row(kind):
         f"{sum(result.success for result in results)} of {RUNS}",
         coverage(job, results),
         f"{rounded(adams)} at {rate:g}{' × start' * is_relative}, {batch}",
-        rounded(tuned(job, lbfgs, [(passes,) for passes in PASSES])[1]),
+        rounded(tuned(job, lbfgs, [(passes,) for passes in PASSES])[1])
+        if has_slope
+        else "no slope",
         f"{ours:.1f} s",
         f"{ours / (adam_seconds - scoring):.1f}×",
     ]

@@ -1,7 +1,7 @@
 """Every constant of `Newton`'s search, with its reason."""
 
 # Sizes.
-# It keeps some fifty float64 vectors on the CPU, which is 4 GB at this count.
+# A run holds about 700 bytes for each coordinate on the CPU, which is 7 GB at this count.
 MAX_COORDINATES = 10_000_000
 # A dense factor of the metric takes its side squared, in memory and in time for each step.
 DENSE = 1024

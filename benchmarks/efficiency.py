@@ -9,7 +9,7 @@ import torchsa as sa
 from benchmarks.efficiency_problems import DEVELOPMENT, HELD_OUT
 from benchmarks.measure import in_parallel, print_table
 
-BUDGET, RUNS, STOPPED_RUNS, LOOP_RUNS = 25_600, 50, 10, 3
+BUDGET, RUNS, STOPPED_RUNS, LOOP_RUNS = 25_600, 200, 10, 3
 CALLS, REPLICATIONS = 1000, 64
 HEADER = [
     "",

@@ -11,7 +11,7 @@ from benchmarks.efficiency_problems import normal
 from benchmarks.measure import in_fresh_process, peak_megabytes, print_table
 from benchmarks.real_jobs import Newsvendors
 
-WIDTHS, ROUNDS = (100, 316, 1000), 3
+WIDTHS, ROUNDS = (100, 316, 1000), 9
 
 
 def callback_share(run):

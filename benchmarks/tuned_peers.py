@@ -147,11 +147,13 @@ def rounded(score):
 
 
 def coverage(job, results):
-    """An infinite interval counts as a miss, unless all are."""
+    """Of the coordinates whose optimum is on no bound. An infinite interval counts as a miss."""
     low, high = np.array([result.interval for result in results]).transpose(1, 0, 2)
     if not hasattr(job, "best") or not np.isfinite(high - low).any():
         return ""
-    return f"{np.mean((low <= job.best) & (job.best <= high) & np.isfinite(high - low)):.1%}"
+    is_free = ~np.isin(job.best, job.options.get("bounds", ()))
+    is_covered = (low <= job.best) & (job.best <= high) & np.isfinite(high - low)
+    return f"{is_covered[:, is_free].mean():.1%}"
 
 
 def main():

@@ -84,7 +84,7 @@ def test_a_network_is_trained_and_claims_no_interval():
         return (model(inputs) - (2 * inputs).sin() - noise(sim, 1) / 10).square()[:, 0]
 
     options = {"estimator": sa.Pathwise(), "seed": 0, "progress": False}
-    result = sa.optimize(cost, model, budget=6000, **options)
+    result = sa.optimize(cost, model, budget=10_000, **options)
     assert result.success and "gets no intervals" in result.message
     assert result.fun < 0.025  # The least is 0.01, and a constant gives 0.51.
     assert np.isinf(result.interval).all() and result.optimum_interval[0] == -np.inf

@@ -74,7 +74,10 @@ GAIN, DECAY = 0.3, 0.8
 # With far fewer replications than coordinates, the steps' noise adds up until the cost's bends bias
 # the average. There the gain is divided by up to 1 + this, once the search has this age.
 CROWDED, CROWDED_AGE = 1.5, 0.25
-# And the way in is left out of the average while it has so many times fewer.
+# A bound is a corner of the field, where the steps' noise biases the average at first order. So the
+# gain is also divided by up to 1 + this times the share of the coordinates that bounds hold.
+HELD = 6.0
+# The way in is left out of the average while the replications are so many times fewer.
 FEW_ROWS = 4
 # No step counts for more than so many typical ones: on the way in, and after it.
 EARLY_CLIP, LATE_CLIP = 2.0, 4.0

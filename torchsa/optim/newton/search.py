@@ -213,7 +213,7 @@ class Search(Checkpointed):
         """Take a share of the Newton step, and average its aim. Return its whitened length."""
         pace, prices, size = self.pace, self.prices, len(self.position)
         trust = pace.brake * min(metric.safe_gain / c.GAIN, 1)
-        gain = trust * c.GAIN * self._decay(metric, field.reading.rows)
+        gain = trust * c.GAIN * self._decay(metric, field)
         plain = metric.whitened(field.value())
         whitened, repricing, free = prices.step(field, metric, plain, gain, self.age)
         pace.typical = pace.typical or norm(plain)
@@ -238,10 +238,11 @@ class Search(Checkpointed):
         prices.move(gain * taken[size:], field.region.limits)
         return share * norm(whitened)
 
-    def _decay(self, metric: Metric, rows: float) -> float:
+    def _decay(self, metric: Metric, field: Field) -> float:
         """The share of the way in's gain that is left."""
-        decay, crowding = (1 + self.age) ** -c.DECAY, max(1 - rows / len(self.position), 0)
-        if crowding:
+        held = 1 - field.is_free.mean()
+        decay = (1 + self.age) ** -c.DECAY / (1 + c.HELD * held * min(self.age, 1))
+        if crowding := max(1 - field.reading.rows / len(self.position), 0):
             return decay / (1 + c.CROWDED * crowding * min(self.age / c.CROWDED_AGE, 1))
         return min(decay * metric.shortfall, 1)
 

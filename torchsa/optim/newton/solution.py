@@ -127,6 +127,8 @@ def _reaches(
     reach = np.maximum(
         student_quantile(level, freedom) * errors, student_quantile(level, np.inf) * least
     )
+    # Held coordinates echo perfectly, and hide from the probes how slowly the free ones forget.
+    reach[1 : 1 + size][is_free] /= search.twin.pull ** (1 - is_free.mean())
     return float(reach[0]), reach[1:]
 
 

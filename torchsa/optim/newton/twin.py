@@ -22,17 +22,18 @@ class Twin(Checkpointed):
         length: The first offset's whitened length.
         steps: Those of this trial.
         pulls: Since they first met, the sum of the shares of the offset that each Newton step
-            would undo, and of their squares. It is `None` until then.
+            would undo, of their squares, and their count. It is `None` until then.
         work: The search's replications when the last trial ended.
         has_met: For each coordinate, whether they met in that trial.
+        pull: The share that a step undid in that trial, along the direction that lasted longest.
     """
 
-    checkpointed = ("offset", "length", "steps", "pulls", "work", "has_met")
+    checkpointed = ("offset", "length", "steps", "pulls", "work", "has_met", "pull")
 
     def __init__(self, size: int) -> None:
         self.offset: np.ndarray | None = None
         self.pulls: np.ndarray | None = None
-        self.length, self.steps, self.work = 0.0, 0, 0.0
+        self.length, self.steps, self.work, self.pull = 0.0, 0, 0.0, 1.0
         self.has_met = np.zeros(size, dtype=bool)
 
     def is_due(self, work: float, counted: float) -> bool:
@@ -61,7 +62,7 @@ class Twin(Checkpointed):
             step = metric.move(whitened / max(norm(whitened) / (c.EARLY_CLIP * self.length), 1))
             if self.pulls is not None:
                 pull = dot(step * springs, self.offset) / dot(self.offset * springs, self.offset)
-                self.pulls = self.pulls + np.array([pull, pull**2])
+                self.pulls = self.pulls + np.array([pull, pull**2, 1])
             self.offset = self.offset - c.TWIN_GAIN * step
         self.steps += 1
         apart = np.abs(self.offset) * np.sqrt(springs) / self.length
@@ -69,6 +70,8 @@ class Twin(Checkpointed):
         has_met = apart <= c.TWIN_MET * (1 if is_certain else apart.max())
         if has_met.all() or self.steps >= c.TWIN_STEPS:
             self.offset, self.work, self.has_met = None, work, has_met
+            if self.pulls is not None and is_certain:
+                self.pull = min(float(self.pulls[0] / self.pulls[2]), 1)
         elif apart.max() < c.TWIN_MET:
             self.offset = self.offset / norm(apart)
-            self.pulls = np.zeros(2) if self.pulls is None else self.pulls
+            self.pulls = np.zeros(3) if self.pulls is None else self.pulls

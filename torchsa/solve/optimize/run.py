@@ -76,7 +76,8 @@ class Run(Checkpointed):
         self.budget, coordinates = options.budget, optimizer.coordinates()
         self.descent = Descent(model, optimizer, options.is_whole, options.level)
         region, has_tolerance = coordinates.region, options.tolerance is not None
-        self.schedule = Schedule(self.budget, len(coordinates), model.estimator, has_tolerance)
+        units = self.descent.search.units
+        self.schedule = Schedule(self.budget, units, model.estimator, has_tolerance)
         self.problem = {
             "parameters": [list(param.shape) for param in coordinates.params],
             "bounds": [region.low, region.high, region.sum_numbers()],

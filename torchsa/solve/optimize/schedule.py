@@ -5,6 +5,7 @@ import math
 from torchsa.core.saved_state import Checkpointed
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.simulation import simulating_part
+from torchsa.optim.newton.units import Units
 from torchsa.risk.base import tracked_levels
 from torchsa.risk.window import tail_shares
 from torchsa.solve.verdict.trial import LEAST_BUDGET
@@ -12,6 +13,8 @@ from torchsa.solve.verdict.trial import LEAST_BUDGET
 # A search makes about so many calls, and so many more for each coordinate, up to so many. Each
 # call has a fixed cost in time, and the metric needs a few for each coordinate.
 _CALLS, _CALLS_EACH, _MOST_CALLS = 440, 12, 1800
+# A network's metric is a few small factors, which are fitted sooner.
+_MOST_NETWORK_CALLS = 1200
 # Beside so many replications that cost is small, so a large budget buys more calls.
 _LARGE_CALL = 1000
 # A first answer needs so many, with so many more for each coordinate, up to so many.
@@ -51,9 +54,10 @@ class Schedule(Checkpointed):
     checkpointed = ("spent", "begun", "price", "checked_price")
 
     def __init__(
-        self, budget: int, size: int, estimator: GradientEstimator, has_tolerance: bool
+        self, budget: int, units: Units, estimator: GradientEstimator, has_tolerance: bool
     ) -> None:
-        self.budget, self._size, self._has_tolerance = budget, size, has_tolerance
+        self.budget, self._size, self._has_tolerance = budget, len(units.sizes), has_tolerance
+        self._most_calls = _MOST_NETWORK_CALLS if units.is_network else _MOST_CALLS
         self._sampling = simulating_part(estimator).sampling
         self.least_rows, self.least_value_rows = _least_rows(estimator)
         self.spent, self.begun, self.price, self.checked_price = 0, 0, 1.0, 1.0
@@ -82,7 +86,7 @@ class Schedule(Checkpointed):
         done, whole = self.spent - self.begun, end - self.begun
         if self._has_tolerance:
             whole = min(whole, _HORIZON * max(done, math.ceil(self.patience)))
-        calls = min(max(_CALLS + _CALLS_EACH * self._size, whole / _LARGE_CALL), _MOST_CALLS)
+        calls = min(max(_CALLS + _CALLS_EACH * self._size, whole / _LARGE_CALL), self._most_calls)
         growth = _FIRST_SIZE + (done / max(whole, 1)) ** (2 / 3)
         wanted = _MEAN_INVERSE * growth * whole / (calls * self.price) * (steps >= UNPRICED_STEPS)
         dearest = _MARGIN * ((_STEP_CALLS - 1) * self.price + max(self.price, self.checked_price))

@@ -1,4 +1,4 @@
-"""More jobs for `optimize`, written and given their targets after its method was fixed."""
+"""More jobs for `optimize`, written and given their targets after its method was developed."""
 
 from types import MappingProxyType
 

@@ -12,6 +12,7 @@ import torch
 NAMES = [
     "optimizer_step",
     "estimator_overhead",
+    "tape",
     "loops",
     "shared_draws",
     "zeroth_order",

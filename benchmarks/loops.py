@@ -1,15 +1,19 @@
-"""`sim.scan` beside plain torch and JAX's `scan`: speed, compile time and growth."""
+"""`sim.scan` beside JAX's `scan` and plain torch, on one core; and the tape on two.
+
+Run it again with OMP_WAIT_POLICY=passive for the threads' other figures.
+"""
 
 import itertools
 import os
-import tempfile
-import time
+
+import torch
 
 import torchsa as sa
 from benchmarks.measure import in_fresh_process, median_seconds, peak_megabytes, print_table
 from benchmarks.scan_models import MODELS, jax_gradient, looped, scanned
 
-LENGTH, COUNTS, LENGTHS = 100, (64, 1024), (100, 1000, 10_000)
+LENGTH, COUNTS, LENGTHS = 100, (64, 1024, 16_384), (100, 1000, 10_000)
+THREADED, THREADED_COUNTS = ("Inventory", "Queue"), (16_384, 131_072)
 
 
 def gradient(objective, n):
@@ -19,27 +23,39 @@ def gradient(objective, n):
     return lambda: estimator(objective).backward()
 
 
-def first_call(name):
-    start = time.perf_counter()
-    sa.Pathwise(replications=COUNTS[0])(scanned(name, LENGTH, compile=True)).backward()
-    return time.perf_counter() - start
+def rows_of(name):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX takes every core that it sees.
+    torch.set_num_threads(1)
+    rows = []
+    for n in COUNTS:
+        theirs, seeds = jax_gradient(name, LENGTH, n), itertools.count()
+        fast = {
+            "compiled": gradient(scanned(name, LENGTH, True), n),
+            "JAX": lambda theirs=theirs, seeds=seeds: theirs(next(seeds)),
+        }
+        slow = {
+            "uncompiled": gradient(scanned(name, LENGTH, False), n),
+            "plain": lambda n=n: looped(name, LENGTH, n).mean().backward(),
+        }
+        times = median_seconds(fast, 7, 10 if n < COUNTS[-1] else 1) | median_seconds(slow, 3)
+        cells = (f"{1e3 * seconds:.2f}" for seconds in times.values())
+        rows.append([name, f"{n:,}", *cells, f"{times['compiled'] / times['JAX']:.2f}×"])
+    return rows
 
 
-def seconds(name, n):
-    theirs, seeds = jax_gradient(name, LENGTH, n), itertools.count()
-    fast = {
-        "compiled": gradient(scanned(name, LENGTH, True), n),
-        "JAX": lambda: theirs(next(seeds)),
-    }
-    slow = {
-        "uncompiled": gradient(scanned(name, LENGTH, False), n),
-        "sample": gradient(lambda sim: looped(name, LENGTH, n, sim.sample), n),
-        "plain": lambda: looped(name, LENGTH, n).mean().backward(),
-    }
-    return median_seconds(fast, 15, 20) | median_seconds(slow, 20)
+def speedup(name, n):
+    work = gradient(scanned(name, LENGTH, True), n)
+
+    def on(threads):
+        torch.set_num_threads(threads)
+        work()
+
+    times = median_seconds({threads: lambda threads=threads: on(threads) for threads in (1, 2)}, 7)
+    return f"{times[1] / times[2]:.2f}×"
 
 
 def growth(length):
+    torch.set_num_threads(1)
     work = gradient(scanned("Inventory", LENGTHS[0], True), COUNTS[1])
     estimator = sa.Pathwise(replications=COUNTS[1], seed=0)
     estimator.calls, objective = 5000, scanned("Inventory", length, True)
@@ -50,36 +66,19 @@ def growth(length):
 
 
 def main():
-    firsts = {name: [in_fresh_process(first_call, name) for _ in range(2)] for name in MODELS}
-    times = {(name, n): seconds(name, n) for name in MODELS for n in COUNTS}
-    header = ["Compiled", "JAX", "Uncompiled", "Plain torch", "Loop of `sim.sample`"]
-    rows = []
-    for (name, n), row in times.items():
-        cells = (
-            f"{1e3 * row[key]:.2f}" for key in ("compiled", "JAX", "uncompiled", "plain", "sample")
-        )
-        ratios = row["compiled"] / row["JAX"], row["uncompiled"] / row["plain"]
-        rows.append([name, f"{n:,}", *cells, *(f"{ratio:.2f}×" for ratio in ratios)])
     print_table(
         f"Milliseconds a gradient, over {LENGTH} steps",
-        ["", "Replications", *header, "Compiled / JAX", "Uncompiled / plain"],
-        rows,
+        ["", "Replications", "Compiled", "JAX", "Uncompiled", "Plain torch", "Compiled / JAX"],
+        (row for name in MODELS for row in in_fresh_process(rows_of, name)),
     )
-    rows = []
-    for name, both in firsts.items():
-        saved = times[name, COUNTS[0]]["uncompiled"] - times[name, COUNTS[0]]["compiled"]
-        rows.append(
-            [name, *(f"{s:.0f}" for s in both), *(f"{round(s / saved, -1):,.0f}" for s in both)]
-        )
-    print_table("Compiling", ["", "Cold, s", "Cached, s", "Calls to repay: cold", "Cached"], rows)
+    rows = ([f"{n:,}", *(speedup(name, n) for name in THREADED)] for n in THREADED_COUNTS)
+    print_table("Two threads over one", ["Replications", *THREADED], rows)
     print_table(
         "The compiled inventory, by length",
         ["Steps", "ms", "µs a step", "Added MB"],
-        [in_fresh_process(growth, length) for length in LENGTHS],
+        (in_fresh_process(growth, length) for length in LENGTHS),
     )
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-        main()
+    main()

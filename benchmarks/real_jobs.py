@@ -349,5 +349,44 @@ class Counts(Job):
         return 100 * (self.costs(Plain(40_000, 0), levels).mean() / 25.01 - 1)
 
 
+class Products(Job):
+    """20 products with lead times and lost sales, at a fill rate of 97%. A grid finds 156.8."""
+
+    budget, target, has_jumps = 200_000, 2, True
+    options = MappingProxyType({"bounds": (0, None), "limits": [(0.97, None)]})
+
+    def __init__(self):
+        rng = np.random.default_rng(1)
+        means = np.exp(rng.uniform(np.log(1.5), np.log(15), 20))
+        sales, lead = rng.negative_binomial(3, 3 / (3 + means), (730, 20)), rng.integers(1, 5, 20)
+        self.holding, self.charge = (
+            tensor(rng.uniform(0.1, 0.6, 20)),
+            tensor(rng.uniform(5, 20, 20)),
+        )
+        self.sales, self.due = tensor(sales), F.one_hot(torch.tensor(lead - 1), 4).float()
+        safety = 2 * sales.std(0, ddof=1) * np.sqrt(lead + 1)
+        self.x0 = [sales.mean(0) * (lead + 1) + safety, 5 * sales.mean(0)]
+
+    def costs(self, sim, rules):
+        low, top = rules[0], rules.sum(0)
+        demands = self.sales[sim.sample(Categorical(torch.ones(730)), (sim.n, 60))]
+        stock, pipe, cost, lost = top.expand(sim.n, 20), torch.zeros(sim.n, 20, 4), 0, 0
+        for day in range(60):
+            stock, pipe = stock + pipe[..., 0], F.pad(pipe[..., 1:], (0, 1))
+            position = stock + pipe.sum(-1)
+            orders = position < low
+            pipe = pipe + torch.where(orders, top - position, 0.0)[..., None] * self.due
+            sold = torch.minimum(stock, demands[:, day])
+            stock = stock - sold
+            if day >= 10:
+                cost = cost + self.holding * stock + self.charge * orders
+                lost = lost + demands[:, day] - sold
+        return torch.stack([cost.sum(1) / 50, 1 - lost.sum(1) / 50 / self.sales.mean(0).sum()], 1)
+
+    def excess(self, rules):
+        cost, fill = self.costs(Plain(8000, 0), rules).mean(0)
+        return 100 * (cost / 156.8 - 1) if fill >= 0.969 else math.inf
+
+
 JOBS = [Regression, Logistic, Appointments, Newsvendors, Portfolio]
 JOBS += [LostSales, Hedging, Bermudan, Counts]

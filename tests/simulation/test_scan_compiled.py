@@ -1,6 +1,5 @@
-"""`sim.scan(compile=True)`. Most tests run the traced graph, and spare Inductor's time."""
+"""`sim.scan(compile=True)`."""
 
-import itertools
 import warnings
 from collections import Counter
 
@@ -10,27 +9,17 @@ from torch import distributions as td
 from torch import nn
 
 import torchsa as sa
-from torchsa.core import torch_internals
-from torchsa.simulation.scan import compiled, program
+from torchsa.simulation.scan import compiled
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:sim.scan runs uncompiled")]
-INDUCTOR = torch_internals.inductor_compile
 
 
 @pytest.fixture(autouse=True)
-def graphs(monkeypatch):
-    """The graphs that have been compiled."""
-    found = []
-
-    def uncompiled(graph, inputs, mode):
-        found.append(graph)
-        return lambda arguments: graph(*arguments)
-
-    monkeypatch.setattr(torch_internals, "inductor_compile", uncompiled)
-    monkeypatch.setattr(program, "_LONGEST_BLOCK", 2)
+def transcripts(monkeypatch):
+    """Those that have been checked."""
     monkeypatch.setattr(compiled, "_PROGRAMS", {})
     monkeypatch.setattr(compiled, "_BUILT", Counter())
-    return found
+    return compiled._PROGRAMS
 
 
 class Pair:
@@ -42,7 +31,7 @@ class Pair:
 
     def call(self, compile, length=6, keep=False):
         """The value and the gradients. `calls` counts the step's runs in Python."""
-        calls = itertools.count()
+        calls = iter(range(10**6))  # A counter that the checks cannot see.
 
         def step(sim, state, t):
             next(calls)
@@ -91,12 +80,7 @@ def test_each_estimator_gets_the_uncompiled_gradient(name):
     pair.assert_agree(runs=1 + (name == "SPSA"))
 
 
-def test_inductor_compiles_once_for_every_length_and_count(monkeypatch, graphs):
-    def counted(graph, inputs, mode):
-        graphs.append(graph)
-        return INDUCTOR(graph, inputs, mode)
-
-    monkeypatch.setattr(torch_internals, "inductor_compile", counted)
+def test_one_transcript_serves_every_length_and_count(transcripts):
     torch.manual_seed(0)
     policy, prices = nn.Linear(1, 3), torch.rand(9, requires_grad=True)
 
@@ -108,7 +92,7 @@ def test_inductor_compiles_once_for_every_length_and_count(monkeypatch, graphs):
     pair = Pair(sa.Pathwise, step, [policy.weight, prices], replications=lambda k: 10 * k)
     pair.assert_agree()
     pair.assert_agree(2, length=9)
-    assert len(graphs) == 2
+    assert len(transcripts) == 1
 
 
 def test_discrete_draws_with_baselines_and_every_kind_of_index():
@@ -128,7 +112,7 @@ def test_discrete_draws_with_baselines_and_every_kind_of_index():
     Pair(sa.Hybrid, step, [theta], start, baseline="running").assert_agree()
 
 
-def test_nothing_that_the_step_closes_over_is_stale(graphs):
+def test_nothing_that_the_step_closes_over_is_stale(transcripts):
     theta, settings = parameter(), {"decay": 0.9, "mean": 1.0, "shift": torch.ones(()), "power": 1}
 
     def step(sim, level, t):
@@ -139,7 +123,7 @@ def test_nothing_that_the_step_closes_over_is_stale(graphs):
     pair.assert_agree(4, runs=None)
     settings.update(decay=0.5, mean=3.0, shift=torch.tensor(7.0))
     pair.assert_agree(1)
-    assert len(graphs) == 2
+    assert len(transcripts) == 1
     settings["power"] = 2
     pair.assert_agree(2)
 
@@ -175,6 +159,8 @@ def faulty_steps(theta):
         "changes a tensor outside its state": writes,
         "autograd.Function": lambda sim, x, t: Doubled.apply(x + theta),
         "cannot be inverted": lambda sim, x, t: x + sim.sample(td.Gamma(theta, 1.0), (sim.n,)),
+        "mixes its replications": lambda sim, x, t: x + x.mean() + theta,
+        "the tape does not have": lambda sim, x, t: (x + theta).sin().i0(),
         "changes 'log'": lambda sim, x, t: log.append(x) or x + theta,
         "changes 'sim.state'": lambda sim, x, t: sim.state.update(last=x) or x + theta,
     }
@@ -204,19 +190,83 @@ def test_estimators_that_must_see_each_step_say_so():
     theta = parameter()
 
     def step(sim, x, t):
-        return x + sim.sample(td.Normal(theta, 1.0), (sim.n,)) + (x > 2)
+        return x + sim.sample(td.Poisson(theta), (sim.n,))
 
-    warned(sa.Auto, step, "jump at 'gt'")
+    warned(sa.Auto, step, "Poisson that jumps")
     warned(sa.MeasureValued, step, "must see every step")
 
 
-def test_without_a_compiler_it_runs_uncompiled(monkeypatch):
-    def missing(*_):
-        raise RuntimeError("No working C++ compiler found")
+def reordering(theta):
+    def step(sim, level, t):
+        orders = level < theta
+        level = torch.where(orders, 3.0, level) - sim.sample(td.Exponential(1.0), (sim.n,))
+        sim.cost(2 * orders + level.abs() + (level * theta).floor())
+        return level
 
-    monkeypatch.setattr(torch_internals, "inductor_compile", missing)
+    return step
+
+
+def shortest_queue(theta):
+    def step(sim, work, t):
+        work = (work - sim.sample(td.Exponential(1.0), (sim.n, 1))).clamp(min=0)
+        work[torch.arange(sim.n), work.argmin(1)] += sim.sample(td.Exponential(1 / theta), (sim.n,))
+        sim.cost(work[:, 0])
+        return work
+
+    return step
+
+
+def barrier(theta):
+    def step(sim, highest, t):
+        highest = highest.maximum(sim.sample(td.Normal(1.0, 1.0), (sim.n,)))
+        sim.cost(highest < theta)
+        return highest
+
+    return step
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "runs"), [(reordering, (), 2), (shortest_queue, (3,), 2), (barrier, (), 7)]
+)
+def test_auto_follows_the_jumps_of_a_compiled_loop(model, shape, runs):
+    """The barrier's tests are tied, so its replay is made in torch."""
     theta = parameter()
-    warned(sa.Pathwise, lambda sim, x, t: x + theta, "no C++ compiler")
+    start = lambda n: torch.zeros(n, *shape)  # noqa: E731
+    pair = Pair(sa.Auto, model(theta), [theta], start, replications=500)
+    pair.assert_agree(runs=runs)
+    assert pair.estimators[True].stats["replays"] > 0.1
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 70])
+def test_any_count_of_rows_and_any_layout_of_the_state(rows):
+    theta, weights = parameter(), torch.rand(5, requires_grad=True)
+
+    def step(sim, state, t):
+        (new, old), clock = state[1].unbind(), state[2] + theta
+        level = (weights * state[0] + old[:, None]).sin()
+        shock = sim.sample(td.Categorical(torch.ones(4)), (sim.n,)) * clock
+        return level, torch.stack([shock, new]), clock
+
+    start = lambda n: (torch.ones(n, 5), torch.zeros(2, n), torch.zeros(()))  # noqa: E731
+    pair = Pair(sa.Pathwise, step, [theta, weights], start, replications=rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if rows == 2 else "error")  # Which 2 is the rows?
+        pair.assert_agree(runs=None if rows == 2 else 1)
+
+
+def test_a_clock_in_seconds_keeps_every_one():
+    theta, first = parameter(), 1_700_000_000
+
+    def step(sim, clock, t):
+        later = clock + 60 * (sim.sample(td.Normal(0.0, 1.0), (sim.n,)) > 0)
+        sim.cost(theta * (later - clock))
+        return later
+
+    def objective(sim):
+        return sim.scan(step, torch.full((sim.n,), first), 6, compile=True) - first
+
+    estimator = sa.Pathwise(replications=500, seed=0)
+    assert [estimator(objective).item() for _ in range(3)] == pytest.approx([450] * 3, rel=0.1)
 
 
 def test_the_guards_stay_on():

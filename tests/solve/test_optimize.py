@@ -15,6 +15,7 @@ from benchmarks.real_jobs import Portfolio, Regression
 from tests.events import read_curves
 from tests.problems import leaf
 from tests.scripts import ROOT
+from torchsa.simulation.tape.program import Pass
 
 slow = pytest.mark.slow
 # The second is pyparsing's, about the names by which Matplotlib 3.8 calls it.
@@ -187,11 +188,28 @@ def test_a_flat_direction_has_no_interval():
 
 
 @slow
-def test_a_curved_valley_has_no_interval_and_is_a_success():
-    result = solve(lambda sim, x: (x[0] / x[1] - 2 + noise(sim)) ** 2, [3.0, 1.0])
-    assert result.success and "flat in some direction" in result.message
-    assert result.x[0] / result.x[1] == pytest.approx(2, abs=0.05)
-    assert np.isinf(result.interval).all()
+def test_a_tolerance_waits_until_a_rare_cost_has_come_often():
+    def cost(sim, x):  # Without the rare part the optimum is 1, and with it 2.5.
+        is_rare = sim.sample(torch.distributions.Bernoulli(1e-3), (sim.n,))
+        return (x - 1 + noise(sim) / 10) ** 2 + 1e3 * is_rare * (x - 4) ** 2
+
+    results = [solve(cost, 0.0, 100_000, tolerance=0.5, seed=seed) for seed in range(3)]
+    assert [result.x[0] for result in results] == pytest.approx([2.5] * 3, abs=0.6)
+
+
+@slow
+def test_a_curved_valley_has_no_interval_and_is_mostly_a_success():
+    """The search drifts along the valley, and a run that drifts far may end in doubt."""
+    results = [
+        solve(lambda sim, x: (x[0] / x[1] - 2 + noise(sim)) ** 2, [3.0, 1.0], seed=seed)
+        for seed in range(4)
+    ]
+    assert sum(result.success for result in results) >= 3
+    for result in results:
+        assert np.isinf(result.interval).all()
+        if result.success:
+            assert "flat in some direction" in result.message
+            assert result.x[0] / result.x[1] == pytest.approx(2, abs=0.05)
 
 
 @slow
@@ -297,16 +315,19 @@ def test_a_tolerance_stops_early_or_says_that_it_was_missed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, ZeroDivisionError])
-def test_a_stopped_run_leaves_the_answer_in_the_parameters(stop):
-    x, seen = leaf([0.0, 0.0]), []
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_stopped_run_leaves_the_answer_in_the_parameters(stop, compile, monkeypatch):
+    x, seen, outputs = leaf([0.0, 0.0]), [], Pass.outputs
 
-    def cost(sim):
+    def stopping(work, *arguments):
         if len(seen) == 30:
             raise stop
-        return bowl(sim, x)
+        return work(*arguments)
 
+    monkeypatch.setattr(Pass, "outputs", lambda *arguments: stopping(outputs, *arguments))
+    options = {"budget": 20_000, "seed": 0, "callback": seen.append, "compile": compile}
     try:
-        result = sa.optimize(cost, [x], budget=20_000, seed=0, callback=seen.append)
+        result = sa.optimize(lambda sim: stopping(bowl, sim, x), [x], **options)
         assert not result.success and "interrupted" in result.message
     except ZeroDivisionError:
         assert stop is ZeroDivisionError

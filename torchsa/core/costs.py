@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsa.core.devices import moved
 from torchsa.core.tensors import wide_dtype
-from torchsa.core.torch_internals import is_symbolic
+from torchsa.core.torch_internals import is_being_taped
 
 
 class SimulationError(ValueError):
@@ -129,7 +129,7 @@ def summed_by_cell(log_prob: Any, cells: tuple[int, ...], source: str = "sim.sco
         )
     entries = log_prob.shape[len(cells) :].numel()
     total = log_prob.reshape(*cells, entries).sum(-1, dtype=wide_dtype(log_prob))
-    if not is_symbolic(total) and not _is_finite(total):
+    if not is_being_taped() and not _is_finite(total):
         raise SimulationError(
             f"A draw from {source} has a non-finite log-probability. Keep its parameters away "
             "from the edge of their range, mask any padding, or use float64."

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -21,6 +22,9 @@ class Pairing:
         replications: The replications to make, or `None` for the estimator's own.
         joins_steps: Whether a cost made of steps is given the slope of the line that joins them,
             in place of its true slope of zero.
+        tape: The objective as a `TapedObjective`, to run in its place.
+        is_inspection: Whether to run it in torch all the same, and only for the guards' sake.
+        is_repeated: Whether many calls are made at the same parameters.
         costs: Filled in by each estimator that is called: its costs, one row a replication.
         evaluations: Filled in too: the replications that they ran, replays and guards included.
         rows: And the replications behind the last one's result, each example counted.
@@ -34,6 +38,9 @@ class Pairing:
     pooled: int | None = None
     replications: int | None = None
     joins_steps: bool = False
+    tape: Any = None
+    is_inspection: bool = False
+    is_repeated: bool = False
     costs: list[Tensor] = field(default_factory=list)
     evaluations: int = 0
     rows: int = 0

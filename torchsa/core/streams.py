@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,20 +67,6 @@ def draw_seed(key: int, stage: bytes, order: int) -> int:
 
 def _hashed(text: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little") >> 1
-
-
-_THREAD = threading.local()
-
-
-def uniforms(shape: tuple[int, ...], dtype: torch.dtype, *path: int | str) -> Tensor:
-    """A path's numbers in [0, 1), at several times the speed of torch's generator."""
-    if not hasattr(_THREAD, "generator"):  # Making one takes longer than most draws do.
-        _THREAD.generator = np.random.Generator(np.random.SFC64())
-    words = np.frombuffer(hashlib.blake2b(repr(path).encode(), digest_size=32).digest(), "<u8")
-    state = {"bit_generator": "SFC64", "state": {"state": words}, "has_uint32": 0, "uinteger": 0}
-    _THREAD.generator.bit_generator.state = state
-    kind = np.float32 if dtype is torch.float32 else np.float64
-    return torch.from_numpy(_THREAD.generator.random(shape, kind))
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -14,6 +14,7 @@ from torch.nn.modules.module import _global_forward_pre_hooks
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 # `torch.compiler.disable` would import dynamo, which takes seconds, as soon as it decorates.
 disable_dynamo = torch._disable_dynamo
@@ -116,9 +117,9 @@ def outside_vmap(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def is_symbolic(tensor: Tensor) -> bool:
-    """Whether it is being traced, and has no values."""
-    return isinstance(tensor, torch._subclasses.FakeTensor)
+def is_being_taped() -> bool:
+    """Whether a tape is being recorded, in which no value may be read."""
+    return any(hasattr(mode, "is_tape") for mode in _get_current_dispatch_mode_stack())
 
 
 def uncached_attributes(part: Any) -> dict[str, Any]:
@@ -148,54 +149,3 @@ def is_transformed(own_modes: int) -> bool:
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )
-
-
-def symbolic_size(hint: int) -> tuple[Any, Any]:
-    """A mode for tensors without values, and a size in it that is now `hint`."""
-    from torch._dynamo.source import ConstantSource
-    from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv
-
-    shapes, source = ShapeEnv(), ConstantSource("rows")
-    mode = torch._subclasses.FakeTensorMode(shape_env=shapes, allow_non_fake_inputs=True)
-    symbol = shapes.create_symbol(hint, source, DimDynamic.DYNAMIC)
-    return mode, shapes.create_symintnode(symbol, hint=hint, source=source)
-
-
-@contextmanager
-def symbolically(mode: Any) -> Iterator[None]:
-    from torch._dispatch.python import enable_python_dispatcher
-
-    with mode, enable_python_dispatcher():
-        yield
-
-
-def guards_hold(mode: Any, size: Any, value: int) -> bool:
-    """Whether what has been assumed of a symbolic size is true of `value`."""
-    if isinstance(size, int):
-        return size == value
-    symbols = dict.fromkeys(mode.shape_env.var_to_range, value)
-    return all(guard.expr.subs(symbols) for guard in mode.shape_env.guards)
-
-
-def inductor_decompositions() -> dict[Any, Any]:
-    from torch._inductor.decomposition import select_decomp_table
-
-    return dict(select_decomp_table())
-
-
-def inductor_compile(graph: Any, inputs: list[Any], mode: Any) -> Any:
-    """The code for a functional graph. Inductor keeps it on disk."""
-    from torch._inductor import config
-    from torch._inductor.compile_fx import compile_fx_inner
-    from torch._inductor.virtualized import V
-
-    output = graph.graph.output_node()
-    # So that the results keep their strides.
-    output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
-    output.meta["original_output_strides"] = [node.meta["val"].stride() for node in output.args[0]]
-    # On one thread, an index out of range raises an error and does not end the process.
-    options = {"cpp.threads": 1, "size_asserts": False, "compile_threads": 1}
-    context = torch._guards.tracing(torch._guards.TracingContext(mode))
-    with config.patch(options), V.set_fake_mode(mode), context, torch.no_grad():
-        compiled: Any = compile_fx_inner(graph, inputs, is_inference=True)
-    return compiled.current_callable

@@ -41,6 +41,7 @@ class Call:
         joins_steps: Whether its pairing asks for the slope of a cost with its steps joined.
         has_steps: Whether it joined some.
         has_corners: As for a `Pairing`.
+        tape, is_inspection, is_repeated: As for a `Pairing`.
         attributes: What else to set on the estimator.
         notes: What to set on it even after a paired call.
     """
@@ -60,6 +61,9 @@ class Call:
     joins_steps: bool = False
     has_steps: bool = False
     has_corners: bool = False
+    tape: Any = None
+    is_inspection: bool = False
+    is_repeated: bool = False
     evaluations: int = 0
     systems: Systems = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
@@ -109,6 +113,7 @@ class Call:
         watch = Watch(interceptor, observer) if interceptor or observer else None
         sim, run = self.open(watch.showing(method) if watch else method, noise, arm, rows)
         run.once, run.compiling, run.watch, trace = once, compiling, watch, run.trace
+        run.is_taped = self.tape is not None
         takes_sim = required_arguments("objective", objective)
         with seeded_torch(noise.key), watch.watching() if watch else nullcontext():
             noise.notice_other_draws()
@@ -120,6 +125,16 @@ class Call:
         has_rows = result is None or bool(getattr(result, "ndim", 0))
         trace.is_stackable &= has_rows and noise.is_alone
         return trace
+
+    def taped(self, key: int, is_whole: bool = False) -> Any:
+        """A run that counts, as `TapedObjective.run` gives it, if the call has a tape to use."""
+        if self.tape is None or self.is_inspection:
+            return None
+        if outcome := self.tape.run(self, key, self.replications, is_whole):
+            self.evaluations += self.replications
+        else:
+            self.tape = None
+        return outcome
 
     def open(
         self,

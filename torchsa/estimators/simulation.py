@@ -163,6 +163,8 @@ class SimulationEstimator(GradientEstimator):
     ) -> Trace:
         """A run that counts, and that moves its arm's state on. The guards see a call's first."""
         call, review = self._call, self._review
+        if compiling and not compiling.follows_jumps and (outcome := call.taped(noise.key)):
+            return Trace.of_costs(outcome[0].costs)
         inspection = review.inspection()
         trace = call.run(
             objective,
@@ -263,7 +265,8 @@ class SimulationEstimator(GradientEstimator):
         call = Call(step, attempt, key, *sizes, self.sampling, training and checks, self._systems)
         if pairing:
             call.is_paired, call.pooled = True, pairing.pooled
-            call.joins_steps = pairing.joins_steps
+            call.joins_steps, call.is_repeated = pairing.joins_steps, pairing.is_repeated
+            call.tape, call.is_inspection = pairing.tape, pairing.is_inspection
         return call
 
     def _report(self, call: Call, sample: Sample, pairing: Pairing) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,10 @@ class JumpSite(NamedTuple):
         return self._replace(axis=0, margin=margin, position=position)
 
 
+# How often a loop's step comes to each line's operation.
+Visits = Counter[tuple[Line, str]]
+
+
 class _Interceptor:
     def __init__(self, cells: tuple[int, ...]) -> None:
         self.cells = cells
@@ -65,6 +70,10 @@ class _Interceptor:
             return None
         self._counts[line, operation.name] += 1
         return JumpKey(line, operation.name, self._counts[line, operation.name])
+
+    def _skip(self, visits: Visits, steps: int) -> None:
+        """Count the operations of a compiled loop's steps."""
+        self._counts.update({place: count * steps for place, count in visits.items()})
 
     def _by_cell(self, tensor: Tensor, axis: int) -> Tensor:
         """`tensor` with the cells' dimensions first. With one cell, it need have none."""
@@ -120,6 +129,13 @@ class JumpRecorder(_Interceptor):
             self._unread[id(result[1])] = result[1], key, operation._replace(frame=None)
             is_followed = self._is_across_entries(operation)
         return result, is_followed
+
+    def add_loop(self, sites: list[JumpSite], visits: Visits, steps: int) -> None:
+        """Note the jumps of a compiled loop's steps, whose keys count from the first of them."""
+        for site in sites:
+            key = site.key._replace(occurrence=site.key.occurrence + self._counts[site.key[:2]])
+            self.sites.append(site._replace(key=key))
+        self._skip(visits, steps)
 
     def _keep_arguments(self, target: Tensor) -> None:
         """Copy what unread indices were taken from, before `target` is edited."""
@@ -251,6 +267,30 @@ class JumpFlipper(_Interceptor):
         if args is not operation.args and operation.is_in_place:
             result = operation.args[0].copy_(tensors_in(result)[0])
         return result, False
+
+    def has_ties_at(self, visits: Visits) -> bool:
+        """Whether some of those operations have tied tests or moves, which it must see itself."""
+        places = [*self._tied, *self._moving.tied, *(key[:2] for key in self._moving.moves)]
+        return any(place in visits for place in places)
+
+    def flips_in_loop(
+        self, starts: dict[JumpKey, int], visits: Visits, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells, columns and new margins of the flips in a compiled loop's steps.
+
+        `starts` has the first column of each of its sites, whose keys count from those steps.
+        """
+        parts = [np.zeros((3, 0))]
+        for key, (cells, entries, margins) in self._flips.items():
+            own = key._replace(occurrence=key.occurrence - self._counts[key[:2]])
+            if own in starts:
+                targets = np.full(len(cells), self._atoms.get(key, -margins.numpy()))
+                parts.append(np.array([cells.numpy(), entries.numpy() + starts[own], targets]))
+        self._skip(visits, steps)
+        table = np.hstack(parts)
+        cells, columns, targets = table[:, table[0].argsort(kind="stable")]
+        self.missed -= len(cells)
+        return cells.astype(int), columns.astype(int), targets
 
     def _is_flipped(self, key: JumpKey) -> bool:
         return key in self._flips or (self._crossed is not None and key[:2] in self._tied)

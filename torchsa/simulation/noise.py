@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
@@ -17,15 +18,16 @@ from torchsa.core.streams import (
     seed_torch,
     seeded_torch,
     torch_state,
-    uniforms,
 )
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.simulation import inversion, laws
+from torchsa.simulation.levels import levels_of, stream_seeds
 from torchsa.simulation.sampling import RowLevels
 from torchsa.simulation.trace import Site
 
 # Torch's own sampler, ready to call.
 Native = Callable[[], Tensor]
+Label = tuple[int | str, ...]
 # A loop draws its levels in blocks of about so many.
 _LOOP_NUMBERS = 2**18
 
@@ -73,16 +75,26 @@ class Noise:
         """A rejection sampler uses a varying count of numbers. This puts dropout back in step."""
         seed_torch(draw_seed(self.key, b"after", self.order))
 
-    def loop_levels(
-        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
-    ) -> Tensor:
-        """The levels of one draw of a loop, for some of the next `steps` steps, as rows."""
+    def row_numbers(self, rows: int) -> np.ndarray:
+        """The rows of the streams that so many rows of this run take."""
+        return np.arange(rows)
+
+    def loop_seeds(self, label: Label, start: int, steps: int, entries: int) -> np.ndarray:
+        """The streams of one draw of a loop, with a row for each of so many steps."""
+        key = derive_seed(self.key, "scan", *label)
+        return stream_seeds(key, start * entries, steps * entries).reshape(steps, entries)
+
+    def loop_levels(self, label: Label, start: int, steps: int, size: Size) -> Tensor:
+        """The levels of one draw of a loop, for some of the `steps` from `start` on, as rows."""
         count = max(min(steps, _LOOP_NUMBERS // max(size.numel(), 1)), 1)
         # Only first blocks are even, so that no order of later ones can shift Sobol's dimensions.
-        if self.is_independent or (block > 1 and self.levels.sampling == "sobol"):
-            return uniforms((count, *size), dtype, self.key, "scan", *label, block)
-        with seeded_torch(derive_seed(self.key, "scan", *label, block)):
-            return self.levels(Size([size[0], count, *size[1:]])).movedim(1, 0).to(dtype)
+        if self.is_independent or (start and self.levels.sampling == "sobol"):
+            count = count if start else 1  # A compiled loop needs no more.
+            seeds = self.loop_seeds(label, start, count, size[1:].numel())[:, None]
+            levels = levels_of(seeds, self.row_numbers(size[0])[:, None])
+            return torch.from_numpy(levels).view(count, *size)
+        with seeded_torch(derive_seed(self.key, "scan", *label, start)):
+            return self.levels(Size([size[0], count, *size[1:]])).movedim(1, 0)
 
     def notice_other_draws(self) -> None:
         """Called as the run starts and ends, for noise that must know if it is the only one."""
@@ -137,7 +149,7 @@ class RecordedNoise(Noise):
 
     Attributes:
         entries: Each draw, by its order.
-        loops: The levels of each loop's draws, by their label and block.
+        loops: The levels of each loop's draws that are not independent, by label and first step.
         visits: The orders of the draws at each of the user's lines.
     """
 
@@ -162,12 +174,12 @@ class RecordedNoise(Noise):
     def is_alone(self) -> bool:
         return self._is_alone
 
-    def loop_levels(
-        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
-    ) -> Tensor:
-        if (label, block) not in self.loops:
-            self.loops[label, block] = super().loop_levels(label, block, steps, size, dtype)
-        return self.loops[label, block]
+    def loop_levels(self, label: Label, start: int, steps: int, size: Size) -> Tensor:
+        if self.is_independent:  # A replay can draw its rows again.
+            return super().loop_levels(label, start, steps, size)
+        if (label, start) not in self.loops:
+            self.loops[label, start] = super().loop_levels(label, start, steps, size)
+        return self.loops[label, start]
 
     def notice_other_draws(self) -> None:
         state = torch_state()
@@ -210,12 +222,13 @@ class ReplayedNoise(Noise):
         self.is_independent = first.is_independent
         self._entries, self._loops, self._rows = first.entries, first.loops, rows
 
-    def loop_levels(
-        self, label: tuple[int | str, ...], block: int, steps: int, size: Size, dtype: torch.dtype
-    ) -> Tensor:
-        if (levels := self._loops.get((label, block))) is None:
-            return super().loop_levels(label, block, steps, size, dtype)
+    def loop_levels(self, label: Label, start: int, steps: int, size: Size) -> Tensor:
+        if (levels := self._loops.get((label, start))) is None:
+            return super().loop_levels(label, start, steps, size)
         return levels if self._rows is None else levels.index_select(1, self._rows)
+
+    def row_numbers(self, rows: int) -> np.ndarray:
+        return np.arange(rows) if self._rows is None else self._rows.numpy()
 
     def _draw_root(self, law: Distribution, shape: Size, graph: bool, native: Native) -> Tensor:
         entry = self._entries.get(self.order)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from torchsa.simulation.noise import Noise
 from torchsa.simulation.trace import Drawn, Site, Step, Trace
 
 if TYPE_CHECKING:
-    from torchsa.simulation.scan.tape import Recorder
+    from torchsa.simulation.scan.transcript import Transcriber
     from torchsa.simulation.watch import Watch
 
 # A way to differentiate a draw.
@@ -23,14 +23,18 @@ class Compiling(NamedTuple):
     """How an estimator answers the draws of a compiled loop.
 
     Attributes:
-        method: One that keeps no state, since it is traced once.
-        follows_jumps: Whether it must see each jump, so that a step with one cannot be compiled.
+        method: One that keeps no state, since it is recorded once.
+        follows_jumps: Whether it must be told of each jump.
         named: The names of the draws that it treats in another way.
+        loops: If it follows jumps, the programs of the first run's loops, for its replays.
+        is_replay: Whether this is one of those.
     """
 
     method: Method
     follows_jumps: bool = False
     named: Collection[str] = frozenset()
+    loops: Any = None
+    is_replay: bool = False
 
 
 @dataclass(slots=True)
@@ -43,6 +47,7 @@ class Run:
         draws, scans: How many it has begun.
         joins_costs: Whether `sim.cost` adds to the last cost, as in a loop it does up to a scored
             draw. It is `None` outside a loop.
+        is_taped: Whether the whole objective has a tape, so that its loops need none.
         recorder: What records the step in progress, if one does.
     """
 
@@ -57,7 +62,8 @@ class Run:
     draws: int = 0
     scans: int = 0
     joins_costs: bool | None = None
-    recorder: "Recorder | None" = None
+    is_taped: bool = False
+    recorder: "Transcriber | None" = None
 
     def draw(self, site: Site) -> Drawn:
         self.draws = site.order

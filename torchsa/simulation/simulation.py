@@ -136,8 +136,8 @@ class Simulation:
             step: It may call `sim.sample` and `sim.cost`. Its `t` is a 0-d tensor.
             state: A tensor, or tensors in tuples and dicts. No step may change their shapes.
             length: The number of steps.
-            compile: Whether to compile the loop, forward and backward. If that cannot be done, a
-                warning says why, and it runs uncompiled.
+            compile: Whether to run the loop on the tape, forward and backward. If that cannot
+                be done, a warning says why, and it runs uncompiled.
         """
         from torchsa.simulation.scan.loop import Loop  # It imports this module.
 

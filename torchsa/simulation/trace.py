@@ -1,7 +1,7 @@
 """What one run did, as plain data: its sites and its costs, in order."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -45,11 +45,6 @@ class Site:
     baseline: Tensor | None = None
     level: Tensor | None = None
     is_level_by_row: bool = False
-
-    def bare(self) -> "Site":
-        """Without its tensors, and as an unchecked call would have it."""
-        law = Distribution(validate_args=False)
-        return replace(self, given=law, law=law, checked_call=0, baseline=None)
 
     def refusal(self, message: str) -> ValueError:
         named = "" if self.name is None else f" {self.name!r}"
@@ -150,6 +145,13 @@ class Trace:
     has_outside_streams: bool = False
     ran_once: bool = False
     notices: list[tuple[Line, str]] = field(default_factory=list)
+
+    @classmethod
+    def of_costs(cls, costs: Tensor) -> "Trace":
+        """Of a run that left nothing else."""
+        trace = cls()
+        trace.costs = costs
+        return trace
 
     @property
     def has_contrasts(self) -> bool:

@@ -70,7 +70,7 @@ class Watch(TorchFunctionMode):
 
     def __init__(self, interceptor: Interceptor | None, observer: Observer | None) -> None:
         super().__init__()
-        self._interceptor, self._observer = interceptor, observer
+        self.interceptor, self._observer = interceptor, observer
         self._is_paused = False
         # A loop's recorder, which is told of draws by the loop itself.
         self.recorder: Any = None
@@ -82,8 +82,8 @@ class Watch(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
         operation = Operation(name.strip("_"), func, args, kwargs, sys._getframe(1))
-        if self._interceptor:
-            result, is_followed = self._interceptor.call(operation)
+        if self.interceptor:
+            result, is_followed = self.interceptor.call(operation)
         else:
             result, is_followed = func(*args, **kwargs), False
         if self._observer:

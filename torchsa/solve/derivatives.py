@@ -31,6 +31,7 @@ def derivatives(
     estimator: GradientEstimator | None = None,
     order: int = 1,
     level: float = 0.95,
+    compile: bool = True,
     seed: int | None = None,
     progress: bool = True,
 ) -> Derivatives:
@@ -50,6 +51,7 @@ def derivatives(
         estimator: `Auto()` by default. Its `replications` and `seed` are not used.
         order: 1, or 2 for the Hessian too, over at most 1,000 coordinates.
         level: The chance that an interval covers its figure.
+        compile: Whether to record the objective once and run it from the tape, where it can be.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
         progress: Whether to show a bar once the run has taken a second.
 
@@ -69,6 +71,7 @@ def derivatives(
     """
     budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
     check_flag("progress", progress)
+    check_flag("compile", compile)
     if check_count("order", order) > 2:
         raise ValueError(f"Invalid order={order}. Use 1, or 2 for the Hessian too.")
     names, tensors = named_trainable(params)
@@ -78,21 +81,11 @@ def derivatives(
             f"Invalid params with {coordinates:,} coordinates for order=2, which takes at most "
             f"{MAX_HESSIAN:,}. Pass only the tensors whose Hessian you need."
         )
-    # The gradient's calls, and for the Hessian two for each coordinate.
-    points = 1 if order == 1 else 1 + 2 * coordinates
+    seed = resolve_seed(seed)
     with progress_bar(budget, "replication", progress) as bar:
-        sampler = Sampler(objective, tensors, estimator, budget, resolve_seed(seed), bar)
-        sampler.plan(calls=points * _CALLS, least_calls=points * _LEAST_CALLS, points=points)
-        values, gradients = Moments(), Moments()
-        while gradients.count < _LEAST_CALLS or sampler.affords(1, budget / points):
-            value, gradient, _ = sampler.measure(gradients.count)
-            values.add(value)
-            gradients.add(gradient)
-        sampler.check_used()
-        figures = {"value": values.summary(), "gradient": gradients.summary()}
-        if order == 2:
-            figures["hessian"] = _hessian(sampler, gradients)
-    fields: dict[str, Any] = {}
+        sampler = Sampler(objective, tensors, estimator, budget, seed, bar, compile)
+        figures = _figures(sampler, coordinates if order == 2 else 0)
+    fields: dict[str, Any] = sampler.compilation.fields()
     for name, (mean, error, count) in figures.items():
         reach = student_quantile(level, count - 1) * error
         shaped = sampler.by_parameter if name == "gradient" else sampler.by_output
@@ -100,6 +93,27 @@ def derivatives(
         fields[name], fields[f"{name}_stderr"] = shaped(mean), shaped(error)
         fields[f"{name}_interval"] = list(zip(low, high)) if name == "gradient" else (low, high)
     return Derivatives(level=level, nfev=sampler.spent, names=names, **fields)
+
+
+def _figures(sampler: Sampler, columns: int) -> dict[str, tuple[Tensor, Tensor, int]]:
+    """Each mean, its standard error and its count of calls. The Hessian has so many columns."""
+    points = 1 + 2 * columns  # The gradient's, and two for each column.
+    sampler.plan(calls=points * _CALLS, least_calls=points * _LEAST_CALLS, points=points)
+    values, gradients = Moments(), Moments()
+    while gradients.count < _LEAST_CALLS or sampler.affords(1, sampler.budget / points):
+        value, gradient, _ = sampler.measure(gradients.count, is_repeated=True)
+        values.add(value)
+        gradients.add(gradient)
+    sampler.check_used()
+    figures = {"value": values.summary(), "gradient": gradients.summary()}
+    if columns:
+        figures["hessian"] = _hessian(sampler, gradients)
+    if not sampler.confirm():
+        raise ValueError(
+            f"The objective changed while derivatives ran. {sampler.compilation.reason} Keep it "
+            "the same from call to call, or pass compile=False."
+        )
+    return figures
 
 
 def _hessian(sampler: Sampler, gradients: Moments) -> tuple[Tensor, Tensor, int]:

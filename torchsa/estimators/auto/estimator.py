@@ -18,6 +18,7 @@ from torchsa.estimators.auto import spreads
 from torchsa.estimators.auto.choice import Choice, checked_methods
 from torchsa.estimators.auto.explanation import Explanation, Row, merged
 from torchsa.estimators.auto.survey import Plan, Survey
+from torchsa.estimators.auto.taped import TapedCall
 from torchsa.estimators.call import Objective
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.orders import refuse_second
@@ -95,15 +96,21 @@ class Auto(ReplayingEstimator, ScoreFunction):
 
     def simulate(self, objective: Objective) -> Sample:
         call, allowance = self._call, self.max_replays or _REPLAYS
+        pooled = self._pooled + call.replications * world_size()
+        share = smoothing_share(call.pooled or pooled, is_even=self.sampling == "sobol")
+        if sample := self._taped(share, allowance):
+            return sample
         choice = Choice(self.methods, allowance)
         recorder = JumpRecorder(call.cells(), is_inspected=call.is_checked)
         noise = RecordedNoise(call.stream_key(0), inversion.ALL, self.sampling, self._blocks())
-        compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods)
+        compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods, loops={})
         trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
         call.has_corners = recorder.has_corners
         self._check_names(choice.names)
         choice.settle(trace, call.key)
+        if call.is_inspection:
+            return Sample(trace.costs)
         if not (recorder.sites or (call.joins_steps and recorder.shared)):
             self._require_graph(trace)
         terms = []
@@ -111,13 +118,14 @@ class Auto(ReplayingEstimator, ScoreFunction):
             most = allowance if choice.has_edges else self.max_replays
             terms = replays.chosen_terms(call, trace.contrasts(), most, "Auto")
         used = sum(len(edit.cells) for edit in replays.edits_of(terms)) // math.prod(call.cells())
-        pooled = self._pooled + call.replications * world_size()
-        share = smoothing_share(call.pooled or pooled, is_even=self.sampling == "sobol")
-        survey = Survey(call, objective, self.methods, recorder, self._spreads)
+        rerun = partial(self._jumps, objective)
+        survey = Survey(call, recorder.sites, self._spreads, lambda *run: rerun(*run).sites)
+        if call.joins_steps:
+            survey.find_shared(recorder, rerun)
         for plan in survey.plans(share, most=max(allowance - used, allowance // 4, 1)):
             every = terms + (plan.flipping.terms(first_slot=used) if plan.flipping else [])
             try:
-                replayed = self._replayed(objective, trace, noise, every, plan, recorder)
+                replayed = self._replayed(objective, trace, noise, every, plan, recorder, compiling)
                 break
             except (ValueError, SimulationError):
                 if not plan.has_steps:
@@ -129,6 +137,35 @@ class Auto(ReplayingEstimator, ScoreFunction):
         call.attributes["_pooled"] = pooled
         call.notes["_explained"] = rows, plan, call.replications, call.evaluations
         return self._sample(trace, replayed)
+
+    def _taped(self, share: float, allowance: int) -> Sample | None:
+        """The call on its tape. Whatever goes wrong there is left to torch, which says why."""
+        call = self._call
+        if not (outcome := call.taped(call.stream_key(0), is_whole=True)):
+            return None
+        check_finite(outcome[0].costs)
+        taped = TapedCall(
+            call, outcome[0], outcome[1], allowance, is_strict=self.max_replays is not None
+        )
+        if not (found := taped.replayed(share, self._spreads)):
+            return None
+        plan, replayed = found
+        call.has_steps = plan.has_steps
+        call.notes["_explained"] = call.tape.draw_rows, plan, call.replications, call.evaluations
+        return self._sample(Trace.of_costs(outcome[0].costs), replayed)
+
+    def _jumps(self, objective: Objective, stream: int, rows: int) -> JumpRecorder:
+        """Those of another run."""
+        call = self._call
+        recorder, choice = JumpRecorder(call.cells(rows)), Choice(self.methods, allowance=0)
+        places = None if rows == call.replications else torch.zeros(rows, dtype=torch.long)
+        with repeated_runs([]) as buffers:
+            try:
+                call.run(objective, choice, call.noise(stream), rows=places, interceptor=recorder)
+            finally:
+                call.evaluations += rows
+                buffers.restore()
+        return recorder
 
     def _check_names(self, names: set[str]) -> None:
         if self._call.step == 1 and (unknown := sorted(self.methods.keys() - names)):
@@ -145,6 +182,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         terms: list[replays.Term],
         plan: Plan,
         recorder: JumpRecorder,
+        compiling: Compiling,
     ) -> tuple[Tensor, ContrastTerms] | None:
         """Make the plan's replays. The terms of shared roundings go into the trace's costs."""
         call = self._call
@@ -172,7 +210,12 @@ class Auto(ReplayingEstimator, ScoreFunction):
             method = replays.changed(self._replay_method, changes)
             try:
                 costs = call.run(
-                    objective, method, RowwiseNoise(noise, rows), rows=rows, interceptor=flipper
+                    objective,
+                    method,
+                    RowwiseNoise(noise, rows),
+                    rows=rows,
+                    interceptor=flipper,
+                    compiling=compiling._replace(is_replay=True),
                 ).costs
             except Exception as error:
                 if rows is not None:  # Such as a Python `if`, which wants one row.

@@ -1,12 +1,14 @@
 """A call's flips, as terms for the replays and as the crossings of each stacked run."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsa.estimators.auto.explanation import JOINED, Row
 from torchsa.estimators.auto.joining import Joining
-from torchsa.estimators.methods.flips import Chosen, Margins
+from torchsa.estimators.methods.flips import Chosen, Crossings, Margins
 from torchsa.estimators.methods.spread import Spread
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
@@ -36,7 +38,7 @@ class Flipping:
         self._tied = {sites[number].key[:2] for number in np.unique(margins.sites[chosen.tied])}
 
     def terms(self, first_slot: int) -> list[Term]:
-        cells, entries, weights, _ = self._chosen
+        cells, entries, weights, *_ = self._chosen
         slots = np.arange(len(cells)) - cells.searchsorted(cells)
         order = np.argsort(slots, kind="stable")
         items = [torch.from_numpy(part[order]) for part in (slots + first_slot, cells, entries)]
@@ -62,6 +64,19 @@ class Flipping:
             flips = {self._sites[number].key: Flips(*part) for number, part in zip(found, parts)}
         moving = self._joining.moving(changes) if self._joining else None
         return JumpFlipper(cells, self._axes, flips, self._atoms, self._tied, moving)
+
+    def crossings(self) -> Iterator[Crossings]:
+        """The same flips and moves, for the tape."""
+        margins, (cells, entries, weights, *_) = self._margins, self._chosen
+        atoms = self._spread.atom[margins.starts[margins.sites]]
+        targets = -margins.values.reshape(len(margins.graph), -1)[cells, entries]
+        if self._atoms:
+            targets = np.where(np.isnan(atoms[entries]), targets, atoms[entries])
+        is_tied = np.array([site.key[:2] in self._tied for site in self._sites])[margins.sites]
+        mirrored = np.full(len(cells) * is_tied.any(), -1)
+        yield Crossings(cells, entries, weights, targets, is_tied - 1, mirrored, atoms)
+        if self._joining:
+            yield self._joining.crossings()
 
     def rows(self) -> list[Row]:
         margins, count = self._margins, len(self._sites)

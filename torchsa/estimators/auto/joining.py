@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchsa.estimators.methods.flips import Margins
+from torchsa.estimators.methods.flips import Crossings, Margins
 from torchsa.estimators.methods.joins import Joined, Steps
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
@@ -40,6 +40,14 @@ class Joining:
         ]
         edit = Edit(_STEPS, None, *items) if len(order) else None
         return Term(first_order_only(self._joined.weights)[items[2]], items[1], edit, None)
+
+    def crossings(self) -> Crossings:
+        margins, joined = self._margins, self._joined
+        is_tied = np.array([site.key[:2] in self._tied for site in self._sites])[margins.sites]
+        own = np.arange(len(is_tied)) - margins.starts[margins.sites]
+        classes = np.where(is_tied, own * (joined.ties == "entry"), -1)
+        moves = joined.cells, joined.entries, joined.weights, joined.targets
+        return Crossings(*moves, classes, joined.tolerances, np.full(len(own), np.nan))
 
     def moving(self, changes: Changes) -> Moving:
         """The moves of one stacked run."""

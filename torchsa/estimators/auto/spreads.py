@@ -1,5 +1,6 @@
 """The spread of each jump's margin, for calls with too few replications to show it."""
 
+import functools
 from collections import defaultdict
 from typing import Any
 
@@ -65,5 +66,6 @@ def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Sp
     return Spread(*np.tile(np.hstack(parts), examples)), is_known
 
 
+@functools.lru_cache(maxsize=2**16)  # Each call asks for each of its sites several times.
 def label_of(key: JumpKey) -> str:
     return f"{key.line} {key.operation}"

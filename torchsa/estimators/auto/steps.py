@@ -46,9 +46,11 @@ class Known:
     def with_signs(self, sites: list[JumpSite], margins: Margins) -> "Known":
         values, signs = margins.values.reshape(len(margins.graph), -1), dict(self.signs)
         seen = np.array([(values < 0).any(0), (values == 0).any(0), (values > 0).any(0)])
-        for site, flags in zip(sites, np.logical_or.reduceat(seen, margins.starts[:-1], 1).T):
-            label = label_of(site.key)
-            signs[label] = (flags | signs.get(label, False)).tolist()
+        each = np.logical_or.reduceat(seen, margins.starts[:-1], 1)
+        labels = np.array([label_of(site.key) for site in sites], dtype=object)
+        for label in dict.fromkeys(labels):
+            flags = each[:, labels == label].any(1)
+            signs[label] = np.logical_or(flags, signs.get(label, False)).tolist()
         return replace(self, signs=signs)
 
     def with_atoms(self, runs: list[list[JumpSite]], rows: int) -> "Known":

@@ -1,30 +1,53 @@
 """From a run's jumps to the plan of its replays, with extra runs where its rows say too little."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from torchsa.core.modules import repeated_runs
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import spreads
-from torchsa.estimators.auto.choice import Choice
 from torchsa.estimators.auto.explanation import Row
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.auto.joining import Joining
 from torchsa.estimators.auto.roundings import Roundings
 from torchsa.estimators.auto.steps import Known
-from torchsa.estimators.call import Call, Objective
+from torchsa.estimators.call import Call
 from torchsa.estimators.methods import flips, joins
 from torchsa.estimators.methods.spread import Spread, spread_of
 from torchsa.simulation.crossings import JumpKey, JumpRecorder, JumpSite
 
 # A history too long to show its atoms still gives some value twice, and that value needs its term.
 _RESAMPLED_REPEATS = 2
+# Gaps between atoms hardly change as parameters move, so about one call in so many measures them.
+_ATOMS_EVERY = 8
+# At fixed parameters, so many rows show all that the later ones would.
+_ENOUGH_ROWS = 256
+
+
+class Seen:
+    """What earlier calls have shown of the margins at the same parameters."""
+
+    def __init__(self) -> None:
+        self.spread: Spread | None = None
+        self._rows, self._is_plain = 0, True
+
+    @property
+    def is_enough(self) -> bool:
+        return self._rows >= _ENOUGH_ROWS
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether they are known to be plain."""
+        return self.is_enough and self._is_plain
+
+    def add(self, spread: Spread, is_plain: bool, rows: int) -> None:
+        self.spread, self._rows = spread, self._rows + rows
+        self._is_plain &= is_plain
 
 
 class Plan(NamedTuple):
@@ -43,26 +66,26 @@ class Survey:
 
     Args:
         call: The call.
-        objective: What it runs.
-        methods: As for `Auto`.
-        recorder: What saw its first run.
+        sites: The jumps of its first run.
         earlier: What earlier calls have learned.
+        rerun: Gives the jumps of another run, from its stream and its count of rows.
+        graph: The sites' margins side by side, if they are at hand.
+        seen: What is known of them, if the same jumps have been met at the same parameters.
     """
 
     def __init__(
         self,
         call: Call,
-        objective: Objective,
-        methods: dict[str, str],
-        recorder: JumpRecorder,
+        sites: list[JumpSite],
         earlier: spreads.Spreads,
+        rerun: Callable[[int, int], list[JumpSite]],
+        graph: Tensor | None = None,
+        seen: Seen | None = None,
     ) -> None:
-        self._call, self._objective, self._methods = call, objective, methods
+        self._call, self._sites, self._rerun, self._graph = call, sites, rerun, graph
         self._spreads, self._known = earlier, Known(**earlier.get(spreads.STEPS, {}))
-        self._sites = recorder.sites
         self._shared: list[JumpSite] = []
-        if call.joins_steps:
-            self._find_shared(recorder)
+        self._seen = seen
 
     def plans(self, share: float, most: int) -> Iterator[Plan]:
         """The plan for kernels of that share, and then what to try if its replays break.
@@ -72,7 +95,7 @@ class Survey:
         """
         call, sites = self._call, self._sites
         if sites:
-            margins = flips.Margins(sites, call.replications)
+            margins = flips.Margins(sites, call.replications, self._graph)
             spread = self._measure(margins)
         if call.joins_steps:
             call.notes["_spreads"] = self._spreads | {spreads.STEPS: self._known.fields()}
@@ -89,7 +112,10 @@ class Survey:
                 yield Plan(flipping, roundings, has_steps)
         flipping = None
         if sites:
-            chosen = flips.choose(margins, spread, share, most, self._rng())
+            is_plain = self._seen is not None and self._seen.is_sure
+            chosen = flips.choose(margins, spread, share, most, self._rng(), is_plain=is_plain)
+            if self._seen is not None and not is_plain:
+                self._seen.add(spread, chosen.is_plain, call.replications)
             flipping = Flipping(sites, margins, spread, chosen, None)
         yield Plan(flipping, None, False)
 
@@ -120,6 +146,8 @@ class Survey:
     def _measure(self, margins: flips.Margins) -> Spread:
         """The margins' spreads, and on the way their atoms."""
         call, sites, runs = self._call, self._sites, []
+        if self._seen is not None and self._seen.spread and self._seen.is_enough:
+            return self._seen.spread
         if call.replications >= flips.LEAST_ROWS:
             spread, runs = spread_of(margins.values, margins.positions, margins.traits), [sites]
         else:
@@ -132,38 +160,28 @@ class Survey:
                 spread, _ = spreads.recalled(self._spreads, sites, margins.examples)
         if call.joins_steps:
             self._known = self._known.with_signs(sites, margins)
-            self._known = self._known.with_atoms(runs, call.replications) if runs else self._known
+            is_due = call.is_checked or call.attempt % _ATOMS_EVERY == 0
+            if runs and (is_due or len(runs) > 1 or not self._known.covers(sites, margins)):
+                self._known = self._known.with_atoms(runs, call.replications)
         return spread
 
     def _pilot(self) -> Iterator[list[JumpSite]]:
         """The jumps of more runs, at today's parameters."""
         rows = self._call.replications
         for stream in range(1, math.ceil(flips.LEAST_ROWS / rows)):
-            sites = self._run(stream, rows).sites
+            sites = self._rerun(stream, rows)
             yield [s._replace(margin=s.margin.detach()) for s in sites]
 
-    def _run(self, stream: int, rows: int) -> JumpRecorder:
-        call = self._call
-        recorder, choice = JumpRecorder(call.cells(rows)), Choice(self._methods, allowance=0)
-        places = None if rows == call.replications else torch.zeros(rows, dtype=torch.long)
-        with repeated_runs([]) as buffers:
-            try:
-                call.run(
-                    self._objective, choice, call.noise(stream), rows=places, interceptor=recorder
-                )
-            finally:
-                call.evaluations += rows
-                buffers.restore()
-        return recorder
-
-    def _find_shared(self, recorder: JumpRecorder) -> None:
+    def find_shared(
+        self, recorder: JumpRecorder, rerun: Callable[[int, int], JumpRecorder]
+    ) -> None:
         """A vector of parameters may be as long as the rows, so a run of another size tells."""
         shapes = dict(self._known.shared)
         unknown = {spreads.label_of(s.key) for s in recorder.sites} - shapes.keys()
         if unknown:
             other: dict[JumpKey, tuple[int, ...]] = {}
             with suppress(Exception):  # It may take only the rows that it was given.
-                other = self._run(stream=1, rows=3 if self._call.replications == 2 else 2).shapes
+                other = rerun(1, 3 if self._call.replications == 2 else 2).shapes
             shapes |= {label: [] for label in unknown}
             for site in recorder.sites:
                 label, shape = spreads.label_of(site.key), list(site.shape)

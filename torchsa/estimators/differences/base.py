@@ -79,6 +79,10 @@ class PerturbingEstimator(SimulationEstimator):
         """A function that yields this call's directions anew, and the weight of each."""
         raise NotImplementedError
 
+    def perturbs(self, params: list[Tensor]) -> bool:
+        """Whether all of these are among the tensors that it perturbs."""
+        return set(params) <= set(self._trainable())
+
     def simulate(self, objective: Objective) -> Sample:
         params = self._trainable()
         if any(param.is_meta for param in params):

@@ -36,7 +36,7 @@ def gaps_and_scales(positions: np.ndarray, sizes: np.ndarray, eps: float) -> np.
         sizes: For each column, the size of the numbers whose rounding it inherits.
         eps: The relative size of one rounding.
     """
-    ordered = np.sort(positions.T)
+    ordered = np.sort(np.ascontiguousarray(positions.T))
     ordered[~np.isfinite(ordered)] = np.nan
     spaces = np.diff(ordered)
     rounding = eps * (np.abs(ordered[:, 1:]) + sizes[:, None].astype(ordered.dtype))

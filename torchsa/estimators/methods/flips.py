@@ -37,10 +37,10 @@ class Margins:
         roundings: How each column is rounded, if it is.
     """
 
-    def __init__(self, sites: list[JumpSite], rows: int) -> None:
+    def __init__(self, sites: list[JumpSite], rows: int, graph: Tensor | None = None) -> None:
         counts = [site.margin.shape[1] for site in sites]
         device = sites[0].margin.device
-        self.graph = torch.cat([site.margin.to(device) for site in sites], dim=1)
+        self.graph = torch.cat([s.margin.to(device) for s in sites], 1) if graph is None else graph
         self.values = _as_array(self.graph, rows)
         self.positions = self.values
         if any(site.spacing < np.inf for site in sites):
@@ -61,12 +61,32 @@ class Chosen(NamedTuple):
     Attributes:
         weights: What multiplies each one's change of cost, with the graph of its margin.
         tied: The entries that test a margin which another tests too.
+        is_plain: Whether the rows showed no tie, no atom and no end of a range near a jump.
     """
 
     cells: np.ndarray
     entries: np.ndarray
     weights: Tensor
     tied: np.ndarray
+    is_plain: bool
+
+
+class Crossings(NamedTuple):
+    """Flips or moves, each of which sets its margin to a target.
+
+    Attributes:
+        classes: For each entry, a number that it shares with the tests that go with it, or -1.
+        tolerances: For each move, how near a later test must be to go with it. It is -1 for a flip.
+        atoms: For each entry, the margin that a flip takes it to, or NaN for its mirror image.
+    """
+
+    cells: np.ndarray
+    entries: np.ndarray
+    weights: Tensor
+    targets: np.ndarray
+    classes: np.ndarray
+    tolerances: np.ndarray
+    atoms: np.ndarray
 
 
 def choose(
@@ -76,65 +96,88 @@ def choose(
     most: int,
     rng: "np.random.Generator",
     repeats: int = 1,
+    is_plain: bool = False,
 ) -> Chosen:
     """The flips of at most `most` jumps in each cell, for kernels of that share of the scale.
 
     A margin that comes more than `repeats` times, and more than rounding explains, has no term.
+    If such margins are known to be plain, as in `Chosen`, it does not look again.
     """
-    values, width = margins.values, margins.graph.shape[1]
-    widths = kernels.widths_of(spread, share, margins.spacing)
+    values, widths = margins.values, kernels.widths_of(spread, share, margins.spacing)
     with np.errstate(invalid="ignore"):
-        rows, columns = np.nonzero(
-            (np.abs(values) < widths) & (values != 0) & (values != spread.atom)
-        )
-    near, widths = values[rows, columns].astype(float), widths[columns]
-    on_step, is_kinked = ~np.isnan(spread.atom[columns]), spread.is_kinked[columns] > 0
-    positions = margins.positions[rows, columns]
-    if len(values) >= LEAST_ROWS and len(rows):
-        inside = kernels.within_range(margins.positions, columns, positions - near, widths)
-        widths = np.where(on_step | is_kinked, widths, inside)
-        # Uniform levels in fp32 have a grid of their own.
-        grid = np.maximum(margins.rounding[columns] / spread.scale[columns], 2.0**-23)
-        widths[kernels.atoms_among(columns, positions, len(values) * grid, repeats)] = 0
-    cells, entries = rows * margins.examples + columns // width, columns % width
-    is_first, tied = _first_tests(margins, cells, entries)
-    kept = np.flatnonzero((np.abs(near) < widths) & is_first)
-    kernel = kernels.weights_of(np.abs(near[kept]) / widths[kept], on_step[kept], is_kinked[kept])
-    picked, chances = systematic(cells[kept], np.abs(kernel), most, rng)
-    kept, kernel = kept[picked], kernel[picked]
-    factors = -np.sign(near[kept]) * kernel / (widths[kept] * chances[picked])
-    found = entries_of(margins.graph, cells[kept], entries[kept])
-    return Chosen(cells[kept], entries[kept], found * torch.from_numpy(factors).to(found), tied)
+        places = np.flatnonzero(np.abs(values) < widths.astype(values.dtype))
+    near, columns = values.ravel()[places], places % values.shape[1]
+    if not (is_off := (near != 0) & (near != spread.atom[columns])).all():
+        places, near, columns = places[is_off], near[is_off], columns[is_off]
+    widths, tied = widths[columns], np.zeros(0, dtype=int)
+    on_step, is_kinked = ~np.isnan(spread.atom)[columns], (spread.is_kinked > 0)[columns]
+    if not is_plain:
+        usual = widths
+        if len(values) >= LEAST_ROWS and len(places):
+            widths = _cut(margins, spread, places, widths, on_step | is_kinked, repeats)
+        is_first, tied = _first_tests(margins, places)
+        is_plain = not len(tied) and np.mean(np.append(widths != usual, 0)) <= _CHANCE_TIES
+        kept = np.flatnonzero((np.abs(near) < widths) & is_first)
+        places, near, widths = places[kept], near[kept], widths[kept]
+        on_step, is_kinked = on_step[kept], is_kinked[kept]
+    kernel = kernels.weights_of(np.abs(near) / widths, on_step, is_kinked)
+    factors = -np.sign(near) * kernel / widths
+    cells, entries = np.divmod(places, margins.graph.shape[1])
+    if np.bincount(cells).max(initial=0) > most:
+        picked, chances = systematic(cells, np.abs(kernel), most, rng)
+        cells, entries, factors = cells[picked], entries[picked], factors[picked] / chances[picked]
+    found = entries_of(margins.graph, cells, entries)
+    return Chosen(cells, entries, found * torch.from_numpy(factors).to(found), tied, bool(is_plain))
 
 
 # Fewer rows than this say too little about a margin's spread.
 LEAST_ROWS = 32
 
 
-def _first_tests(
-    margins: Margins, cells: np.ndarray, entries: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which of these entries are their cell's first test of a margin, and which entries are tied.
+def _cut(
+    margins: Margins,
+    spread: Spread,
+    places: np.ndarray,
+    widths: np.ndarray,
+    is_one_sided: np.ndarray,
+    repeats: int,
+) -> np.ndarray:
+    """The widths at those places, cut at the end of a range, and to 0 on an atom."""
+    columns, positions = places % margins.values.shape[1], margins.positions.ravel()[places]
+    steps = positions - margins.values.ravel()[places].astype(float)
+    widths = np.where(
+        is_one_sided, widths, kernels.within_range(margins.positions, columns, steps, widths)
+    )
+    # Uniform levels in fp32 have a grid of their own.
+    grid = np.maximum(margins.rounding[columns] / spread.scale[columns], 2.0**-23)
+    widths[kernels.atoms_among(columns, positions, len(margins.values) * grid, repeats)] = 0
+    return widths
+
+
+def _first_tests(margins: Margins, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of these places are their cell's first test of a margin, and which entries are tied.
 
     A running maximum is tested against its barrier at every date. That is one jump, not many.
     """
-    table = np.abs(margins.values).reshape(len(margins.graph), -1)
-    everything, nothing = np.ones(len(cells), dtype=bool), np.zeros(0, dtype=int)
-    ordered = np.sort(table)
-    is_repeat = (ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] != 0)
-    suspects = np.flatnonzero(is_repeat.any(1)[cells])
-    if not len(suspects):
+    sizes, width = np.abs(margins.values).ravel(), margins.graph.shape[1]
+    everything, nothing = np.ones(len(places), dtype=bool), np.zeros(0, dtype=int)
+    others = np.flatnonzero(sizes <= sizes[places].max(initial=-1))
+    keys = kernels.pair_keys(others // width, sizes[others])
+    if width == 1 or np.diff(np.sort(keys)).all():
         return everything, nothing
-    firsts, tied = entries.copy(), np.zeros(table.shape[1], dtype=bool)
-    for part in np.array_split(suspects, 1 + len(suspects) * table.shape[1] // 2**22):
-        is_equal = table[cells[part]] == table[cells[part], entries[part]][:, None]
-        firsts[part] = is_equal.argmax(1)
-        tied |= is_equal[is_equal.sum(1) > 1].any(0)
-    later = np.flatnonzero(firsts != entries)
-    pairs = (entries_of(margins.graph, cells[later], e[later]).abs() for e in (entries, firsts))
-    if len(later) < _CHANCE_TIES * len(cells) or (len(later) and not move_together(*pairs)):
+    _, starts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    own = groups[others.searchsorted(places)]
+    firsts = others[starts[own]]
+    later = np.flatnonzero(firsts != places)
+    if len(later) < _CHANCE_TIES * len(places):
         return everything, nothing
-    return firsts == entries, np.flatnonzero(tied)
+    one, other = (
+        entries_of(margins.graph, *np.divmod(at[later], width)) for at in (places, firsts)
+    )
+    if len(later) and not move_together(one, other * (one.sign() * other.sign()).detach()):
+        return everything, nothing
+    is_shared = (np.bincount(groups) > 1) & (np.bincount(own, minlength=len(starts)) > 0)
+    return firsts == places, np.unique(others[is_shared[groups]] % width)
 
 
 def move_together(first: Tensor, second: Tensor) -> bool:

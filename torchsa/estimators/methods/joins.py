@@ -17,6 +17,8 @@ from torchsa.estimators.methods.flips import Margins
 
 # Margins within this share of their gap are on one atom, since rounding differs from path to path.
 _SAME_ATOM = 1e-3
+# So many pairs of tests show whether they move together.
+_COMPARED_PAIRS = 1024
 # For each way to round, how far from a whole number is the middle of what rounds to it.
 _MIDDLES = {"floor": 0.5, "ceil": -0.5, "round": 0.0, "trunc": 0.5}
 
@@ -143,9 +145,9 @@ def _first_tests(
         firsts[order] = np.minimum.reduceat(entries[order], is_new.nonzero()[0])[
             is_new.cumsum() - 1
         ]
-        later = firsts != entries
+        later = np.flatnonzero(firsts != entries)[:_COMPARED_PAIRS]
         pairs = (flips.entries_of(margins.graph, cells[later], e[later]) for e in (entries, firsts))
         if not flips.move_together(*pairs):
             break
-        tried = ~later, ties
+        tried = firsts == entries, ties
     return tried or (np.ones(len(cells), dtype=bool), "none")

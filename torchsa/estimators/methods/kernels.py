@@ -30,7 +30,7 @@ def within_range(
     positions: np.ndarray, columns: np.ndarray, steps: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """The `widths` of kernels at `steps` in those columns, cut where a range ends sharply."""
-    ordered = np.partition(positions.T, [0, _CROWD - 1, -_CROWD, -1], axis=1)
+    ordered = np.sort(np.ascontiguousarray(positions.T))
     lowest, low, high, highest = ordered[:, [0, _CROWD - 1, -_CROWD, -1]][columns].T
     with np.errstate(invalid="ignore"):
         below = np.where(low - lowest < widths / 2, steps - lowest, np.inf)
@@ -38,13 +38,18 @@ def within_range(
     return np.minimum(widths, np.minimum(below, above))
 
 
+def pair_keys(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One key for each pair, since sorting by two is several times slower."""
+    return values.astype(np.float64).view(np.int64) + numbers * _ODD
+
+
 def atoms_among(
     columns: np.ndarray, values: np.ndarray, expected: np.ndarray, repeats: int
 ) -> np.ndarray:
     """Which values come more often in their column than `repeats` and the `expected` chance."""
-    # One key for each pair, since sorting two is several times slower.
-    keys = values.astype(np.float64).view(np.int64) + columns * _ODD
-    _, places, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    _, places, counts = np.unique(
+        pair_keys(columns, values), return_inverse=True, return_counts=True
+    )
     return counts[places] > np.where(
         expected < _COLLISIONS, repeats, 2 + expected + 4 * np.sqrt(expected)
     )
@@ -58,5 +63,7 @@ def weights_of(distances: np.ndarray, on_step: np.ndarray, is_kinked: np.ndarray
     own side's part of the jump. One that crosses a kink sees all of it, and so counts for half.
     """
     bump = 1 - distances**2
+    if not (on_step.any() or is_kinked.any()):
+        return 0.75 * bump
     one_sided = bump * (96 - 180 * distances) / 19
     return np.where(on_step, one_sided, np.where(is_kinked, one_sided / 2, 0.75 * bump))

@@ -18,6 +18,8 @@ _LATTICE = 64
 _NEAR = 0.25
 # Columns that agree on so many rows, once standardised, test one quantity.
 _COMPARED_ROWS, _AGREEMENT = 8, 200
+# Sites that test one margin are looked for among about so many margins.
+_TIE_NUMBERS = 2**14
 
 
 class Traits(NamedTuple):
@@ -57,7 +59,7 @@ def spread_of(margins: np.ndarray, positions: np.ndarray, traits: Traits) -> Spr
     """From arrays with a row for each replication."""
     has_zero = (margins == 0).any(0) | traits.has_ties
     margins, positions = margins[:_SAMPLED_ROWS], positions[:_SAMPLED_ROWS]
-    ordered = np.sort(positions.T)
+    ordered = np.sort(np.ascontiguousarray(positions.T))
     is_repeat = np.diff(ordered, prepend=np.nan) == 0
     # An atom, such as a clamped value or a large number for "never", counts once.
     distinct = np.sort(np.where(is_repeat | ~np.isfinite(ordered), np.inf, ordered))
@@ -83,16 +85,24 @@ def _local_scale(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     size = _CLUSTER
     while (wider := size * 3 // 2) <= distances.shape[1]:
         is_apart = (distances[:, wider - 1] > _GAP * distances[:, size - 1]) & (counts >= wider)
-        for row in np.flatnonzero(is_apart):
-            cluster = values[row, np.abs(values[row]) <= _GAP * distances[row, size - 1]]
-            quartiles = np.quantile(cluster, [0.25, 0.75])
-            scale[row] = min(scale[row], np.ptp(quartiles) / _QUARTILES)
+        if len(rows := np.flatnonzero(is_apart)):
+            part, reach = values[rows], _GAP * distances[rows, size - 1, None]
+            first, end = (part < -reach).sum(1), (part <= reach).sum(1)
+            low, high = (first + (end - first - 1) * share for share in (0.25, 0.75))
+            spans = _between(part, high) - _between(part, low)
+            scale[rows] = np.minimum(scale[rows], spans / _QUARTILES)
         size = wider
     return scale
 
 
+def _between(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Each row's value at a place that need not be whole."""
+    low, high = (ordered[range(len(places)), at(places).astype(int)] for at in (np.floor, np.ceil))
+    return low + (high - low) * (places % 1)
+
+
 def _nearest_atom(margins: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    ordered = np.sort(margins.T)
+    ordered = np.sort(np.ascontiguousarray(margins.T))
     lag = 1 if len(margins) < _LATTICE else 2  # In a larger sample, a pair may be chance.
     is_atom = (ordered[:, lag:] == ordered[:, :-lag]) & (np.abs(ordered[:, lag:]) < reach[:, None])
     atoms = np.hstack([np.where(is_atom, ordered[:, lag:], np.inf), np.inf + reach[:, None]])
@@ -108,17 +118,24 @@ def _shared(margins: np.ndarray, traits: Traits, atom: np.ndarray) -> tuple[np.n
     found = found[np.argsort(-np.abs(atom[found]))]
     atoms[sites[found]] = atom[found]
     if (len(found) or kinked.any()) and len(atoms) > 1:
-        sample = np.abs(margins[:_LATTICE])
+        sample = np.abs(margins[: min(max(_TIE_NUMBERS // len(sites), _COMPARED_ROWS), _LATTICE)])
         order = np.argsort(sample)
         sample = np.take_along_axis(sample, order, 1)
         is_tie = (sample[:, 1:] == sample[:, :-1]) & (sample[:, 1:] > 0) & (sample[:, 1:] < np.inf)
-        pairs = np.stack([sites[order[:, 1:][is_tie]], sites[order[:, :-1][is_tie]]])
-        pairs, counts = np.unique(np.sort(pairs, axis=0), axis=1, return_counts=True)
-        links = pairs.T[counts > 1].tolist()  # A single tie may be chance.
-        for link in links + links[::-1]:
-            kinked[link] = kinked[link].any()
-            atoms[link] = 0 if (atoms[link] == 0).any() else atoms[link]
+        ends = sites[order[:, 1:][is_tie]], sites[order[:, :-1][is_tie]]
+        keys = np.minimum(*ends) * len(atoms) + np.maximum(*ends)
+        keys, counts = np.unique(keys, return_counts=True)
+        links = np.array(np.divmod(keys[counts > 1], len(atoms)))  # A single tie may be chance.
+        kinked, atoms = _linked(kinked, links), np.where(_linked(atoms == 0, links), 0, atoms)
     return atoms[sites], kinked[sites].astype(float)
+
+
+def _linked(flags: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """The flags, spread along the links, which are the columns."""
+    flags = flags.copy()
+    while (is_new := flags[links[0]] != flags[links[1]]).any():
+        flags[links[:, is_new]] = True
+    return flags
 
 
 def _distance_to_neighbours(margins: np.ndarray) -> np.ndarray:
@@ -131,9 +148,11 @@ def _distance_to_neighbours(margins: np.ndarray) -> np.ndarray:
     valid = np.flatnonzero(np.isfinite(standard).all(0))
     if len(valid) < 2 or len(sample) < _COMPARED_ROWS:
         return widest
-    groups = np.unique((standard[:, valid] * _AGREEMENT).round(), axis=1, return_inverse=True)[1]
-    order = np.lexsort((roots[valid], groups.ravel()))
-    columns, is_same = valid[order], np.diff(groups.ravel()[order]) == 0
+    # Each entry is within three deviations, so a column's digits in this base name it.
+    digits = (standard[:, valid] * _AGREEMENT).round().astype(np.int64)
+    groups = (6 * _AGREEMENT + 1) ** np.arange(_COMPARED_ROWS) @ digits
+    order = np.lexsort((roots[valid], groups))
+    columns, is_same = valid[order], np.diff(groups[order]) == 0
     gaps = np.where(is_same, np.diff(roots[columns]), np.inf)
     # Tests of one jump share their neighbours.
     starts = np.flatnonzero(np.append(True, gaps > 1 / _AGREEMENT**2))

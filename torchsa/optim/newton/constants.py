@@ -50,6 +50,9 @@ LEAST_LIKENESS = 0.1
 # Echoes that are this like their probes are clean enough. Noisier ones, as across jumps, are made
 # up for by a gain that falls later and a twin that starts farther off, by at most this factor.
 CLEAN, MOST_SHORTFALL = 0.7, 3.5
+# Late probes lengthen as the likeness to minus this power. Across jumps they then settle at about
+# three noisy steps, which is what it takes to see the curvature along a valley.
+STRETCH_POWER = 3
 # A factor up to this size is kept triangular. Its rows then stay with the coordinates, whose
 # scales go wrong most often and are mended fastest. For a larger one that takes too long.
 ALIGNED = 32

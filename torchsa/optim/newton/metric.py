@@ -87,6 +87,11 @@ class Metric(Checkpointed):
         return min(max(c.CLEAN / self.likeness, 1) ** 2, c.MOST_SHORTFALL)
 
     @property
+    def stretch(self) -> float:
+        """How many times longer a probe must be, if its echo's noise does not grow with it."""
+        return min(self.likeness**-c.STRETCH_POWER, c.MOST_SHORTFALL)
+
+    @property
     def most_pull(self) -> float:
         """A bound on the share of the distance to the minimum that a whole step undoes, up to 1."""
         ab, _, bb = self.moments
@@ -98,16 +103,19 @@ class Metric(Checkpointed):
         """Whether echoes are still far shorter than their probes."""
         return bool(self.moments[1] <= self.moments[2] / 4)
 
-    def learn(self, echo: np.ndarray, probe: np.ndarray) -> None:
+    def learn(self, echo: np.ndarray, probe: np.ndarray, stretch: float = 1) -> None:
         """Q ← (1 + rate · (bbᵀ - aaᵀ)) · Q.
 
         As far as echoes are unlike their probes, bbᵀ is only noise, and gives way to its mean.
+        That noise also swells aaᵀ, and so shrinks Q. Drawing the echo `stretch` times nearer to its
+        probe slows the learning by as much, but weakens the noise by the square.
         """
         unit = max(np.abs(echo).max(), np.abs(probe).max())
         echo, probe = echo / unit, probe / unit
         products = np.array([dot(echo, probe), dot(echo, echo), dot(probe, probe)])
         self.moments = self.moments + c.MEMORY * (products / products[1:].sum() - self.moments)
         likeness = max(0, 2 * self.moments[0] / self.moments[1:].sum())
+        echo = echo if stretch == 1 else probe + (echo - probe) / stretch
         self.factors, self.powers, self.trends = [*self.factors], [*self.powers], [*self.trends]
         scales = []
         for at, (a, b) in enumerate(zip(self._blocks(echo), self._blocks(probe))):

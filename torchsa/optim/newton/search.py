@@ -293,24 +293,27 @@ class Search(Checkpointed):
         rounding = norm(region.precision * field.point * np.sqrt(self.springs))
         if not (length := max(length, c.ROUNDINGS * rounding)):
             return
+        # With ample replications, what is left of an echo's noise comes from jumps and kinks.
+        stretch = metric.stretch if self.age and field.reading.rows >= c.FEW_ROWS * size else 1
         if not is_due:
             if self.twin.offset is None:
                 units = np.maximum(self.units.sizes, c.TWIN_UNIT * self.noisy_step())
                 self.twin.start(
                     metric,
                     field.is_free / units**2,
-                    length * metric.shortfall,
+                    length * max(metric.shortfall, stretch),
                     rng.normal(size=size),
                 )
             self.twin.follow(field, metric, self.prices, self.springs, average.work)
             return
+        length *= stretch
         probe = (2.0 * rng.integers(2, size=size) - 1) * (length / math.sqrt(size))
         move = metric.move(probe)
         if (change := field.change(move)) is None:
             metric.learn(2 * probe, probe)  # It was too long.
         else:
             damping = self.units.damping(field.gradient, length / math.sqrt(size))
-            metric.learn(metric.whitened(change + damping * move), probe)
+            metric.learn(metric.whitened(change + damping * move), probe, stretch)
         point, slack = region.nearest(self.position, self.springs), self.springs
         self.springs = 1 / metric.diagonal()
         if region.is_bounded:  # A stiffer spring keeps its force.

@@ -67,11 +67,12 @@ class Twin(Checkpointed):
         self.steps += 1
         apart = np.abs(self.offset) * np.sqrt(springs) / self.length
         is_certain = self.pulls is not None and self.pulls[0] > c.CERTAIN * self.pulls[1] ** 0.5
-        has_met = apart <= c.TWIN_MET * (1 if is_certain else apart.max())
+        near = c.TWIN_MET * metric.shortfall  # Noisy echoes keep the two from coming closer.
+        has_met = apart <= (near if is_certain else c.TWIN_MET * apart.max())
         if has_met.all() or self.steps >= c.TWIN_STEPS:
             self.offset, self.work, self.has_met = None, work, has_met
             if self.pulls is not None and is_certain:
                 self.pull = min(float(self.pulls[0] / self.pulls[2]), 1)
-        elif apart.max() < c.TWIN_MET:
+        elif apart.max() < near:
             self.offset = self.offset / norm(apart)
             self.pulls = np.zeros(3) if self.pulls is None else self.pulls

@@ -1,27 +1,44 @@
-"""A recorded step, compiled forward and backward in blocks of several steps.
+"""A loop on the tape: its step's transcript, replayed once on two rows, and then repeated."""
 
-The forward pass keeps only the state between blocks, and the backward pass computes each block
-again. The first block is filled out with copies of the first step, whose results are dropped.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.inductor import Compiler, Signature
+from torchsa.core.lines import Line
+from torchsa.simulation import operations
 from torchsa.simulation.run import Compiling
-from torchsa.simulation.scan.replay import CannotCompile, Outcome, Replay
-from torchsa.simulation.scan.tape import Tape
+from torchsa.simulation.scan.replay import Outcome, Replay
+from torchsa.simulation.scan.transcript import Transcript
+from torchsa.simulation.tape import layout
+from torchsa.simulation.tape import table as ops
+from torchsa.simulation.tape.columns import Columns, Visit, visits_of
+from torchsa.simulation.tape.draws import RecordingNoise
+from torchsa.simulation.tape.graph import (
+    FIRST_ROW,
+    FLIPPED,
+    ROWS,
+    SECOND_ROW,
+    STEPPED,
+    CannotCompile,
+    Nodes,
+)
+from torchsa.simulation.tape.program import Program
+from torchsa.simulation.tape.recorder import Recorder
+from torchsa.simulation.tape.repeat import Carried, Repeat
 
-# A block spreads the cost of a call over its steps, but the time to compile grows with its length.
-_LONGEST_BLOCK, _BLOCK_OPERATIONS = 10, 150
+# The jumps whose margins the tape lays out as torch does, so that either can replay the other's.
+_ALIKE = operations.COMPARISONS | operations.names(
+    "floor ceil round trunc long int bool to sign argmax argmin max min"
+)
 
 
 class Inputs(NamedTuple):
-    """`sequences` have a row for each step: the tables, and then the variates."""
+    """`sequences` have a row for each step: `t`, and then the tables that it indexes."""
 
     state: list[Any]
     constants: list[Any]
@@ -34,129 +51,161 @@ class Inputs(NamedTuple):
         return Inputs(*(list(islice(items, len(group))) for group in self))
 
 
-class Program:
-    """The compiled code for one record and one set of signatures.
+class Setting(NamedTuple):
+    """What a program is made from. `axes` has each input's dimension for the rows, if any."""
 
-    Its outputs are the state and then its `events`. If it scores no draw, the costs' sum is the
-    only event, and else each has a row for each step.
+    transcript: Transcript
+    inputs: Inputs
+    axes: Inputs
+    compiling: Compiling
+    cells: tuple[int, ...]
+
+
+class _Step:
+    """One recording of the step."""
+
+    def __init__(self, setting: Setting) -> None:
+        transcript, inputs, axes, compiling, cells = setting
+        self.recorder = recorder = Recorder(compiling.follows_jumps)
+        self._rows = min(cells[0], ROWS)
+        numbers = torch.tensor(transcript.numbers, dtype=torch.float64, device="cpu")
+        recorder.add_input(numbers)
+        state = [self._given(*pair, 0) for pair in zip(inputs.state, axes.state)]
+        constants = [self._given(*pair, 0) for pair in zip(inputs.constants, axes.constants)]
+        before = recorder.input_count, recorder.row_count
+        row = [
+            self._given(whole[0], axis, STEPPED)
+            for whole, axis in zip(inputs.sequences, axes.sequences)
+        ]
+        self.starts = [recorder.read(tensor) for tensor in state]
+        recorder.graph.is_single = False
+        self.slots = [start.apply(ops.COPY) for start in self.starts]
+        for tensor, slots in zip(state, self.slots):
+            recorder.graph.marks[slots.ids] |= STEPPED | FLIPPED
+            recorder.bind(tensor, slots)
+        recorder.marks_of_draws, noise = STEPPED, RecordingNoise(recorder)
+        replay = Replay(compiling, (self._rows, *cells[1:]), constants, numbers, row)
+        with recorder:
+            self.outcome: Outcome = replay.run(transcript, state, noise, recorder)
+        self.strides = dict.fromkeys((ops.UNIFORM, ops.EXPONENTIAL, ops.NORMAL), recorder.draws)
+        self.strides[ops.INPUT] = recorder.input_count - before[0]
+        self.strides[ops.ROW] = recorder.row_count - before[1]
+
+    def _given(self, tensor: Tensor, axis: int | None, marks: int) -> Tensor:
+        """A copy of its first rows, which stands for it."""
+        self.recorder.hold_exactly(tensor)
+        part = tensor if axis is None else tensor.movedim(axis, 0)[: self._rows]
+        part = part.detach().clone(memory_format=torch.contiguous_format)
+        part.requires_grad_(tensor.requires_grad and torch.is_grad_enabled())
+        if axis is None:
+            self.recorder.add_input(part, marks)
+            return part
+        return self.recorder.add_rows(part, marks).movedim(0, axis)
+
+
+class LoopProgram:
+    """The steps after the first.
+
+    Its outputs are the state, its `events`, and then the tables of its jumps' `columns`. If it
+    scores no draw, the costs' sum is the only event, and else each has an entry for each step.
 
     Attributes:
         events: The kind and the place of each, as in `Event`.
-        inputs: The signatures, in which any state that comes to need a gradient has one.
-        has_graph: For each output, whether it needs a gradient.
+        has_graph: For the state and each event, whether it needs a gradient.
+        dtypes: And its dtype.
+        numbers: How many of its inputs, at their start, are the transcript's numbers.
+        visits: How often each step comes to each line's operation that may jump.
     """
 
-    def __init__(
-        self, tape: Tape, inputs: Inputs, compiling: Compiling, cells: tuple[int, ...]
-    ) -> None:
-        self._entries, self._outputs = tape.entries, tape.outputs
-        # Without their laws, whose graphs would live as long as the program.
-        self._sites = [source.site.bare() for source in tape.sources]
-        self._compiling, self._batch = compiling, cells[1:]
-        self._numbers = Signature((len(tape.numbers),), torch.float64, torch.device("cpu"), False)
-        self.length = max(min(_BLOCK_OPERATIONS // max(len(tape.entries), 1), _LONGEST_BLOCK), 1)
-        self.inputs, self._compiler = inputs, Compiler(cells[0])
-        self._settle()
-        self._compile()
-
-    def allows(self, rows: int) -> bool:
-        return self._compiler.allows(rows)
-
-    def steps(
-        self, rows: Any, inputs: Inputs, numbers: Tensor, times: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        """The outputs after `times`, of which any below 1 only fill, and whether all held."""
-        state, holds, events = inputs.state, [times[0] == times[0]], []
-        for t, *row in zip(*(sequence.unbind() for sequence in (times, *inputs.sequences))):
-            outcome = self._step(
-                rows, Inputs(state, inputs.constants, row), numbers, t.clamp(min=1)
-            )
-            state = [new.where(t > 0, old) for new, old in zip(outcome.state, state)]
-            events.append([event.values.where(t > 0, 0) for event in outcome.events])
-            holds += outcome.holds
-        if self.has_scores:
-            state += [torch.stack(values) for values in zip(*events)]
-        elif costs := [cost for step in events for cost in step]:
-            state.append(sum(costs[1:], costs[0]))
-        return state, torch.stack(holds).all()
-
-    def _step(self, rows: Any, inputs: Inputs, numbers: Tensor, t: Tensor) -> Outcome:
-        cells, sequences = (rows, *self._batch), [t, *inputs.sequences]
-        replay = Replay(self._compiling, cells, inputs.constants, numbers, sequences)
-        return replay.run(self._entries, self._outputs, self._sites, inputs.state)
-
-    def _settle(self) -> None:
-        """Follow the need for a gradient through the state, until it spreads no further."""
-        compiler = self._compiler
-        while True:
-            with compiler.symbolic():
-                inputs = self.inputs.refilled(map(compiler.example, self.inputs.flat()))
-                t, numbers = torch.zeros((), dtype=torch.long), compiler.example(self._numbers)
-                outcome = self._step(compiler.rows, inputs, numbers, t)
-            if any(new.dtype != old.dtype for new, old in zip(outcome.state, inputs.state)):
-                raise CannotCompile("the step changes the dtype of its state")
-            state = [
-                old._replace(has_graph=old.has_graph or new.requires_grad)
-                for old, new in zip(self.inputs.state, outcome.state)
-            ]
-            if state == self.inputs.state:
+    def __init__(self, setting: Setting) -> None:
+        transcript, inputs, axes, _, cells = setting
+        while (
+            True
+        ):  # Follow the need for a gradient through the state, until it spreads no further.
+            step = _Step(setting._replace(inputs=inputs))
+            pairs = list(zip(inputs.state, step.outcome.state))
+            if any(old.dtype != new.dtype for old, new in pairs):
+                raise CannotCompile("changes the dtype of its state")
+            if not any(new.requires_grad > old.requires_grad for old, new in pairs):
                 break
-            self.inputs = self.inputs._replace(state=state)
-        self.events = [event[:2] for event in outcome.events]
-        self.has_checks = bool(outcome.holds)
-        self.has_scores = any(kind == "score" for kind, _ in self.events)
-        graphs = [event.values.requires_grad for event in outcome.events]
-        if graphs and not self.has_scores:
-            self.events, graphs = self.events[:1], [any(graphs)]
-        self.has_graph = [part.has_graph for part in state] + graphs
+            state = [
+                old.detach().requires_grad_(old.requires_grad or new.requires_grad)
+                for old, new in pairs
+            ]
+            inputs = inputs._replace(state=state)
+        events, recorder, self.steps = step.outcome.events, step.recorder, len(inputs.sequences[0])
+        self.has_scores = any(event.kind == "score" for event in events)
+        self.events = [event[:2] for event in (events if self.has_scores else events[:1])]
+        self.numbers = len(transcript.numbers)
+        self.visits = Counter[tuple[Line, str]](recorder.visits)
+        graphs = [event.values.requires_grad for event in events]
+        self.has_graph = [tensor.requires_grad for tensor in inputs.state]
+        self.has_graph += graphs if self.has_scores else [any(graphs)] * bool(events)
+        self.dtypes = [tensor.dtype for tensor in inputs.state]
+        self.dtypes += [event.values.dtype for event in events[: len(self.events)]]
+        self.program, self.columns = self._repeated(step, axes.state, cells)
 
-    def _compile(self) -> None:
-        compiler, block = self._compiler, self.inputs._replace(sequences=[])
-        block.sequences.extend(
-            part._replace(shape=(self.length, *part.shape)) for part in self.inputs.sequences
+    def _repeated(
+        self, step: _Step, axes: list[int | None], cells: tuple[int, ...]
+    ) -> tuple[Program, Columns]:
+        recorder, graph, batch = step.recorder, step.recorder.graph, cells[1] if cells[1:] else None
+        slots, starts = (
+            _joined(list(map(_first_row, part, axes))) for part in (step.slots, step.starts)
         )
-        times = Signature((self.length,), torch.long, torch.device("cpu"), False)
-        given = [self._numbers, times, *block.flat()]
-        self.forward, (*outputs, _) = compiler.compile(self._forward, given)
-        if any(self.has_graph):
-            upstream = [part for part, has in zip(outputs, self.has_graph) if has]
-            totals = [part for part in block.constants if part.has_graph]
-            self.backward, _ = compiler.compile(self._backward, [*given, *upstream, *totals])
-
-    def _tracked(self, tensors: Iterator[Tensor]) -> Inputs:
-        parts = zip(self.inputs.flat(), tensors)
-        return self.inputs.refilled(t.detach().requires_grad_(s.has_graph) for s, t in parts)
-
-    def _forward(self, rows: Any, numbers: Tensor, times: Tensor, *tensors: Tensor) -> list[Tensor]:
-        outputs, holds = self.steps(rows, self._tracked(iter(tensors)), numbers, times)
-        return [*outputs, holds]
-
-    def _backward(
-        self, rows: Any, numbers: Tensor, times: Tensor, *tensors: Tensor
-    ) -> list[Tensor]:
-        """The gradients of the inputs that have one. Those of the constants add to their totals."""
-        rest = iter(tensors)
-        inputs = self._tracked(rest)
-        outputs, _ = self.steps(rows, inputs, numbers, times)
-        tracked = [output for output, has in zip(outputs, self.has_graph) if has]
-        found = inputs.refilled(
-            iter(gradients(tracked, inputs.flat(), list(islice(rest, len(tracked)))))
+        results = [
+            _first_row(recorder.read(tensor), axis)
+            for tensor, axis in zip(step.outcome.state, axes)
+        ]
+        graph.is_single = False
+        for part, axis in zip(results, axes):
+            if (
+                axis is None
+                and cells[0] > 1
+                and (graph.marks[part] & (FIRST_ROW | SECOND_ROW)).any()
+            ):
+                raise CannotCompile("mixes its replications, as a mean over them does")
+            is_slot = np.isin(part, slots)
+            part[is_slot] = Nodes(graph, part[is_slot]).apply(ops.COPY).ids
+        events = [recorder.read(event.values).ids[0].ravel() for event in step.outcome.events]
+        is_needed = layout.needed(graph, _joined([*results, *events]))
+        visits = visits_of(recorder.sites.jumps, is_needed, cells[0], batch)
+        if unlike := [
+            visit.jump.key.operation for visit in visits if visit.jump.key.operation not in _ALIKE
+        ]:
+            raise CannotCompile(f"has a jump at '{unlike[0]}', which Auto must follow in torch")
+        faults = recorder.sites.faults().ids.reshape(1)
+        wanted = _joined(
+            [*events, faults, *(part.ravel() for visit in visits for part in visit[1:])]
         )
-        totals = [next(rest) + part for part in found.constants if part is not None]
-        return [part for part in (*found.state, *totals, *found.sequences) if part is not None]
+        repeat = Repeat(
+            graph, Carried(slots, starts, _joined(results)), wanted, step.strides, self.steps
+        )
+        outputs, events = (
+            [repeat.each(part)[-1] for part in results],
+            list(map(repeat.each, events)),
+        )
+        if events and not self.has_scores:
+            events = [Nodes(graph, np.vstack(events)).fold().ids]
+        columns = Columns(list(self._each_visit(visits, repeat)), batch or 1)
+        if columns.has_shared_roundings:
+            raise CannotCompile("rounds a parameter, which Auto must follow in torch")
+        outputs += [*events, *columns.outputs, Nodes(graph, repeat.each(faults)).fold().ids]
+        return Program(graph, outputs, columns.settable, len(results) + len(events)), columns
+
+    def _each_visit(self, visits: list[Visit], repeat: Repeat) -> Iterator[Visit]:
+        """Their keys count the visits from the first compiled step on."""
+        copies = [list(map(repeat.each, visit[1:])) for visit in visits]
+        for t in range(self.steps if visits else 0):
+            for (jump, *_), parts in zip(visits, copies):
+                key = jump.key._replace(
+                    occurrence=jump.key.occurrence + t * self.visits[jump.key[:2]]
+                )
+                yield Visit(jump._replace(key=key), *(part[t] for part in parts))
 
 
-def gradients(
-    outputs: Sequence[Tensor],
-    inputs: Sequence[Tensor],
-    upstream: Sequence[Tensor],
-    keep: bool = False,
-) -> list[Tensor | None]:
-    """For each input, its gradient if it needs one. `keep` gives the gradients a graph."""
-    pairs = [(out, up) for out, up in zip(outputs, upstream) if out.requires_grad]
-    wanted = [tensor for tensor in inputs if tensor.requires_grad]
-    ends, weights = zip(*pairs)
-    found = iter(
-        torch.autograd.grad(ends, wanted, weights, create_graph=keep, materialize_grads=True)
-    )
-    return [next(found) if tensor.requires_grad else None for tensor in inputs]
+def _first_row(nodes: Nodes, axis: int | None) -> np.ndarray:
+    return (nodes.ids if axis is None else nodes.ids.take(0, axis)).flatten()
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.int32), *parts])

@@ -1,6 +1,7 @@
-"""Running a recorded step on other tensors, which may be symbolic."""
+"""Running a step's transcript on other tensors: in torch, or for the tape to record."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,19 +12,17 @@ from torch import distributions as td
 from torchsa.core.costs import as_early_cost
 from torchsa.core.tensors import wide_dtype
 from torchsa.core.torch_internals import without_validation
-from torchsa.simulation import inversion, laws, operations
+from torchsa.simulation import inversion, laws
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.run import Compiling
-from torchsa.simulation.scan import rejection
-from torchsa.simulation.scan import tape as tags
-from torchsa.simulation.scan.tape import Entry
-from torchsa.simulation.scan.variates import SCALED, is_inverted
+from torchsa.simulation.scan import transcript as tags
+from torchsa.simulation.scan.transcript import Entry, Transcript
+from torchsa.simulation.scan.variates import SCALED, standard_draws
+from torchsa.simulation.tape.draws import RecordingNoise
+from torchsa.simulation.tape.graph import CannotCompile
+from torchsa.simulation.tape.recorder import Recorder
 from torchsa.simulation.trace import Site
 from torchsa.simulation.watch import Operation, tensors_in
-
-
-class CannotCompile(Exception):
-    """Its message says why, as a clause."""
 
 
 class Event(NamedTuple):
@@ -35,26 +34,23 @@ class Event(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`holds` tells if the step took the branches that were recorded."""
-
     state: list[Tensor]
     events: list[Event]
-    holds: list[Tensor]
 
 
 class Replay:
-    """One step, from its record.
+    """One step, from its transcript.
 
     Args:
         cells: The leading shape of the draws and costs.
-        constants, numbers: As in `Tape`, with the numbers in one tensor.
-        rows: This step's `t`, then its row of each table, and then its variates for each draw.
+        constants, numbers: As in `Transcript`, with the numbers in one tensor.
+        rows: This step's `t`, and then its row of each table.
     """
 
     def __init__(
         self,
         compiling: Compiling,
-        cells: tuple[Any, ...],
+        cells: tuple[int, ...],
         constants: list[Tensor],
         numbers: Tensor,
         rows: list[Tensor],
@@ -62,34 +58,35 @@ class Replay:
         self._compiling, self._cells = compiling, cells
         self._constants, self._numbers, self._rows = constants, numbers, rows
         self._slots: list[Tensor] = []
-        self._jumping: dict[int, str] = {}
 
     def run(
-        self, entries: list[Entry], outputs: tuple[Any, ...], sites: list[Site], state: list[Tensor]
+        self, transcript: Transcript, state: list[Tensor], noise: Noise, recorder: Recorder | None
     ) -> Outcome:
         # A copy, since the step may edit its state in place.
         self._slots = [self._rows[0], *(tensor.clone() for tensor in state)]
-        outcome, place = Outcome([], [], []), 0
-        for entry in entries:
-            with torch.set_grad_enabled(entry.has_graph):
+        events, sources, has_graph = (
+            [],
+            iter(enumerate(transcript.sources)),
+            torch.is_grad_enabled(),
+        )
+        for entry in transcript.entries:
+            with torch.set_grad_enabled(has_graph != entry.is_unlike):
                 if entry.function == "row":
                     self._slots.append(self._rows[1 + entry.arguments[0]])
-                elif entry.function == "truth":
-                    truth = self._decoded(entry.arguments[0]).reshape(()).bool()
-                    outcome.holds.append(truth if entry.arguments[1] else ~truth)
                 elif entry.function == "cost":
                     costs = as_early_cost(self._decoded(entry.arguments[0]), self._cells)
-                    outcome.events.append(Event("cost", place, costs.clone()))
+                    events.append(Event("cost", 0, costs.clone()))
                 elif entry.function == "draw":
-                    variates = self._rows[place - len(sites)]
-                    outcome.events.extend(self._draw(entry, sites[place], place, variates))
-                    place += 1
-                else:
-                    self._call(entry)
-        outcome.state.extend(map(self._decoded, outputs))
-        return outcome
+                    place, source = next(sources)
+                    events += self._draw(entry, source.site, place, noise)
+                elif entry.function != "truth":
+                    self._call(entry, recorder)
+                elif recorder:
+                    truth = self._decoded(entry.arguments[0]).bool()
+                    recorder.sites.branch(recorder.read(truth), entry.arguments[1])
+        return Outcome(list(map(self._decoded, transcript.outputs)), events)
 
-    def _call(self, entry: Entry) -> None:
+    def _call(self, entry: Entry, recorder: Recorder | None) -> None:
         encoded = [*entry.arguments, *(value for _, value in entry.options)]
         given = tensors_in([self._decoded(part) for part in encoded if part[0] != tags.NUMBER])
         dtype = _dtype_of_floats(given)
@@ -99,21 +96,21 @@ class Replay:
             limit = functools.partial(_as_limit, given[0])
             args, kwargs = list(map(limit, args)), {key: limit(x) for key, x in kwargs.items()}
         function = _REWRITTEN.get(entry.name, entry.function)
-        result = function(*args, **kwargs)
+        operation = Operation(entry.name, function, args, kwargs, None)
+        result = recorder.run(operation, entry.line) if recorder else function(*args, **kwargs)
         self._slots.extend(tensors_in(result))
-        is_tracked = entry.has_graph and any(tensor.requires_grad for tensor in given)
-        if self._compiling.follows_jumps and entry.is_users and is_tracked:
-            operation = Operation(entry.name, entry.function, args, kwargs, None)
-            for tensor in operations.jumping_results(operation, result):
-                self._jumping[id(tensor)] = entry.name
 
-    def _draw(self, entry: Entry, site: Site, place: int, variates: Tensor) -> list[Event]:
+    def _draw(self, entry: Entry, site: Site, place: int, noise: Noise) -> list[Event]:
         law, shape, baseline = self._decoded(entry.arguments)
         moves = laws.survey(law)[0]
-        site = replace(site, cells=self._cells, given=law, law=law, shape=shape, moves=moves)
+        site = replace(
+            site, cells=self._cells, given=law, law=law, shape=shape, moves=moves, checked_call=0
+        )
         if self._compiling.follows_jumps and moves and not laws.has_pathwise_derivative(law):
-            raise CannotCompile(f"the step's draws from {laws.name_of(law)} jump with a parameter")
-        drawn = self._compiling.method(site, _GivenNoise(variates, entry.options[1]))
+            raise CannotCompile(f"draws from a {laws.name_of(law)} that jumps with a parameter")
+        if isinstance(noise, RecordingNoise):
+            noise.is_fixed = lambda _: entry.options[1]
+        drawn = self._compiling.method(site, noise)
         self._slots.append(drawn.value)
         if drawn.log_prob is None:
             return []
@@ -123,13 +120,13 @@ class Replay:
     def _decoded(self, part: tuple[Any, ...], dtype: torch.dtype | None = None) -> Any:
         match part:
             case tags.SLOT, slot:
-                if name := self._jumping.get(id(self._slots[slot])):
-                    raise CannotCompile(f"the step has a jump at '{name}', which Auto must follow")
                 return self._slots[slot]
             case tags.CONSTANT, place:
                 return self._constants[place]
             case tags.NUMBER, place:
                 return self._numbers[place].to(dtype)
+            case (tags.ROW_NUMBERS,):
+                return torch.arange(self._cells[0], device="cpu")
             case tags.LITERAL, _, value:
                 return value
             case tags.ITEMS, kind, items:
@@ -143,23 +140,18 @@ class Replay:
         return self._cells[0]
 
 
-class _GivenNoise(Noise):
-    """The noise of one draw, whose variates are at hand."""
+class GivenNoise(Noise):
+    """The noise of one step, with the levels of its draws at hand."""
 
-    def __init__(self, variates: Tensor, is_inverted: bool) -> None:
-        self._variates, self._is_inverted = variates, is_inverted
+    def __init__(self, levels: Iterable[Tensor]) -> None:
+        self._levels_ahead = iter(levels)
 
     def _draw(self, law: td.Distribution, shape: Size, pathwise: bool) -> Tensor:
-        root, variates = laws.root(law), self._variates
-        if not is_inverted(root, pathwise and torch.is_grad_enabled()):
-            raise CannotCompile(f"a parameter moves the shape of the step's {laws.name_of(law)}")
+        root, levels = laws.root(law), next(self._levels_ahead)
         if scaled := SCALED.get(type(root)):
-            value = scaled.draw(root, variates)
-        elif laws.family(root) in inversion.BY_REJECTION:
-            standard = variates if self._is_inverted else rejection.standard_draws(root, variates)
-            value = rejection.rescaled(root, standard)
+            value = scaled.draw(root, standard_draws(scaled, root, levels))
         else:
-            value = inversion.invert(root, shape, lambda size: variates)
+            value = inversion.invert(root, shape, lambda _: levels)
         return laws.from_root(law, value, root)
 
 
@@ -186,7 +178,7 @@ def _with_vectors(tensor: Tensor, index: Any) -> tuple[Any, int | None]:
     widened = tuple(part[None] if at in scalars else part for at, part in enumerate(parts))
     if not scalars or len(scalars) < len(tensors):
         if scalars and tensors[-1] - tensors[0] >= len(tensors):
-            raise CannotCompile("the step indexes by several tensors that are not side by side")
+            raise CannotCompile("indexes by several tensors that are not side by side")
         return widened, None
     if scalars[-1] - scalars[0] >= len(scalars):  # Indices that are apart go to the front.
         return widened, 0
@@ -209,4 +201,4 @@ def _setitem(tensor: Tensor, index: Any, value: Any) -> None:
     tensor[widened] = value
 
 
-_REWRITTEN: dict[str, Any] = {"getitem": _getitem, "setitem": _setitem, "is_all_true": torch.all}
+_REWRITTEN: dict[str, Any] = {"getitem": _getitem, "setitem": _setitem}

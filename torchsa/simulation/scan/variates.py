@@ -1,4 +1,4 @@
-"""A loop's draws, as functions of numbers that are drawn ahead for many steps at once.
+"""A loop's draws, as functions of numbers that depend only on the step and the row.
 
 A compiled loop takes the same numbers as an uncompiled one, so the two agree to rounding.
 """
@@ -6,10 +6,12 @@ A compiled loop takes the same numbers as an uncompiled one, so the two agree to
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Size, Tensor
 from torch import distributions as td
 
+from torchsa.core.tensors import wide_dtype
 from torchsa.simulation import inversion, laws
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.trace import Site
@@ -34,7 +36,11 @@ SCALED: dict[type, Scaled] = {
 }
 
 
-_NONE = torch.empty(0, dtype=torch.float64, device="cpu")
+def standard_draws(scaled: Scaled, law: td.Distribution, levels: Tensor) -> Tensor:
+    """Those of a scaled family at these levels, which are kept inside (0, 1)."""
+    like = getattr(law, scaled.parameter)
+    margin = torch.finfo(wide_dtype(like)).eps / 2
+    return scaled.standard(levels.to(wide_dtype(like)).clamp(margin, 1 - margin)).to(like)
 
 
 def is_inverted(root: td.Distribution, has_graph: bool) -> bool:
@@ -51,34 +57,33 @@ class Variates:
         self, noise: Noise, label: tuple[int | str, ...], size: Size, root: td.Distribution
     ) -> None:
         self.label, self._noise, self._size = label, noise, size
-        self._scaled = SCALED.get(type(root))
-        like = getattr(root, self._scaled.parameter) if self._scaled else _NONE
-        self._dtype, self._device = like.dtype, like.device
-        self._block, self._blocks, self._used = _NONE, 0, 0
+        self._scaled, self._root = SCALED.get(type(root)), root
+        # The levels of the first steps, and the numbers that are ready for the next ones.
+        self._first: Tensor | None = None
+        self._ready: list[Tensor] = []
+        self._used = 0
 
     def next(self, steps: int) -> Tensor:
         """Those of one step, of the so many that remain."""
-        if self._used == self._block.shape[0]:
-            self._blocks += 1
-            self._block, self._used = self._drawn(self._blocks, steps), 0
+        if not self._ready:
+            block = self._noise.loop_levels(self.label, self._used, steps, self._size)
+            self._first = block if self._first is None else self._first
+            block = standard_draws(self._scaled, self._root, block) if self._scaled else block
+            self._ready = list(block.unbind())[::-1]
         self._used += 1
-        return self._block[self._used - 1]
+        return self._ready.pop()
 
-    def remaining(self, steps: int) -> Tensor:
-        """Those of all the steps that remain, which it does not use up."""
-        parts, number = [self._block[self._used :]], self._blocks
-        while (steps := steps - len(parts[-1])) > 0:
-            parts.append(self._drawn(number := number + 1, steps))
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+    def levels_after(self, start: int, steps: int) -> Tensor:
+        """The levels of so many steps from `start` on, once the first step has been made."""
+        assert self._first is not None
+        parts, end = [self._first], start + steps
+        while (done := sum(map(len, parts))) < end:
+            parts.append(self._noise.loop_levels(self.label, done, end - done, self._size))
+        return torch.cat(parts)[start:end]
 
-    def _drawn(self, number: int, steps: int) -> Tensor:
-        dtype = torch.float64 if self._dtype is torch.float64 else torch.float32
-        levels = self._noise.loop_levels(self.label, number, steps, self._size, dtype)
-        if self._scaled is None:
-            return levels
-        margin = torch.finfo(dtype).eps / 2
-        standard = self._scaled.standard(levels.clamp(margin, 1 - margin))
-        return standard.to(self._device, self._dtype)
+    def seeds(self, start: int, steps: int) -> np.ndarray:
+        """With independent rows, the streams that give those levels."""
+        return self._noise.loop_seeds(self.label, start, steps, self._size[1:].numel())
 
 
 class LoopNoise(Noise):

@@ -9,6 +9,7 @@ from torchsa.core.interrupts import uninterrupted
 from torchsa.core.pairing import Pairing
 from torchsa.core.saved_state import Checkpointed
 from torchsa.optim.newton import constants as c
+from torchsa.optim.newton.noises import Noises
 from torchsa.optim.newton.optimizer import answer_of
 from torchsa.optim.newton.search import Search
 from torchsa.optim.newton.solution import Solution, solution
@@ -34,6 +35,11 @@ _LOST = 2
 _WALLED = 0.05
 # An output with no noise may stay this share of itself outside a curved limit that it aims at.
 _ROUNDING = 1e-3
+# A stretch has met a rare cost if it is so many times noisier than usual. This share of the loudest
+# stretch's noise may be mere rounding.
+_RARE, _ROUNDED_NOISE = 100.0, 1e-6
+# The guards see an objective that has a tape at its start, and once it has come near its answer.
+_INSPECTED_STEPS = 0, 127
 
 
 class Descent(Checkpointed):
@@ -96,6 +102,19 @@ class Descent(Checkpointed):
         return search.metric.likeness < _LOST * c.LEAST_LIKENESS
 
     @property
+    def has_rare_costs(self) -> bool:
+        """Whether some stretch was far noisier than both an earlier one and most of the others.
+
+        The average has then met too few such costs for its error to be known.
+        """
+        rows, *squares = self.search.average.tallies
+        if not squares:
+            return False
+        noises = np.sqrt(squares[Noises._fields.index("priced")] / rows)
+        usual = max(np.median(noises), _ROUNDED_NOISE * noises.max())
+        return bool((noises > _RARE * np.maximum(np.minimum.accumulate(noises), usual)).any())
+
+    @property
     def is_out_of_range(self) -> bool:
         return _is_farther(self.search.point, self.start, _RUNAWAY)
 
@@ -120,7 +139,9 @@ class Descent(Checkpointed):
 
         def closure(pairing: Pairing) -> Tensor:
             pairings.append(pairing)
-            return self._model.surrogate()
+            if len(pairings) == 1 and self.steps in _INSPECTED_STEPS:
+                self._model.compilation.inspect(pairing)
+            return self._model.surrogate(pairing)
 
         self._optimizer.pinned = self.pinned
         with self._model.restored_on_failure():

@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from torchsa.core.checks import check_count, check_number, refuse_unknown
+from torchsa.core.checks import check_count, check_flag, check_number, refuse_unknown
 from torchsa.core.constraints import Constraint
 from torchsa.core.interrupts import uninterrupted
 from torchsa.estimators.auto import Auto
@@ -11,6 +11,7 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
+from torchsa.solve.compiling import Compilation
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import as_optimizer
 from torchsa.solve.optimize.run import Options, Run
@@ -39,6 +40,7 @@ def optimize(
     limits: Any = None,
     integrality: Any = None,
     batch: int | None = None,
+    compile: bool = True,
     maximize: bool = False,
     tolerance: float | None = None,
     level: float = 0.95,
@@ -69,6 +71,7 @@ def optimize(
             objective is run between whole values on the way.
         batch: The count of independent parts for which the objective returns a column each. The
             cost is their mean.
+        compile: Whether to record the objective once and run it from the tape, where it can be.
         maximize: Whether to climb.
         tolerance: Stop once every interval reaches at most so far from its estimate.
         level: The chance that an interval covers its value.
@@ -96,6 +99,7 @@ def optimize(
     budget, level = check_count("budget", budget), check_number("level", level, above=0, below=1)
     tolerance = None if tolerance is None else check_number("tolerance", tolerance, above=0)
     batch = None if batch is None else check_count("batch", batch)
+    check_flag("compile", compile)
     check_loop_options(callback, progress, log_dir)
     estimator = Auto(seed=0) if estimator is None else estimator
     simulating_part(estimator)
@@ -104,7 +108,8 @@ def optimize(
     refuse_wrong_tail(estimator, maximize, coordinates.region.limits)
     is_whole = as_integrality(integrality, coordinates.region)
     options = Options(budget, tolerance, level, seed, batch, is_whole)
-    run = Run(Model(objective, estimator, batch, coordinates), optimizer, options)
+    compilation = Compilation(objective, coordinates.params, estimator, batch, budget, compile)
+    run = Run(Model(objective, estimator, batch, coordinates, compilation), optimizer, options)
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     try:
         return run_job(run, "replication", **looping, checkpoint=checkpoint, spans_ranks=True)

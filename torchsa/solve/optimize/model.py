@@ -17,6 +17,7 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.optim.newton.coordinates import Coordinates
 from torchsa.running.jobs import Call
+from torchsa.solve.compiling import Compilation
 
 
 class Model:
@@ -28,20 +29,35 @@ class Model:
         estimator: GradientEstimator,
         batch: int | None,
         coordinates: Coordinates,
+        compilation: Compilation,
     ) -> None:
         self._objective, self.estimator, self._coordinates = objective, estimator, coordinates
         self._options = {} if batch is None else {"batch": batch}
+        self.compilation = compilation
 
-    def surrogate(self) -> Tensor:
+    def surrogate(self, pairing: Pairing) -> Tensor:
+        """Under that pairing."""
+        pairing.tape = self.compilation.tape
         return self.estimator(self._objective, **self._options)
 
-    def values(self, calls: Sequence[Call]) -> np.ndarray:
+    def checked_at(self, point: np.ndarray, check: Callable[[], int]) -> int:
+        """Make one of the tape's checks there, and return the replications that it took."""
+        iterate = self._coordinates.read()
+        try:
+            self._coordinates.write(point)
+            rows = check()
+        finally:
+            with uninterrupted():
+                self._coordinates.write(iterate)
+        return round(self.over_ranks(np.array([float(rows)]))[0])
+
+    def values(self, calls: Sequence[Call], in_torch: bool = False) -> np.ndarray:
         """A row of the cost and the outputs for each call, or NaN. It changes nothing."""
         iterate, restore, rows = self._coordinates.read(), self._snapshot(), []
         try:
             with torch.no_grad(), repeated_runs([]) as buffers:
                 for call in calls:
-                    rows.append(self._values(call))
+                    rows.append(self._values(call, in_torch))
                     buffers.restore()
         finally:
             with uninterrupted():
@@ -74,12 +90,13 @@ class Model:
 
         return restore
 
-    def _values(self, call: Call) -> list[float]:
+    def _values(self, call: Call, in_torch: bool) -> list[float]:
         self._coordinates.write(call.point)
         failed = [math.nan] * (1 + len(self._coordinates.region.limits))
-        with paired(Pairing(call.seed, False, None, call.replications)):
+        tape = None if in_torch else self.compilation.tape
+        with paired(Pairing(call.seed, False, None, call.replications, tape=tape)):
             try:
-                values = self.surrogate().reshape(-1).tolist()
+                values = self.estimator(self._objective, **self._options).reshape(-1).tolist()
             except ValueError:  # As from a law that refuses its parameter.
                 return failed
         return values if len(values) == len(failed) else failed

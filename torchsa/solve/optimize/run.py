@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchsa.core.saved_state import (
     state_dict_attributes,
 )
 from torchsa.core.streams import derive_seed
+from torchsa.estimators.taping.check import CHECKED_ROWS
 from torchsa.optim.newton.solution import FAULTS
 from torchsa.running.history import Rows, record, with_history
 from torchsa.running.jobs import Call
@@ -95,6 +97,7 @@ class Run(Checkpointed):
         self.hearing: tuple[int, bool, int] | None = None
         self.log: list[np.ndarray] = []
         self._trial: Trial | None = None
+        self._has_begun = False
         self.schedule.check()
         if has_tolerance and not self.descent.search.has_intervals:
             raise ValueError(
@@ -111,6 +114,8 @@ class Run(Checkpointed):
 
     def advance(self, bar: Any) -> None:
         before = self.spent
+        self._compile()
+        self.schedule.most_rows = self._model.compilation.most_rows(MOST_ROWS)
         if self._trial is None:
             self._search_on()
         elif self._trial.requests:
@@ -121,6 +126,17 @@ class Run(Checkpointed):
                 self._search_again_if_due(self._trial)
             record(self.history, self.spent, self._result)
         bar.update(self.spent - before)
+
+    def _compile(self) -> None:
+        """Once in each process. A resumed run has paid for it already."""
+        if self._has_begun:
+            return
+        compilation, schedule = self._model.compilation, self.schedule
+        begin = partial(compilation.begin, self.budget / schedule.calls(self.budget), True)
+        rows = self._model.checked_at(self.descent.start, begin)
+        with uninterrupted():
+            self._has_begun = True
+            schedule.spent += 0 if schedule.spent else rows
 
     def point(self) -> np.ndarray:
         """The best answer so far."""
@@ -138,13 +154,14 @@ class Run(Checkpointed):
             result = self._report.under_way(self.point(), descent.solution(), descent.search.level)
         else:
             result = self._report.judged(trial, descent.solution(), descent.claims())
-        result.update(nfev=self.spent, nit=self.steps)
+        result.update(nfev=self.spent, nit=self.steps, **self._model.compilation.fields())
         return result
 
     def _search_on(self) -> None:
         descent, schedule = self.descent, self.schedule
         for _ in range(_STEPS):
             end = self.budget - schedule.reserve(self.budget, descent.is_discrete)
+            end -= CHECKED_ROWS * (self._model.compilation.tape is not None)
             end = min(end, int(_RELAXED_SHARE * self.budget)) if descent.is_relaxed else end
             rows = schedule.rows(end, descent.steps)
             if not rows or descent.is_out_of_range or self._is_precise():
@@ -167,7 +184,7 @@ class Run(Checkpointed):
         if tolerance is None or self.spent < due or descent.is_discrete:
             return False
         self.looked, widths = self.spent, descent.solution().half_widths(descent.region)
-        return bool((widths[~descent.is_whole] <= tolerance).all())
+        return bool((widths[~descent.is_whole] <= tolerance).all()) and not descent.has_rare_costs
 
     def _should_look_around(self) -> bool:
         """Once in a search, values show whether the cost falls again beyond a flat stretch."""
@@ -181,7 +198,12 @@ class Run(Checkpointed):
         return self.budget - self.spent >= _WORTH_RESTARTING * self.budget
 
     def _end_search(self, is_early: bool) -> None:
-        descent, budget = self.descent, self.budget - self.spent
+        descent = self.descent
+        if not descent.has_run_away:  # Far out, the roundings of the two need not agree.
+            self.schedule.spent += self._model.checked_at(
+                descent.answer(), self._model.compilation.check
+            )
+        budget = self.budget - self.spent
         is_last = not descent.is_relaxed or descent.has_run_away
         if not is_last:
             budget = min(budget, int(_SETTLING_SHARE * self.budget))
@@ -206,7 +228,7 @@ class Run(Checkpointed):
 
     def _calls(self, request: Request) -> list[Call]:
         """A request as equal calls that fit the memory."""
-        count = math.ceil(request.size / MOST_ROWS)
+        count = math.ceil(request.size / self.schedule.most_rows)
         rows, path = (
             self.schedule.granted(request.size // count),
             (self.descent.steps, request.stream),
@@ -238,13 +260,15 @@ class Run(Checkpointed):
         return calls, self.rerun(calls)
 
     def rerun(self, calls: Sequence[Call]) -> np.ndarray:
-        return self._model.values(calls)
+        """In torch, whose draws are the same whether or not a run has a tape."""
+        return self._model.values(calls, in_torch=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "run": stamp("optimize") | encode(saved_fields(self), "state"),
             "optimizer": self._optimizer.state_dict(),
             "estimator": self._model.estimator.state_dict(),
+            "lost_tape": self._model.compilation.loss,
         }
 
     def prepare_resume(self, saved: Any) -> Callable[[], None]:
@@ -260,6 +284,8 @@ class Run(Checkpointed):
             self._optimizer.load_state_dict(saved["optimizer"])
             self._model.estimator.load_state_dict(saved.get("estimator", {}))
             vars(self).update(attributes)
+            if loss := saved.get("lost_tape"):
+                self._model.compilation.lose(loss)
             self._optimizer.coordinates().write(self.descent.search.point)
             if self.hearing is None or self.budget > self.hearing[2]:  # The search goes on.
                 self.hearing, self.log = None, []

@@ -60,6 +60,7 @@ class Schedule(Checkpointed):
         self._most_calls = _MOST_NETWORK_CALLS if units.is_network else _MOST_CALLS
         self._sampling = simulating_part(estimator).sampling
         self.least_rows, self.least_value_rows = _least_rows(estimator)
+        self.most_rows = MOST_ROWS
         self.spent, self.begun, self.price, self.checked_price = 0, 0, 1.0, 1.0
 
     @property
@@ -81,24 +82,28 @@ class Schedule(Checkpointed):
         share = _DISCRETE_SHARE if is_discrete else _VERDICT_SHARE
         return max(int(share * work), LEAST_BUDGET * self.least_value_rows)
 
+    def calls(self, work: int) -> float:
+        """About how many a search makes with so many replications."""
+        return min(max(_CALLS + _CALLS_EACH * self._size, work / _LARGE_CALL), self._most_calls)
+
     def rows(self, end: int, steps: int) -> int:
         """The replications of the next step's calls, or 0 if it might pass `end`."""
         done, whole = self.spent - self.begun, end - self.begun
         if self._has_tolerance:
             whole = min(whole, _HORIZON * max(done, math.ceil(self.patience)))
-        calls = min(max(_CALLS + _CALLS_EACH * self._size, whole / _LARGE_CALL), self._most_calls)
+        calls = self.calls(whole)
         growth = _FIRST_SIZE + (done / max(whole, 1)) ** (2 / 3)
         wanted = _MEAN_INVERSE * growth * whole / (calls * self.price) * (steps >= UNPRICED_STEPS)
         dearest = _MARGIN * ((_STEP_CALLS - 1) * self.price + max(self.price, self.checked_price))
         affordable = (end - self.spent) / dearest
         # The last few are left to the verdict, since small calls would only add noise.
-        if affordable < max(self.least_rows, min(wanted, MOST_ROWS) / 2):
+        if affordable < max(self.least_rows, min(wanted, self.most_rows) / 2):
             return 0
         return self.granted(max(min(wanted, affordable), self.least_rows))
 
     def granted(self, rows: float) -> int:
         """The most replications, up to `rows`, that one call can have under this sampling."""
-        rows = int(min(rows, MOST_ROWS))
+        rows = int(min(rows, max(self.most_rows, self.least_rows)))
         if self._sampling == "sobol":
             return 2 ** int(math.log2(rows))
         return rows - rows % 2 if self._sampling == "antithetic" else rows

@@ -25,11 +25,15 @@ class Derivatives(Tabular):
         level: The chance that an interval covers its figure.
         nfev: The replications that were run.
         names: Each parameter's name.
+        compiled: Whether the objective ran on the tape.
+        compiled_reason: If not, why, and at which line.
     """
 
     level: float
     nfev: int
     names: list[str]
+    compiled: bool
+    compiled_reason: str | None
     value: Tensor
     value_stderr: Tensor
     value_interval: Interval

@@ -1,8 +1,8 @@
-"""Recording one step as it runs, so that the other steps can be run from the record.
+"""Noting one step's operations as it runs, so that the other steps can be run from them.
 
 Only what depends on the state, on `t` or on a draw is recorded. All else is an input, whose value
 comes from this very run. So nothing that the step closes over can be stale: if a change matters to
-the compiled code, it changes the record, which is that code's key.
+the compiled code, it changes the transcript, which is that code's key.
 """
 
 from collections.abc import Iterator
@@ -14,15 +14,16 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as td
 
-from torchsa.core.lines import is_in_custom_function
+from torchsa.core.lines import Line, is_in_custom_function
 from torchsa.core.torch_internals import uncached_attributes, view_base, without_function_modes
-from torchsa.simulation import inversion, jumps, laws, operations
+from torchsa.simulation import jumps, laws, operations
 from torchsa.simulation.scan.variates import Variates
+from torchsa.simulation.tape import draws
 from torchsa.simulation.trace import Drawn, Site
 from torchsa.simulation.watch import Operation, tensors_in
 
 # An argument is recorded as a tuple that starts with one of these.
-SLOT, CONSTANT, NUMBER, ROWS, LITERAL, ITEMS, SLICE, OBJECT = range(8)
+SLOT, CONSTANT, NUMBER, ROWS, LITERAL, ITEMS, SLICE, OBJECT, ROW_NUMBERS = range(9)
 _LITERALS = (int, float, bool, str, type(None), type(...), torch.dtype, torch.device, torch.layout)
 _LITERALS += (torch.memory_format,)  # type: ignore[assignment]
 # A float given to these may as well be a tensor, so a new value needs no new code.
@@ -47,15 +48,16 @@ _DESCRIBING = operations.names(
 class Entry(NamedTuple):
     """A torch function, or "draw", "cost", "row" or "truth". Its results fill the next slots.
 
-    It `is_users` if it may jump, and is no check of a distribution's.
+    It has a `line` if it may jump, and is no check of a distribution's. It `is_unlike` the run as a
+    whole if the step has switched grad mode.
     """
 
     function: Any
     name: str
     arguments: tuple[Any, ...]
     options: tuple[Any, ...] = ()
-    has_graph: bool = False
-    is_users: bool = False
+    is_unlike: bool = False
+    line: Line | None = None
 
 
 class Source(NamedTuple):
@@ -67,13 +69,14 @@ class Source(NamedTuple):
 
 
 @dataclass
-class Tape:
+class Transcript:
     """One step. Slot 0 is `t`, and the state's tensors come next.
 
     Attributes:
         outputs: The new state's tensors.
         constants, numbers: The values that it read, which are the same at every step.
         tables: The tensors that it indexed by `t`, each with that dimension.
+        costs: What it gave to `sim.cost`.
         fault: Why it cannot be compiled, as a clause that follows "the step".
     """
 
@@ -83,14 +86,15 @@ class Tape:
     numbers: list[float] = field(default_factory=list)
     tables: list[tuple[Tensor, int]] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
+    costs: list[Any] = field(default_factory=list)
     fault: str = ""
 
 
-class Recorder:
+class Transcriber:
     """The observer of one step."""
 
     def __init__(self, t: Tensor, state: list[Tensor], rows: int) -> None:
-        self.tape, self._is_muted, self._t, self._rows = Tape(), False, t, rows
+        self.transcript, self._is_muted, self._t, self._rows = Transcript(), False, t, rows
         self._has_graph = torch.is_grad_enabled()
         # By id. The tensors are kept too, so that no id is used twice.
         self._slots: dict[int, int] = {}
@@ -110,7 +114,7 @@ class Recorder:
             self._is_muted = False
 
     def refuse(self, fault: str) -> None:
-        self.tape.fault = self.tape.fault or fault
+        self.transcript.fault = self.transcript.fault or fault
 
     def operation(self, operation: Operation, result: Any) -> None:
         name = operation.name
@@ -126,14 +130,14 @@ class Recorder:
         if not varies:
             self._made.update((id(tensor), tensor) for tensor in outputs if _is_new(tensor, inputs))
         elif name == "getitem" and (dim := self._dim_of_t(*operation.args)) is not None:
-            self.tape.entries.append(Entry("row", name, (len(self.tape.tables),)))
-            self.tape.tables.append((operation.args[0], dim))
+            self.transcript.entries.append(Entry("row", name, (len(self.transcript.tables),)))
+            self.transcript.tables.append((operation.args[0], dim))
             self._fill(outputs)
         elif outputs or name == "setitem":
             self._record(operation)
             self._fill(outputs)
         elif name == "bool":  # The compiled loop checks that each step takes this branch.
-            self.tape.entries.append(Entry("truth", name, (self._encoded(inputs[0]), result)))
+            self.transcript.entries.append(Entry("truth", name, (self._encoded(inputs[0]), result)))
         else:
             self.refuse(f"takes a value out of torch with '{name}'")
 
@@ -143,23 +147,30 @@ class Recorder:
         if site.level is not None:
             return self.refuse("calls sim.threshold")
         law = laws.prepared(site.law)  # Without what the draw has just cached.
-        root = laws.root(law)
-        is_fixed = laws.family(root) in inversion.BY_REJECTION and not any(
-            id(tensor) in self._slots for tensor in laws.tensors(root)
+        root = draws.drawing_part(law)
+        is_scaled = isinstance(root, td.Gamma | td.StudentT) and laws.family(root) is not td.Chi2
+        is_fixed = laws.family(root) in draws.AHEAD and not any(
+            id(tensor) in self._slots
+            for tensor in (draws.fixed_tensors if is_scaled else laws.tensors)(root)
         )
         parts = self._encoded((law, site.shape, site.baseline))
         options = variates.label[2], is_fixed, site.name
-        self.tape.entries.append(Entry("draw", "", parts, options, torch.is_grad_enabled()))
-        self.tape.sources.append(Source(site, variates, root if is_fixed else None))
+        self.transcript.entries.append(Entry("draw", "", parts, options, self._is_unlike))
+        self.transcript.sources.append(Source(site, variates, root if is_fixed else None))
         self._fill([drawn.value])
 
     def cost(self, values: Any) -> None:
-        entry = Entry("cost", "", (self._encoded(values),), (), torch.is_grad_enabled())
-        self.tape.entries.append(entry)
+        entry = Entry("cost", "", (self._encoded(values),), (), self._is_unlike)
+        self.transcript.entries.append(entry)
+        self.transcript.costs.append(values)
 
-    def finish(self, state: list[Tensor]) -> Tape:
-        self.tape.outputs = tuple(map(self._encoded, state))
-        return self.tape
+    def finish(self, state: list[Tensor]) -> Transcript:
+        self.transcript.outputs = tuple(map(self._encoded, state))
+        return self.transcript
+
+    @property
+    def _is_unlike(self) -> bool:
+        return torch.is_grad_enabled() != self._has_graph
 
     def _fill(self, tensors: list[Tensor]) -> None:
         for tensor in tensors:
@@ -167,8 +178,8 @@ class Recorder:
             self._kept.append(tensor)
 
     def _record(self, operation: Operation) -> None:
-        name, has_graph = operation.name, torch.is_grad_enabled()
-        if has_graph != self._has_graph and is_in_custom_function():
+        name, is_unlike = operation.name, self._is_unlike
+        if is_unlike and is_in_custom_function():
             self.refuse("calls an autograd.Function")
         lifts, shapes = name in _ARITHMETIC, name in _SHAPING
         arguments = tuple([self._encoded(value, lifts, shapes) for value in operation.args])
@@ -176,9 +187,9 @@ class Recorder:
             (key, self._encoded(value, lifts and key != "alpha", shapes))
             for key, value in operation.kwargs.items()
         )
-        is_users = name in jumps.KINDS and operation.line is not None
-        entry = Entry(operation.function, name, arguments, options, has_graph, is_users)
-        self.tape.entries.append(entry)
+        line = operation.line if name in jumps.KINDS else None
+        entry = Entry(operation.function, name, arguments, options, is_unlike, line)
+        self.transcript.entries.append(entry)
 
     def _check_target(self, operation: Operation, varies: bool) -> None:
         """Refuse a write to anything that outlives the step, or that has already been read."""
@@ -213,8 +224,8 @@ class Recorder:
         if isinstance(value, Tensor):
             return self._tensor(value)
         if lifts and isinstance(value, float):
-            self.tape.numbers.append(float(value))
-            return NUMBER, len(self.tape.numbers) - 1
+            self.transcript.numbers.append(float(value))
+            return NUMBER, len(self.transcript.numbers) - 1
         if shapes and kind is int and value == self._rows > 1:
             return (ROWS,)
         if isinstance(value, _LITERALS):
@@ -230,15 +241,21 @@ class Recorder:
         self.refuse(f"gives torch a {kind.__name__}")
         return self._encoded(None)
 
-    def _tensor(self, tensor: Tensor) -> tuple[int, int]:
+    def _tensor(self, tensor: Tensor) -> tuple[int, ...]:
         if (slot := self._slots.get(id(tensor))) is not None:
             return SLOT, slot
+        if tensor.dtype is torch.long and tensor.shape == (self._rows,) and _counts_up(tensor):
+            return (ROW_NUMBERS,)
         if id(tensor) not in self._constants:
             if type(tensor) not in (Tensor, nn.Parameter) or tensor.layout is not torch.strided:
                 self.refuse("uses a sparse tensor, or a subclass of Tensor")
-            self._constants[id(tensor)] = len(self.tape.constants)
-            self.tape.constants.append(tensor)
+            self._constants[id(tensor)] = len(self.transcript.constants)
+            self.transcript.constants.append(tensor)
         return CONSTANT, self._constants[id(tensor)]
+
+
+def _counts_up(tensor: Tensor) -> bool:
+    return torch.equal(tensor, torch.arange(len(tensor), device=tensor.device))
 
 
 def _is_new(tensor: Tensor, inputs: list[Tensor]) -> bool:

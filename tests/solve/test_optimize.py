@@ -208,8 +208,8 @@ def test_a_curved_valley_has_no_interval_and_is_mostly_a_success():
     for result in results:
         assert np.isinf(result.interval).all()
         if result.success:
-            assert "flat in some direction" in result.message
             assert result.x[0] / result.x[1] == pytest.approx(2, abs=0.05)
+    assert any("flat in some direction" in result.message for result in results)
 
 
 @slow

@@ -20,6 +20,7 @@ from torchsa.simulation.tape.program import Pass, Ties
 
 if TYPE_CHECKING:
     from torchsa.estimators.taping.objective import Tables
+
 # So many flips, spread over the tape, show how far a change reaches.
 _TRIALS = 3
 

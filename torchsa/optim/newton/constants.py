@@ -115,6 +115,9 @@ CLEAR, CLEAR_BY_CHANCE = 0.2, 1.5
 BATCHES = 15
 # At a corner of the cost the average is off by up to so many noisy steps.
 CORNER = 1.0
+# Kinks alone leave echoes about this like their probes. With ample replications, a lower likeness
+# widens the intervals, by up to the factor that a loop with a jump in every period needs.
+KINKED, MOST_WIDENING = 0.87, 1.4
 # A greater correlation of successive segments cannot be told from a drift.
 MOST_LIKENESS = 0.8
 

@@ -294,14 +294,15 @@ class Search(Checkpointed):
         if not (length := max(length, c.ROUNDINGS * rounding)):
             return
         # With ample replications, what is left of an echo's noise comes from jumps and kinks.
-        stretch = metric.stretch if self.age and field.reading.rows >= c.FEW_ROWS * size else 1
+        is_settled = self.age and not average.is_drifting
+        stretch = metric.stretch if is_settled and field.reading.rows >= c.FEW_ROWS * size else 1
         if not is_due:
             if self.twin.offset is None:
                 units = np.maximum(self.units.sizes, c.TWIN_UNIT * self.noisy_step())
                 self.twin.start(
                     metric,
                     field.is_free / units**2,
-                    length * max(metric.shortfall, stretch),
+                    length * metric.shortfall,
                     rng.normal(size=size),
                 )
             self.twin.follow(field, metric, self.prices, self.springs, average.work)

@@ -129,6 +129,9 @@ def _reaches(
     )
     # Held coordinates echo perfectly, and hide from the probes how slowly the free ones forget.
     reach[1 : 1 + size][is_free] /= search.twin.pull ** (1 - is_free.mean())
+    if search.metric and average.work >= c.FEW_ROWS * size * search.steps:
+        # Jumps leave the metric short along a valley, where the batches then seem to agree.
+        reach[1:] *= np.clip((c.KINKED / search.metric.likeness) ** 2, 1, c.MOST_WIDENING)
     return float(reach[0]), reach[1:]
 
 

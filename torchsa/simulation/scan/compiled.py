@@ -111,8 +111,8 @@ class Job:
                     f"has changed {_MOST_TRANSCRIPTS} times. Keep its shapes fixed, and hold a "
                     "number that changes in a tensor"
                 )
-            _PROGRAMS[self._key] = {}
-            self._compare(state, costs)
+            self._compare(program := self._built(), state, costs)
+            _PROGRAMS[self._key] = {self._steps: program}
         except Exception as error:
             is_clause = isinstance(error, CannotCompile | Unsuited)
             clause = error if is_clause else f"raises {type(error).__name__} on two rows, {_AS_ONE}"
@@ -125,17 +125,8 @@ class Job:
         programs = _PROGRAMS[self._key]
         assert not isinstance(programs, str)
         if self._steps not in programs:
-            try:
-                built = LoopProgram(
-                    Setting(
-                        self.transcript, self._inputs, self._axes, self._compiling, self._run.cells
-                    )
-                )
-            except CannotCompile as error:
-                raise Unsuited(f"the step {error}") from error
-            programs = _PROGRAMS[self._key] = dict(
-                [*programs.items(), (self._steps, built)][-_KEPT_LENGTHS:]
-            )
+            kept = [*programs.items(), (self._steps, self._built())][-_KEPT_LENGTHS:]
+            programs = _PROGRAMS[self._key] = dict(kept)
         return programs[self._steps]
 
     def results(self) -> list[Tensor] | None:
@@ -172,6 +163,13 @@ class Job:
                 items, columns = np.nonzero(part.numpy() != table.numpy()[rows])
                 table.numpy()[rows[items], columns] = part.numpy()[items, columns]
         return packing.results(tables)
+
+    def _built(self) -> LoopProgram:
+        parts = self.transcript, self._inputs, self._axes, self._compiling, self._run.cells
+        try:
+            return LoopProgram(Setting(*parts))
+        except CannotCompile as error:
+            raise Unsuited(f"the step {error}") from error
 
     def _tables(self, program: LoopProgram) -> tuple[Packing, Pass, tuple[Tensor, ...]]:
         packing, steps = Packing(program, self._inputs, self._axes, self._run.cells), self._steps
@@ -217,9 +215,7 @@ class Job:
         )
 
     @torch.no_grad()
-    def _compare(self, state: list[Tensor], costs: Tensor | None) -> None:
-        with torch.set_grad_enabled(self._key[-1][0]):
-            program = self.program()
+    def _compare(self, program: LoopProgram, state: list[Tensor], costs: Tensor | None) -> None:
         packing, run, tables = self._tables(program)
         results = packing.results(tables)
         pairs = list(zip(results, state))

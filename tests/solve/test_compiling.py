@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -293,14 +294,20 @@ def test_threads_change_no_bit():
     assert all(torch.equal(*(torch.cat(r.gradient) for r in (found[0], each))) for each in found)
 
 
-def test_ctrl_c_stops_a_kernel_that_would_never_end():
+def test_ctrl_c_stops_a_long_kernel():
+    stopped = []
+
     def kernel(values, first, last, stop):
+        time.sleep(0.2)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        while not stop[0]:
-            pass
+        deadline = time.monotonic() + 30
+        while not stop[0] and time.monotonic() < deadline:
+            time.sleep(0.01)
+        stopped.append(stop[0])
 
     with pytest.raises(KeyboardInterrupt):
         launch.Workshop(1, np.float32).run(kernel, blocks=1, chunk=1, work=10**12)
+    assert stopped == [True]
 
 
 def test_it_works_where_numba_can_keep_nothing():

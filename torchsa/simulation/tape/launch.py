@@ -10,6 +10,8 @@ from types import ModuleType
 import numpy as np
 import torch
 
+from torchsa.core.interrupts import uninterrupted
+
 # A kernel on the main thread would keep Ctrl-C waiting, so only short ones run there. This many
 # nodes times rows take a few hundredths of a second, or ten times that with flips.
 _SHORT = 2**26
@@ -60,7 +62,8 @@ class Workshop:
         is_short, started = work <= _SHORT, []
         try:
             for _ in range(threads - is_short):
-                started.append(_pool(os.getpid()).submit(take_pieces, self._room()))
+                with uninterrupted():  # A thread that the pool has not noted would block the exit.
+                    started.append(_pool(os.getpid()).submit(take_pieces, self._room()))
             if is_short:
                 take_pieces(self._room())
             for future in started:

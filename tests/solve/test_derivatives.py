@@ -1,5 +1,7 @@
+import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -8,6 +10,7 @@ from torch import distributions as td
 import torchsa as sa
 from tests.jumping_models import normal
 from tests.problems import QUEUE, leaf, queue, running_queue
+from torchsa.solve.sensitivities.intervals import Series
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -63,7 +66,7 @@ def test_several_parameters_and_outputs_keep_their_shapes_and_order(inner):
     assert_near(result.hessian, result.hessian_stderr, truth, precision=0.2)
     low, high = result.gradient_interval[0]
     assert ((high - low)[0] / result.gradient_stderr[0][0]).tolist() == pytest.approx(
-        [4.1] * 2, abs=0.1
+        [4.2] * 2, abs=0.2
     )
     assert not inner or (estimator.calls, estimator.evaluations) == (before, result.nfev)
 
@@ -154,3 +157,96 @@ def test_every_estimator_with_params_takes_named_ones():
     theta = torch.tensor(2.0, requires_grad=True)
     sa.FiniteDifference([("theta", theta)], perturbation=0.5)(lambda: theta**2).backward()
     assert theta.grad == 4
+
+
+@pytest.mark.parametrize("reduce", [torch.median, torch.std, lambda x: x.relu().sum() / x.sum()])
+def test_a_figure_of_the_whole_batch_is_refused_and_not_run_row_by_row(reduce):
+    theta = leaf(1.0)
+    with pytest.raises(ValueError, match=r"one cost for each of the sim\.n"):
+        derivatives(lambda sim: reduce(normal(sim, theta)), theta, 2000)
+
+
+def test_outside_code_that_gives_one_cost_runs_one_row_at_a_time():
+    theta = leaf(1.5)
+    result = derivatives(
+        lambda sim: sim.rng.normal(theta.item()) ** 2,
+        theta,
+        2000,
+        estimator=sa.FiniteDifference([theta]),
+    )
+    assert_near(result.gradient[0], result.gradient_stderr[0], 3.0)
+
+
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, OSError])
+def test_the_figures_so_far_outlive_ctrl_c_and_a_late_error(kind):
+    theta, calls = leaf(1.0), itertools.count()
+
+    def cost(sim):
+        if next(calls) == 50:
+            raise kind
+        return theta * normal(sim) ** 2
+
+    try:
+        result = derivatives(cost, theta, 100_000, compile=False)
+    except OSError as error:
+        result = error.result
+    assert_near(result.gradient[0], result.gradient_stderr[0], 1.0)
+    assert ("so far" in str(result), result.nfev < 90_000, theta.item()) == (True, True, 1.0)
+
+
+def test_an_event_that_never_came_is_in_the_intervals():
+    level = leaf(5.0)
+    result = derivatives(lambda sim: normal(sim) + 1e7 * (normal(sim) > level), level, 20_000)
+    (low, high), (least, most) = result.value_interval, result.gradient_interval[0]
+    assert low < 1e7 * stats.norm.sf(5) < high < 1e4
+    assert least < -1e7 * stats.norm.pdf(5) < most
+    fixed = derivatives(lambda sim: level + 1e7 * (normal(sim) > 5), level, 20_000)
+    assert fixed.value_interval[1] == math.inf
+
+
+def test_intervals_cover_a_handful_of_events():
+    """Student's interval covers a mean count of 3 about 80% of the time."""
+    rng, covers = np.random.default_rng(0), []
+    for _ in range(400):
+        series = Series()
+        for count in rng.poisson(3 / 32, (32, 1)):
+            series.calls.add(count)
+        figure = series.figure(0.95)
+        covers += [figure.low[0] < 3 / 32 < figure.high[0]] * bool(figure.mean[0])
+    assert np.mean(covers) > 0.95
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+@pytest.mark.parametrize("kind", [sa.FiniteDifference, sa.SPSA])
+def test_a_default_perturbation_is_found_from_the_function(kind, unit):
+    x = leaf([unit, 2.0])
+
+    def cost(sim):
+        return ((2 * x[0] / unit).sin() + x[1] ** 2 / 4) * (1 + 0.1 * normal(sim))
+
+    result = derivatives(cost, x, 40_000, estimator=kind([x]))
+    scales = torch.tensor([unit, 1])
+    found, error = result.gradient[0] * scales, result.gradient_stderr[0] * scales
+    assert_near(found, error, [2 * math.cos(2), 1.0], precision=0.1 if kind is not sa.SPSA else 2)
+
+
+def test_the_bias_of_a_chosen_perturbation_is_in_the_interval():
+    x = leaf(0.0)
+    estimator = sa.FiniteDifference([x], perturbation=0.5)
+    result = derivatives(lambda sim: x.exp() + normal(sim), x, 5000, estimator=estimator)
+    low, high = result.gradient_interval[0]
+    assert result.gradient[0].item() == pytest.approx(math.sinh(0.5) / 0.5, rel=1e-3)
+    assert 0.9 < low < 1 < high
+
+
+@pytest.mark.parametrize(
+    ("cost", "at", "curvature"),
+    [
+        (lambda x, z: (5 * x).cos() + 1e4 * z, 0.1, -25 * math.cos(0.5)),
+        (lambda x, z: (x - 20).relu() * (1 + z) + x**2, 20.01, 2.0),
+    ],
+)
+def test_a_hessians_width_narrows_to_the_function(cost, at, curvature):
+    x = leaf(at, torch.float64)
+    result = derivatives(lambda sim: cost(x, normal(sim)), x, 50_000, order=2)
+    assert_near(result.hessian, result.hessian_stderr, curvature, precision=0.02)

@@ -1,6 +1,6 @@
 """Calls of an estimator that are compared with each other, and so must share their numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -25,12 +25,14 @@ class Pairing:
         tape: The objective as a `TapedObjective`, to run in its place.
         is_inspection: Whether to run it in torch all the same, and only for the guards' sake.
         is_repeated: Whether many calls are made at the same parameters.
+        inverted: The families that plain values draw by inversion, if not the usual ones.
         costs: Filled in by each estimator that is called: its costs, one row a replication.
         evaluations: Filled in too: the replications that they ran, replays and guards included.
         rows: And the replications behind the last one's result, each example counted.
         has_steps: And whether steps were joined, so that the slope is not that of the cost itself.
         has_corners: And whether a checked call met a kink against counts, which leaves corners in
             the mean cost.
+        has_draws: And whether the objective took random numbers from `sim`.
     """
 
     key: int
@@ -41,11 +43,13 @@ class Pairing:
     tape: Any = None
     is_inspection: bool = False
     is_repeated: bool = False
+    inverted: Collection[type] = ()
     costs: list[Tensor] = field(default_factory=list)
     evaluations: int = 0
     rows: int = 0
     has_steps: bool = False
     has_corners: bool = False
+    has_draws: bool = False
 
 
 def is_checked(step: int) -> bool:

@@ -13,18 +13,25 @@ class Probes:
     """Points near `point ± perturbation * direction` that are feasible and representable.
 
     (f(upper) - f(lower)) / (2 · perturbation) · weights estimates the gradient. Where the
-    constraint or the dtype changes a coordinate's step, its weight makes up for it.
+    constraint, the dtype or a factor in `widths` changes a coordinate's step, its weight makes up
+    for it.
     """
 
     def __init__(
-        self, point: Tensor, direction: Tensor, perturbation: float, constraint: Constraint | None
+        self,
+        point: Tensor,
+        direction: Tensor,
+        perturbation: float,
+        constraint: Constraint | None,
+        widths: Tensor | None = None,
     ) -> None:
         self._direction, self._perturbation = direction, perturbation
         self._constraint, self._dtype = constraint, point.dtype
         centre = widened(point)
         # A step below the spacing of the dtype would vanish: in bf16, 1.0 + 0.001 is 1.0.
         spacing = centre.abs().mul_(torch.finfo(point.dtype).eps)
-        step = direction.abs().mul_(perturbation).clamp_(min=spacing).mul_(direction.sign())
+        step = direction.abs().mul_(perturbation if widths is None else perturbation * widths)
+        step = step.clamp_(min=spacing).mul_(direction.sign())
         if constraint is not None:
             centre, step = make_room(constraint, centre, step)
         self._centre, self._step = centre, step

@@ -38,19 +38,29 @@ def smoothing_share(replications: int, is_even: bool) -> float:
 
 
 class Moments:
-    """The running mean of some tensors, and its standard error."""
+    """The running mean of some arrays, with its standard error and its skewness."""
 
     def __init__(self) -> None:
         self.count = 0
-        self._mean: Any = 0.0
+        self.mean: Any = 0.0
         self._squares: Any = 0.0
+        self._cubes: Any = 0.0
 
-    def add(self, value: Tensor) -> None:
-        self.count += 1
-        change = value - self._mean
-        self._mean = self._mean + change / self.count
-        self._squares = self._squares + change * (value - self._mean)
+    def add(self, value: np.ndarray) -> None:
+        count = self.count + 1
+        step = (value - self.mean) / count
+        square = step**2 * count * (count - 1)
+        cubes = self._cubes + step * (square * (count - 2) - 3 * self._squares)
+        # One update, which Ctrl-C cannot split.
+        vars(self).update(
+            count=count, mean=self.mean + step, _squares=self._squares + square, _cubes=cubes
+        )
 
-    def summary(self) -> tuple[Tensor, Tensor, int]:
-        """The mean, its standard error and the count."""
-        return self._mean, (self._squares / (self.count * (self.count - 1))).sqrt(), self.count
+    @property
+    def error(self) -> np.ndarray:
+        return np.sqrt(self._squares / (self.count * (self.count - 1)))
+
+    @property
+    def skewness(self) -> np.ndarray:
+        """That of the mean."""
+        return ratio(self._cubes, self._squares**1.5)

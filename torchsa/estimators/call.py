@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchsa.core.checks import required_arguments
@@ -21,6 +22,10 @@ from torchsa.simulation.watch import Interceptor, Observer, Watch
 Objective = Callable[..., Any]
 # Each arm's `sim.state`.
 Systems = dict[str, dict[Any, Any]]
+
+
+class NeedsOneRow(ValueError):
+    """The objective gave one cost, and never asked how many were wanted."""
 
 
 @dataclass
@@ -40,8 +45,8 @@ class Call:
         pooled: For such a call, the replications that will be averaged, if they are known.
         joins_steps: Whether its pairing asks for the slope of a cost with its steps joined.
         has_steps: Whether it joined some.
-        has_corners: As for a `Pairing`.
-        tape, is_inspection, is_repeated: As for a `Pairing`.
+        has_corners, has_draws: As for a `Pairing`.
+        tape, is_inspection, is_repeated, inverted: As for a `Pairing`.
         attributes: What else to set on the estimator.
         notes: What to set on it even after a paired call.
     """
@@ -61,9 +66,11 @@ class Call:
     joins_steps: bool = False
     has_steps: bool = False
     has_corners: bool = False
+    has_draws: bool = False
     tape: Any = None
     is_inspection: bool = False
     is_repeated: bool = False
+    inverted: Collection[type] = ()
     evaluations: int = 0
     systems: Systems = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
@@ -81,7 +88,7 @@ class Call:
 
     def noise(self, stream: int = 0, inverted: Collection[type] = (), blocks: int = 1) -> Noise:
         """The noise for a run. Runs of one stream share their random numbers."""
-        inverted = BY_REJECTION if self.is_paired and not inverted else inverted
+        inverted = inverted or self.inverted or (BY_REJECTION if self.is_paired else ())
         return Noise(self.stream_key(stream), inverted, self.sampling, blocks)
 
     def run(
@@ -119,7 +126,13 @@ class Call:
             noise.notice_other_draws()
             result = objective(sim) if takes_sim else objective()
             noise.notice_other_draws()
-            trace.costs = total_costs(result, trace.early_costs, self.cells(sim.n))
+            try:
+                trace.costs = total_costs(result, trace.early_costs, run.cells)
+            except ValueError as error:
+                if np.shape(result) == () and not run.has_read_rows:
+                    raise NeedsOneRow(*error.args) from None
+                raise
+        self.has_draws |= bool(run.draws or run.scans) or trace.has_outside_streams
         trace.state = sim.state  # The objective may have replaced it.
         # A scalar is one replication.
         has_rows = result is None or bool(getattr(result, "ndim", 0))
@@ -132,6 +145,7 @@ class Call:
             return None
         if outcome := self.tape.run(self, key, self.replications, is_whole):
             self.evaluations += self.replications
+            self.has_draws |= bool(self.tape.draw_rows)
         else:
             self.tape = None
         return outcome

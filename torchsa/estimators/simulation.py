@@ -264,7 +264,7 @@ class SimulationEstimator(GradientEstimator):
         sizes = replications, horizon, batch
         call = Call(step, attempt, key, *sizes, self.sampling, training and checks, self._systems)
         if pairing:
-            call.is_paired, call.pooled = True, pairing.pooled
+            call.is_paired, call.pooled, call.inverted = True, pairing.pooled, pairing.inverted
             call.joins_steps, call.is_repeated = pairing.joins_steps, pairing.is_repeated
             call.tape, call.is_inspection = pairing.tape, pairing.is_inspection
         return call
@@ -281,6 +281,7 @@ class SimulationEstimator(GradientEstimator):
         pairing.evaluations += call.evaluations
         pairing.has_steps |= call.has_steps
         pairing.has_corners |= call.has_corners
+        pairing.has_draws |= call.has_draws
         objective = sample.costs.mean(layout_of(sample).pooled_dims).tolist()
         stats = {"objective": objective, "replications": call.replications, **call.stats}
         vars(self).update(call.notes, evaluations=self.evaluations + call.evaluations, stats=stats)

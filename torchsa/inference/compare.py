@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,11 +19,16 @@ from torchsa.core.tensors import flatten
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
+from torchsa.estimators.guards.refusal import WrongGradient
+from torchsa.estimators.guards.staleness import StaleGraph
 from torchsa.estimators.measure_valued import MeasureValued
 from torchsa.estimators.pathwise import Pathwise
 from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.simulation import simulating_part
 from torchsa.estimators.spsa import SPSA
 from torchsa.inference.comparison import Comparison, Row
+from torchsa.inference.gauge import Gauge
+from torchsa.inference.slope_check import Ruling, SlopeCheck, first_gradients
 
 # Standard errors come from the means of so many stretches of calls, as calls may be correlated.
 _STRETCHES = 20
@@ -30,6 +36,8 @@ _REPLICATIONS = 64
 _FALSE_ALARMS = 0.01
 # A smaller difference, as a share of the gradient, is the bias that any perturbation has.
 _NEGLIGIBLE = 0.01
+# The check against values first takes this share of an estimator's work.
+_CHECK_SHARE = 0.15
 
 
 def compare(
@@ -43,6 +51,9 @@ def compare(
     """Measure each estimator's mean, variance and cost at the current parameters.
 
         efficiency = 1 / (variance · seconds)
+
+    Each is checked against differences of values, and one that a guard refuses is run all the
+    same, and flagged.
 
     Two estimators disagree if a coordinate's means differ by over 1% of the gradient, and by more
     than chance allows at the 1% level over all coordinates and pairs. The estimators and the
@@ -77,15 +88,26 @@ def compare(
     for name, estimator in _named(estimators).items():
         # A call replaces its state, and never edits it in place.
         before = [(part, dict(vars(part))) for part in estimator.modules()]
+        measure = partial(_measure, estimator, objective, tensors, length, batch)
         try:
-            rows[name] = _measure(estimator, objective, tensors, length, batch)
+            try:
+                rows[name] = measure()
+            except WrongGradient as error:
+                _restore(before)
+                simulating_part(estimator).check = False
+                rows[name] = measure()
+                rows[name].refusal, rows[name].flagged = str(error), True
         except ValueError as error:
             refused[name] = str(error)
         finally:
-            for part, state in before:
-                vars(part).update(state)
+            _restore(before)
     _flag(rows)
     return Comparison(rows, refused)
+
+
+def _restore(states: list[tuple[Any, dict[str, Any]]]) -> None:
+    for part, state in states:
+        vars(part).update(state)
 
 
 def _named(
@@ -138,15 +160,45 @@ def _measure(
         seconds.append(time.perf_counter() - start)
         means[call // length] += offset / length
         square_sum += float(offset @ offset)
-    calls, shift = len(seconds), means.mean(0)
+    calls, shift, evaluations = len(seconds), means.mean(0), estimator.evaluations - spent
+    ruling = _checked(objective, estimator, params, batch, evaluations)
     return Row(
         mean=origin + shift,
         stderr=means.std(0) / _STRETCHES**0.5,
         variance=max(square_sum - calls * float(shift @ shift), 0.0) / (calls - 1),
-        evaluations=(estimator.evaluations - spent) / calls,
+        evaluations=evaluations / calls,
         seconds=statistics.median(seconds),
         warnings=list(dict.fromkeys(str(warning.message) for warning in caught)),
+        agrees_with_values=not ruling.fault if ruling.is_made else None,
+        disagreement=ruling.fault,
+        flagged=bool(ruling.fault),
     )
+
+
+def _checked(
+    objective: Objective,
+    estimator: GradientEstimator,
+    params: list[Tensor],
+    batch: int | None,
+    work: int,
+) -> Ruling:
+    """The check against values, for at most as much work again."""
+    try:
+        inner = simulating_part(estimator)
+    except TypeError:
+        return Ruling(False)
+    gauge = Gauge(objective, estimator, params, inner.seed, batch=batch)
+    if (rows := estimator.stats["replications"]) == 1:  # The objective may take no more.
+        gauge.least_rows = gauge.most_rows = 1
+    point = gauge.point()
+    if not (gradients := first_gradients(gauge, point, rows)):
+        return Ruling(False)  # As for a running system, whose calls cannot be compared.
+    price = gauge.spent / (len(gradients) * rows)
+    check = SlopeCheck(gauge, point, gradients, rows, price)
+    try:
+        return check.ruling(_CHECK_SHARE * work, work)
+    except StaleGraph:
+        return Ruling(False)
 
 
 def _flag(rows: dict[str, Row]) -> None:
@@ -159,10 +211,10 @@ def _flag(rows: dict[str, Row]) -> None:
         if ((one.mean - other.mean).abs() > chance.clamp(min=float(negligible))).any():
             one.disagrees_with.append(second)
             other.disagrees_with.append(first)
-    # Blame one that warned, else the one in most disputes, until none is left. A tie blames both.
+    # Blame the one in most disputes, until none is left. A tie blames both.
     while True:
         disputes = {
-            name: (bool(row.warnings), count)
+            name: count
             for name, row in rows.items()
             if not row.flagged and (count := sum(not rows[o].flagged for o in row.disagrees_with))
         }

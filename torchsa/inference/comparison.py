@@ -10,7 +10,11 @@ from torchsa.core.extras import require
 from torchsa.core.tables import Table, Tabular, as_text
 
 _SHOWN_COORDINATES = 3
-_HEADER = ("estimator", "gradient ± standard error", "variance", "evaluations", "ms", "efficiency")
+_HEADER = (
+    *("estimator", "gradient ± standard error", "values"),
+    *("variance", "evaluations", "ms", "efficiency"),
+)
+_AGREEMENTS = {True: "agree", False: "disagree", None: "-"}
 
 
 @dataclass
@@ -24,7 +28,10 @@ class Row:
         evaluations: The replications spent.
         seconds: The median time, with the backward pass.
         disagrees_with: The estimators whose means differ from this one's beyond chance.
-        flagged: Whether this is the likely one to be wrong.
+        agrees_with_values: Whether differences of values bear it out, or `None` if unknown.
+        disagreement: If they do not, by how much.
+        refusal: Why a guard would refuse it, if one would.
+        flagged: Whether it is wrong, or the likely one to be wrong in a dispute.
         warnings: What it warned of.
     """
 
@@ -35,6 +42,9 @@ class Row:
     seconds: float
     warnings: list[str]
     disagrees_with: list[str] = field(default_factory=list)
+    agrees_with_values: bool | None = None
+    disagreement: str = ""
+    refusal: str = ""
     flagged: bool = False
 
     @property
@@ -57,11 +67,11 @@ class Comparison(Tabular):
 
     @property
     def flagged(self) -> list[str]:
-        """The estimators that disagree with the rest."""
+        """The estimators that a guard would refuse, or that seem to be wrong."""
         return [name for name, row in self.rows.items() if row.flagged]
 
     def _table(self) -> Table:
-        return Table(_HEADER, self._cells(), self._notes(), left=2)
+        return Table(_HEADER, self._cells(), self._notes(), left=3)
 
     def plot(self, coordinate: int = 0) -> Any:
         """A Matplotlib figure of one coordinate's means, and of the efficiencies."""
@@ -112,8 +122,9 @@ class Comparison(Tabular):
                 else f"{row.efficiency / best:.2g}"
             )
             figures = f"{row.variance:.3g}", f"{row.evaluations:,.0f}", f"{1e3 * row.seconds:.3g}"
+            agreement = _AGREEMENTS[row.agrees_with_values]
             more = ", …" * (len(row.mean) > _SHOWN_COORDINATES)
-            cells.append((self._label(name), gradient + more, *figures, share))
+            cells.append((self._label(name), gradient + more, agreement, *figures, share))
         return cells
 
     def _notes(self) -> list[str]:
@@ -121,8 +132,12 @@ class Comparison(Tabular):
             "Figures are for one call. Efficiency is 1 / (variance × time), relative to the best."
         ]
         for name, row in self.rows.items():
-            if row.flagged:
+            if row.flagged and row.disagrees_with:
                 notes.append(f"(!) {name} disagrees with {', '.join(row.disagrees_with)}.")
+            if row.disagreement:
+                notes.append(f"(!) {name} disagrees with the values: {row.disagreement}.")
+            if row.refusal:
+                notes.append(f"(!) {name} runs only with check=False. {row.refusal}")
             notes += [f"{name} warned: {warning}" for warning in row.warnings]
         notes += [f"{name} refused: {reason}" for name, reason in self.refused.items()]
         return notes

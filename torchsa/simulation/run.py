@@ -48,6 +48,7 @@ class Run:
         joins_costs: Whether `sim.cost` adds to the last cost, as in a loop it does up to a scored
             draw. It is `None` outside a loop.
         is_taped: Whether the whole objective has a tape, so that its loops need none.
+        has_read_rows: Whether the objective has looked at `sim.n`.
         recorder: What records the step in progress, if one does.
     """
 
@@ -63,6 +64,7 @@ class Run:
     scans: int = 0
     joins_costs: bool | None = None
     is_taped: bool = False
+    has_read_rows: bool = False
     recorder: "Transcriber | None" = None
 
     def draw(self, site: Site) -> Drawn:

@@ -23,7 +23,6 @@ class Simulation:
     """What an objective receives as `sim`. Estimators build it; users only read it.
 
     Attributes:
-        n: The replications wanted in this call.
         horizon: The run length from the estimator's `horizon` schedule, or `None`.
         state: A dict that carries a running system from one call to the next. It is
             checkpointed and detached, and each perturbed arm has its own.
@@ -38,11 +37,16 @@ class Simulation:
     """
 
     def __init__(self, run: Run, horizon: int | None, state: dict[Any, Any]) -> None:
-        self.n = run.cells[0]
         self.horizon = horizon
         self.state = state
         self._run, self._cells, self._trace = run, run.cells, run.trace
         self._streams: dict[str, np.random.Generator] = {}
+
+    @property
+    def n(self) -> int:
+        """The replications wanted in this call."""
+        self._run.has_read_rows = True
+        return self._cells[0]
 
     @property
     def seed(self) -> int:

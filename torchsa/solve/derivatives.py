@@ -1,24 +1,25 @@
 """A value, a gradient and a Hessian, each with an error bar, from a budget."""
 
-import math
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.parameters import Params, named_trainable
 from torchsa.core.reporting import progress_bar
-from torchsa.core.statistics import Moments, smoothing_share, student_quantile
 from torchsa.core.streams import resolve_seed
+from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
+from torchsa.estimators.guards.refusal import WrongGradient
+from torchsa.estimators.simulation import simulating_part
+from torchsa.inference.gauge import Gauge
+from torchsa.inference.widths import takes_differences
+from torchsa.solve.compiling import Compilation
 from torchsa.solve.sensitivities.result import Derivatives
-from torchsa.solve.sensitivities.sampler import Sampler
-from torchsa.solve.sensitivities.widths import natural_scale
+from torchsa.solve.sensitivities.study import Study
 
-# Error bars come from the scatter of at least so many calls, and of about so many if they can.
-_LEAST_CALLS, _CALLS = 8, 32
 # A Hessian takes two calls for each coordinate, and is a dense matrix.
 MAX_HESSIAN = 1000
 
@@ -41,14 +42,17 @@ def derivatives(
 
     It averages independent calls of the estimator, in memory that the budget does not change. The
     Hessian is a difference of gradients on shared random numbers, so it is right across kinks and
-    jumps. Each width c is found from the objective, and shrinks with the budget. The parameters,
-    their `.grad` and the estimator's state are left as they were.
+    jumps. Each width c is found from the objective, and shrinks with the budget. Differences of
+    values check the gradient, and take over if it is wrong. The parameters, their `.grad` and the
+    estimator's state are left as they were. Ctrl-C returns the figures so far, and after an error
+    they are its `.result`.
 
     Args:
         objective: `objective(sim)`, with one cost for each replication, or several as columns.
         params: What to differentiate by: tensors, `(name, tensor)` pairs, or a module.
         budget: The most replications to run, replays and guards included.
-        estimator: `Auto()` by default. Its `replications` and `seed` are not used.
+        estimator: `Auto()` by default. Its `replications` and `seed` are not used, and its
+            `check=False` turns off the check against values too.
         order: 1, or 2 for the Hessian too, over at most 1,000 coordinates.
         level: The chance that an interval covers its figure.
         compile: Whether to record the objective once and run it from the tape, where it can be.
@@ -81,56 +85,62 @@ def derivatives(
             f"Invalid params with {coordinates:,} coordinates for order=2, which takes at most "
             f"{MAX_HESSIAN:,}. Pass only the tensors whose Hessian you need."
         )
-    seed = resolve_seed(seed)
+    if any(param.is_complex() for param in tensors):
+        raise TypeError("Invalid params that are complex. Pass their two parts as real tensors.")
+    given, estimator = estimator, Auto(seed=0) if estimator is None else estimator
+    compilation = Compilation(objective, tensors, estimator, None, budget, compile)
+    seed, counted = resolve_seed(seed), estimator.evaluations
     with progress_bar(budget, "replication", progress) as bar:
-        sampler = Sampler(objective, tensors, estimator, budget, seed, bar, compile)
-        figures = _figures(sampler, coordinates if order == 2 else 0)
-    fields: dict[str, Any] = sampler.compilation.fields()
-    for name, (mean, error, count) in figures.items():
-        reach = student_quantile(level, count - 1) * error
-        shaped = sampler.by_parameter if name == "gradient" else sampler.by_output
-        low, high = shaped(mean - reach), shaped(mean + reach)
-        fields[name], fields[f"{name}_stderr"] = shaped(mean), shaped(error)
+        gauge = Gauge(objective, estimator, tensors, seed, bar=bar)
+        study = Study(gauge, compilation, budget, order, may_prefer=given is None)
+
+        def result(ending: str) -> Derivatives | None:
+            if not (fields := _fields(study, gauge, level)):
+                return None
+            message = " ".join(filter(None, [ending, _checked(study, gauge)]))
+            fields |= compilation.fields() | {"differenced": bool(study.switched)}
+            return Derivatives(level, gauge.spent, names, message, **fields)
+
+        try:
+            study.run()
+        except KeyboardInterrupt:
+            if kept := result("The run was interrupted, and these are the figures so far."):
+                return kept
+            raise
+        except WrongGradient:
+            raise
+        except Exception as error:
+            if kept := result("The function failed, and these are the figures so far."):
+                vars(error)["result"] = kept
+                error.add_note("The error's .result holds the figures so far.")
+            raise
+        finally:
+            for part in (estimator, simulating_part(estimator)):
+                part.evaluations = counted + gauge.spent
+        whole = result("")
+    assert whole is not None
+    return whole
+
+
+def _checked(study: Study, gauge: Gauge) -> str:
+    if study.switched or takes_differences(gauge):
+        return study.switched
+    if study.ruling and study.ruling.is_made:
+        return "The gradient agrees with differences of values."
+    return "The gradient was not checked against values."
+
+
+def _fields(study: Study, gauge: Gauge, level: float) -> dict[str, Any]:
+    def by_output(figures: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(figures.reshape(gauge.shape + figures.shape[1:]).copy())
+
+    def by_parameter(figures: np.ndarray) -> list[torch.Tensor]:
+        parts = by_output(figures).split([param.numel() for param in gauge.params], dim=-1)
+        return [part.reshape(gauge.shape + p.shape) for part, p in zip(parts, gauge.params)]
+
+    fields: dict[str, Any] = {}
+    for name, figure in study.figures(level).items():
+        shaped: Any = by_parameter if name == "gradient" else by_output
+        fields[name], fields[f"{name}_stderr"], low, high = map(shaped, figure)
         fields[f"{name}_interval"] = list(zip(low, high)) if name == "gradient" else (low, high)
-    return Derivatives(level=level, nfev=sampler.spent, names=names, **fields)
-
-
-def _figures(sampler: Sampler, columns: int) -> dict[str, tuple[Tensor, Tensor, int]]:
-    """Each mean, its standard error and its count of calls. The Hessian has so many columns."""
-    points = 1 + 2 * columns  # The gradient's, and two for each column.
-    sampler.plan(calls=points * _CALLS, least_calls=points * _LEAST_CALLS, points=points)
-    values, gradients = Moments(), Moments()
-    while gradients.count < _LEAST_CALLS or sampler.affords(1, sampler.budget / points):
-        value, gradient, _ = sampler.measure(gradients.count, is_repeated=True)
-        values.add(value)
-        gradients.add(gradient)
-    sampler.check_used()
-    figures = {"value": values.summary(), "gradient": gradients.summary()}
-    if columns:
-        figures["hessian"] = _hessian(sampler, gradients)
-    if not sampler.confirm():
-        raise ValueError(
-            f"The objective changed while derivatives ran. {sampler.compilation.reason} Keep it "
-            "the same from call to call, or pass compile=False."
-        )
-    return figures
-
-
-def _hessian(sampler: Sampler, gradients: Moments) -> tuple[Tensor, Tensor, int]:
-    mean, error, count = gradients.summary()
-    # The root mean square of one replication's gradient.
-    size = (mean.square() + error.square() * count * sampler.replications).sqrt()
-    coordinates = range(mean.shape[-1])
-    # Half a kernel's share, since a difference's flat window has the larger bias.
-    share = smoothing_share(sampler.pooled, sampler.is_even) / 2
-    widths = [share * natural_scale(sampler, place, size[:, place]) for place in coordinates]
-    # A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
-    sampler.pooled = math.ceil(sampler.pooled ** (2 / 3))
-    hessians = Moments()
-    while hessians.count < _LEAST_CALLS or sampler.affords(2 * len(widths), sampler.budget):
-        stream = count + hessians.count
-        columns = torch.stack([sampler.slope(stream, *pair) for pair in enumerate(widths)], dim=-1)
-        hessians.add((columns + columns.mT) / 2)
-    mean, error, count = hessians.summary()
-    # Where noise is slight, a difference's own bias is the error.
-    return mean, error.hypot(share**2 / 6 * mean), count
+    return fields

@@ -1,8 +1,9 @@
 """What the estimators that take differences between perturbed runs have in common."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -53,8 +54,18 @@ class Pair(NamedTuple):
     span: float
 
 
+class Fitting(NamedTuple):
+    """What a door has settled for one parameter: a factor on each step, and a set to stay in."""
+
+    widths: Tensor | None
+    constraint: Constraint | None
+
+
 class PerturbingEstimator(SimulationEstimator):
     """Sums (Y(θ + cΔ) - Y(θ - cΔ)) / 2c · Δ over the directions Δ that a subclass gives."""
+
+    # Only a door's own copy has these. That door also decides what the ranks share.
+    _fittings: dict[Tensor, Fitting] | None = None
 
     def __init__(
         self,
@@ -83,6 +94,12 @@ class PerturbingEstimator(SimulationEstimator):
         """Whether all of these are among the tensors that it perturbs."""
         return set(params) <= set(self._trainable())
 
+    def fitted(self, fittings: dict[Tensor, Fitting], perturbation: Schedule) -> Self:
+        """A copy that steps so."""
+        twin = copy.copy(self)
+        vars(twin).update(_fittings=fittings, perturbation=perturbation)
+        return twin
+
     def simulate(self, objective: Objective) -> Sample:
         params = self._trainable()
         if any(param.is_meta for param in params):
@@ -93,14 +110,16 @@ class PerturbingEstimator(SimulationEstimator):
         self._call.perturbs = True
         size = self._call.stats["perturbation"] = self._perturbation_at(self._call.step)
         directions, weight = self._directions(params)
-        constraint = self.constraint
+        fits = [(self._fittings or {}).get(p, Fitting(None, self.constraint)) for p in params]
         centre = [as_real(param.detach()) for param in params]
-        if constraint is not None:
-            centre = [constraint.project(point) for point in centre]
+        centre = [each.project(point) if each else point for point, (_, each) in zip(centre, fits)]
 
         def probes() -> Iterator[dict[int, Probes]]:
             for direction in directions():
-                yield {i: Probes(centre[i], d, size, constraint) for i, d in direction.items()}
+                yield {
+                    i: Probes(centre[i], d, size, fits[i].constraint, fits[i].widths)
+                    for i, d in direction.items()
+                }
 
         if sum(point.numel() for point in centre) <= _KEPT_COORDINATES:
             probes = list(probes()).__iter__
@@ -119,7 +138,8 @@ class PerturbingEstimator(SimulationEstimator):
             is_narrowed = reading.transform is None and values[0].dtype != runs[0].costs.dtype
             plain = [v.detach() for v in ((run.costs for run in runs) if is_narrowed else values)]
             slopes = [(plain[p.upper] - plain[p.lower]).mean(pooled_dims) / p.span for p in pairs]
-            pooled = mean_over_ranks(moved(torch.stack(slopes), device)) * weight
+            pooled = moved(torch.stack(slopes), device)
+            pooled = (pooled if self._fittings else mean_over_ranks(pooled)) * weight
             direct = [
                 with_scores(value, run.scores, baseline, reading)
                 for run, value in zip(runs[:valued], values)
@@ -217,7 +237,8 @@ class PerturbingEstimator(SimulationEstimator):
         stacked = torch.stack(costs).detach()
         where = f" within a perturbation of {self._call.stats['perturbation']:g}"
         # Every rank must fail together, or the others would wait for this one for ever.
-        anywhere = mean_over_ranks((stacked * 0).sum()) if world_size() > 1 else None
+        is_shared = world_size() > 1 and not self._fittings
+        anywhere = mean_over_ranks((stacked * 0).sum()) if is_shared else None
         check_finite(stacked, where)
         if anywhere is not None:
             check_finite(anywhere, f"{where}, on another rank")

@@ -15,6 +15,10 @@ _KEY = "torchsa.parameters"
 _SAMPLED = 256
 
 
+class StaleGraph(ValueError):
+    """The objective reads a tensor that does not follow its parameter."""
+
+
 def check(trace: Trace, call: int, objective: Line) -> bool:
     """Refuse a stale graph, and say whether part of this one served an earlier call too.
 
@@ -38,7 +42,7 @@ def check(trace: Trace, call: int, objective: Line) -> bool:
                 stamped_by, stamp = node.metadata.setdefault(_KEY, (call, values))
                 is_reused |= stamped_by != call
                 if not all(map(_is_same, stamp, values)):
-                    raise ValueError(
+                    raise StaleGraph(
                         f"The objective, at {line}, uses a tensor or a distribution that was "
                         "computed once from a parameter, which has moved since. So the cost and "
                         "its gradient are stale. Build it inside the objective, or anew each step."

@@ -57,6 +57,10 @@ class Coordinates:
             param.detach().copy_(shaped_as(values, param))
         torch.clear_autocast_cache()
 
+    def constraints(self) -> list[Any]:
+        """For each parameter, its own or `None`."""
+        return [group["constraint"] for group in self._groups]
+
     def rates(self) -> np.ndarray:
         return np.repeat([float(group["lr"]) for group in self._groups], self._sizes)
 

@@ -164,6 +164,11 @@ class Descent(Checkpointed):
         self._optimizer.restart(point)
         self.milestones = []
 
+    def begin_again(self) -> None:
+        """From the start, with nothing learned."""
+        self._optimizer.restart(self.start)
+        self.stepped, self.milestones, self.pinned = 0.0, [], None
+
     def solution(self) -> Solution:
         """With no interval where the search only saw the cost with its steps joined."""
         search = self.search

@@ -53,9 +53,9 @@ def optimize(
 ) -> "OptimizeResult":
     """Find a local minimum of `E[objective(sim)]`, with an interval for each coordinate.
 
-    It feeds `Auto`'s gradients to `Newton`, in calls that grow as the answer settles. Fresh runs
-    then judge that answer, and measure its cost. The parameters end at the answer, even after
-    Ctrl-C or an error.
+    It feeds `Auto`'s gradients to `Newton`, in calls that grow as the answer settles. Differences
+    of values check those gradients, and take over if they are wrong. Fresh runs then judge that
+    answer, and measure its cost. The parameters end at the answer, even after Ctrl-C or an error.
 
     Args:
         objective: A function of `sim` that returns a cost for each replication.
@@ -101,15 +101,16 @@ def optimize(
     batch = None if batch is None else check_count("batch", batch)
     check_flag("compile", compile)
     check_loop_options(callback, progress, log_dir)
-    estimator = Auto(seed=0) if estimator is None else estimator
+    given, estimator = estimator, Auto(seed=0) if estimator is None else estimator
     simulating_part(estimator)
     optimizer = as_optimizer(params, bounds, constraint, limits, maximize=maximize, seed=seed)
     coordinates = optimizer.coordinates()
     refuse_wrong_tail(estimator, maximize, coordinates.region.limits)
     is_whole = as_integrality(integrality, coordinates.region)
-    options = Options(budget, tolerance, level, seed, batch, is_whole)
+    options = Options(budget, tolerance, level, seed, batch, is_whole, given is not None)
     compilation = Compilation(objective, coordinates.params, estimator, batch, budget, compile)
-    run = Run(Model(objective, estimator, batch, coordinates, compilation), optimizer, options)
+    model = Model(objective, estimator, batch, coordinates, compilation, optimizer.stream)
+    run = Run(model, optimizer, options)
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     try:
         return run_job(run, "replication", **looping, checkpoint=checkpoint, spans_ranks=True)

@@ -15,13 +15,19 @@ from torchsa.core.pairing import Pairing, paired
 from torchsa.core.ranks import mean_over_ranks
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
+from torchsa.inference.gauge import Gauge
+from torchsa.inference.widths import differenced
 from torchsa.optim.newton.coordinates import Coordinates
 from torchsa.running.jobs import Call
 from torchsa.solve.compiling import Compilation
 
 
 class Model:
-    """Every rank makes the same calls of it, and gets the same values."""
+    """Every rank makes the same calls of it, and gets the same values.
+
+    Attributes:
+        seed: Gives the seed of the run's stream at a path.
+    """
 
     def __init__(
         self,
@@ -30,15 +36,30 @@ class Model:
         batch: int | None,
         coordinates: Coordinates,
         compilation: Compilation,
+        seed: Callable[..., int],
     ) -> None:
         self._objective, self.estimator, self._coordinates = objective, estimator, coordinates
         self._options = {} if batch is None else {"batch": batch}
-        self.compilation = compilation
+        self.compilation, self._batch, self._stand_in = compilation, batch, estimator
+        self.seed = seed
+
+    def gauge(self, *path: int | str) -> Gauge:
+        """On the streams of that path."""
+        params, constraints = self._coordinates.params, self._coordinates.constraints()
+        gauge = Gauge(
+            self._objective, self.estimator, params, self.seed(*path), constraints, self._batch
+        )
+        gauge.tape, gauge.over_ranks = self.compilation.tape, self.over_ranks
+        return gauge
+
+    def take_differences(self, widths: np.ndarray) -> None:
+        """In place of the estimator's own gradient."""
+        self._stand_in = differenced(self.gauge("differences"), widths)
 
     def surrogate(self, pairing: Pairing) -> Tensor:
         """Under that pairing."""
         pairing.tape = self.compilation.tape
-        return self.estimator(self._objective, **self._options)
+        return self._stand_in(self._objective, **self._options)
 
     def checked_at(self, point: np.ndarray, check: Callable[[], int]) -> int:
         """Make one of the tape's checks there, and return the replications that it took."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsa.core.constraints import Box, Constraint
 from torchsa.core.pairing import Pairing, paired
+from torchsa.core.streams import derive_seed
 from torchsa.optim.newton import Newton
 from torchsa.optim.newton.coordinates import Coordinates
 from torchsa.optim.newton.region import Region
@@ -31,6 +32,10 @@ class LimitedNewton(Newton):
 
     def coordinates(self) -> Coordinates:
         return self._coordinates()
+
+    def stream(self, *path: int | str) -> int:
+        """A seed, under the one that a checkpoint may yet replace."""
+        return derive_seed(self.param_groups[0]["seed"], *path)
 
     def set_limits(self, limits: np.ndarray) -> None:
         """Keep each output after the cost within its `(low, high)` row."""

@@ -17,8 +17,8 @@ from torchsa.core.saved_state import (
     saved_fields,
     state_dict_attributes,
 )
-from torchsa.core.streams import derive_seed
 from torchsa.estimators.taping.check import CHECKED_ROWS
+from torchsa.inference.gauge import MOST_ROWS
 from torchsa.optim.newton.solution import FAULTS
 from torchsa.running.history import Rows, record, with_history
 from torchsa.running.jobs import Call
@@ -26,7 +26,8 @@ from torchsa.solve.optimize.descent import Descent
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import LimitedNewton, labels
 from torchsa.solve.optimize.report import Names, Report
-from torchsa.solve.optimize.schedule import MOST_ROWS, UNPRICED_STEPS, Schedule
+from torchsa.solve.optimize.schedule import UNPRICED_STEPS, Schedule
+from torchsa.solve.optimize.vetting import Vetting
 from torchsa.solve.verdict.case import Request
 from torchsa.solve.verdict.ruling import failure
 from torchsa.solve.verdict.trial import Trial
@@ -53,6 +54,7 @@ class Options(NamedTuple):
     seed: int | None
     batch: int | None
     is_whole: np.ndarray
+    has_estimator: bool
 
 
 class Run(Checkpointed):
@@ -67,7 +69,7 @@ class Run(Checkpointed):
         log: That trial's values so far.
     """
 
-    _checkpointed_parts = ("schedule", "descent")
+    _checkpointed_parts = ("schedule", "descent", "vetting")
     checkpointed = (
         *("problem", "history", "steps", "looked", "has_looked_around", "hearing", "log"),
         *_checkpointed_parts,
@@ -80,6 +82,7 @@ class Run(Checkpointed):
         region, has_tolerance = coordinates.region, options.tolerance is not None
         units = self.descent.search.units
         self.schedule = Schedule(self.budget, units, model.estimator, has_tolerance)
+        self.vetting = Vetting(model, may_prefer=not options.has_estimator)
         self.problem = {
             "parameters": [list(param.shape) for param in coordinates.params],
             "bounds": [region.low, region.high, region.sum_numbers()],
@@ -155,6 +158,9 @@ class Run(Checkpointed):
         else:
             result = self._report.judged(trial, descent.solution(), descent.claims())
         result.update(nfev=self.spent, nit=self.steps, **self._model.compilation.fields())
+        if switched := self.vetting.switched:
+            result.update(message=f"{result.message} {switched}")
+        result.update(differenced=bool(switched))
         return result
 
     def _search_on(self) -> None:
@@ -164,8 +170,13 @@ class Run(Checkpointed):
             end -= CHECKED_ROWS * (self._model.compilation.tape is not None)
             end = min(end, int(_RELAXED_SHARE * self.budget)) if descent.is_relaxed else end
             rows = schedule.rows(end, descent.steps)
-            if not rows or descent.is_out_of_range or self._is_precise():
+            is_ending = not rows or descent.is_out_of_range or self._is_precise()
+            if self.vetting.is_due(schedule, descent.steps, is_ending) and self._vet():
+                return None
+            if is_ending:
                 return self._end_search(is_early=bool(rows))
+            if not (rows := schedule.rows(end, descent.steps)):  # The check has taken some.
+                continue
             if self._should_look_around():
                 self.has_looked_around = True
                 return self._open_trial(schedule.reserve(self.budget / 2, False), is_last=False)
@@ -177,6 +188,22 @@ class Run(Checkpointed):
                 return self._end_search(is_early=True)
             if descent.steps == UNPRICED_STEPS:
                 schedule.check()
+
+    def _vet(self) -> bool:
+        """Whether the search starts again, on differences."""
+        descent, schedule, was_switched = self.descent, self.schedule, bool(self.vetting.switched)
+        point = descent.answer() if self.vetting.checks else descent.start
+        spent, changes = self.vetting.step(schedule, point)
+        with uninterrupted():
+            vars(self.vetting).update(changes)
+            schedule.spent += spent
+            if self.vetting.widths is not None:
+                self._model.take_differences(self.vetting.widths)
+            if is_new := bool(self.vetting.switched) and not was_switched:
+                descent.begin_again()
+                schedule.begun, self.has_looked_around = schedule.spent, False
+                schedule.price = schedule.checked_price = 2.0 * len(point)
+        return is_new
 
     def _is_precise(self) -> bool:
         tolerance, descent = self._options.tolerance, self.descent
@@ -233,7 +260,9 @@ class Run(Checkpointed):
             self.schedule.granted(request.size // count),
             (self.descent.steps, request.stream),
         )
-        return [Call(request.point, self._seed("trial", *path, k), rows) for k in range(count)]
+        return [
+            Call(request.point, self._model.seed("trial", *path, k), rows) for k in range(count)
+        ]
 
     def _search_again_if_due(self, trial: Trial) -> None:
         has_lost = any(trial.gains) and not np.array_equal(trial.champion, self.descent.start)
@@ -248,15 +277,14 @@ class Run(Checkpointed):
             self.schedule.begun, self.has_looked_around = self.spent, False
         self._trial, self.hearing, self.log = None, None, []
 
-    def _seed(self, *path: int | str) -> int:
-        return derive_seed(self._optimizer.param_groups[0]["seed"], *path)
-
     def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
         if not is_due:
             return None
         rows = self.schedule.granted(max(_WITNESS_SHARE * self.spent, self.schedule.least_rows))
         point = self.point().copy()
-        calls = [Call(point, self._seed("witness", self.spent, k), rows) for k in range(_WITNESSES)]
+        calls = [
+            Call(point, self._model.seed("witness", self.spent, k), rows) for k in range(_WITNESSES)
+        ]
         return calls, self.rerun(calls)
 
     def rerun(self, calls: Sequence[Call]) -> np.ndarray:
@@ -284,6 +312,8 @@ class Run(Checkpointed):
             self._optimizer.load_state_dict(saved["optimizer"])
             self._model.estimator.load_state_dict(saved.get("estimator", {}))
             vars(self).update(attributes)
+            if self.vetting.widths is not None:
+                self._model.take_differences(self.vetting.widths)
             if loss := saved.get("lost_tape"):
                 self._model.compilation.lose(loss)
             self._optimizer.coordinates().write(self.descent.search.point)
@@ -305,6 +335,7 @@ class Run(Checkpointed):
             problem=fields["problem"] | {"bounds": bounds, "integrality": [], "batch": None},
             schedule={"spent": spent, "begun": spent, **prices},
             descent=saved_fields(self.descent) | {"start": fields.pop("start")},
+            vetting=saved_fields(self.vetting),
         )
         fields.update(steps=0, looked=0, has_looked_around=False, hearing=None, log=[])
         del fields["gains"]

@@ -5,9 +5,9 @@ import math
 from torchsa.core.saved_state import Checkpointed
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.simulation import simulating_part
+from torchsa.inference.gauge import MOST_ROWS
 from torchsa.optim.newton.units import Units
-from torchsa.risk.base import tracked_levels
-from torchsa.risk.window import tail_shares
+from torchsa.solve.checking import least_rows
 from torchsa.solve.verdict.trial import LEAST_BUDGET
 
 # A search makes about so many calls, and so many more for each coordinate, up to so many. Each
@@ -23,11 +23,6 @@ _FEWEST_CALLS, _FEWEST_CALLS_EACH, _MOST_FEWEST_CALLS = 40, 4, 240
 # is then cheap, and the average has little noise to bias it. The second number is the mean of the
 # inverse of that, over the budget.
 _FIRST_SIZE, _MEAN_INVERSE = 0.06, 2.02
-# The fewest replications of a call, for a gradient and for values, and the most, for the memory.
-_LEAST_ROWS, _LEAST_VALUE_ROWS, MOST_ROWS = 4, 2, 8192
-# A risk measure's threshold comes from a call's own costs, and needs so many beyond it. A measure
-# with many levels gives the outermost little weight, and is served at this tail.
-_TAIL_ROWS, _SERVED_TAIL = 10, 0.02
 # The verdict's share of the budget: for a smooth cost, and where values must settle the last step.
 _VERDICT_SHARE, _DISCRETE_SHARE = 0.09, 0.3
 # The price of a call is not known until one has run without the guards.
@@ -59,7 +54,7 @@ class Schedule(Checkpointed):
         self.budget, self._size, self._has_tolerance = budget, len(units.sizes), has_tolerance
         self._most_calls = _MOST_NETWORK_CALLS if units.is_network else _MOST_CALLS
         self._sampling = simulating_part(estimator).sampling
-        self.least_rows, self.least_value_rows = _least_rows(estimator)
+        self.least_rows, self.least_value_rows = least_rows(estimator)
         self.most_rows = MOST_ROWS
         self.spent, self.begun, self.price, self.checked_price = 0, 0, 1.0, 1.0
 
@@ -67,9 +62,22 @@ class Schedule(Checkpointed):
     def patience(self) -> float:
         return min(_PATIENCE * math.sqrt(self.budget), _MOST_PATIENCE * self.budget)
 
-    def check(self) -> None:
+    def horizon(self) -> float:
+        """The work that the run is now expected to do in all."""
+        ahead = _HORIZON * max(self.spent, self.patience)
+        return min(ahead, self.budget) if self._has_tolerance else self.budget
+
+    def spare(self) -> int:
+        """The replications that are left before the verdict's."""
+        return self.budget - self.reserve(self.budget, False) - self.spent
+
+    def least_work(self, price: float) -> int:
+        """That of a first answer, from calls that run so many replications for each of theirs."""
         calls = min(_FEWEST_CALLS + _FEWEST_CALLS_EACH * self._size, _MOST_FEWEST_CALLS)
-        least = math.ceil(self.least_rows * calls * self.price) + self.reserve(0, False)
+        return math.ceil(self.least_rows * calls * price)
+
+    def check(self) -> None:
+        least = self.least_work(self.price) + self.reserve(0, False)
         if self.budget < least:
             raise ValueError(
                 f"Invalid budget={self.budget:,} for {self._size:,} coordinates of this model, "
@@ -115,12 +123,3 @@ class Schedule(Checkpointed):
             self.checked_price = replications / rows
         else:  # Replays vary by chance, so ten calls are averaged.
             self.price += (replications / rows - self.price) / (10 if self.price > 1 else 2)
-
-
-def _least_rows(estimator: GradientEstimator) -> tuple[int, int]:
-    if (levels := tracked_levels(estimator)) is None:
-        return _LEAST_ROWS, _LEAST_VALUE_ROWS
-    tails = tail_shares(levels)
-    tail = tails.min() if tails.size == 1 else max(tails.min(), _SERVED_TAIL)
-    rows = 2 ** math.ceil(math.log2(_TAIL_ROWS / tail))
-    return rows, rows // 2

@@ -25,6 +25,8 @@ class Derivatives(Tabular):
         level: The chance that an interval covers its figure.
         nfev: The replications that were run.
         names: Each parameter's name.
+        message: What the check against values found, and whether the run was cut short.
+        differenced: Whether differences took over from the estimator.
         compiled: Whether the objective ran on the tape.
         compiled_reason: If not, why, and at which line.
     """
@@ -32,6 +34,8 @@ class Derivatives(Tabular):
     level: float
     nfev: int
     names: list[str]
+    message: str
+    differenced: bool
     compiled: bool
     compiled_reason: str | None
     value: Tensor
@@ -46,7 +50,7 @@ class Derivatives(Tabular):
 
     def _table(self) -> Table:
         rows = list(itertools.islice(self._rows(), _SHOWN_ROWS + 1))
-        notes = [f"It took {self.nfev:,} evaluations."]
+        notes = [f"{self.message} It took {self.nfev:,} evaluations.".strip()]
         if len(rows) > _SHOWN_ROWS:
             notes.append(f"Only the first {_SHOWN_ROWS} figures are shown.")
         header = "", "estimate", "standard error", f"{100 * self.level:g}% interval"

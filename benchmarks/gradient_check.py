@@ -32,7 +32,7 @@ def on_right(name, size, seed):
     except ValueError as error:
         assert "disagrees" in str(error), error
         return True, False, True
-    return tuple(map(result.message.__contains__, ("was wrong", "less noisy", "differences")))
+    return tuple(map(result.message.__contains__, ("was wrong", "less noisy", "ifferences")))
 
 
 def fault_rows(seeds=FAULT_SEEDS):

@@ -177,7 +177,7 @@ def test_a_non_finite_gradient_is_refused_or_shows(build, bad):
         take_step(optimizer, lambda: theta.sum() * bad)
         assert not theta.isfinite()
         train(optimizer, [theta], 1)
-        with pytest.warns(RuntimeWarning, match="not finite"), optimizer.averaged():
+        with pytest.raises(RuntimeError, match="not finite"), optimizer.averaged():
             pass
 
 

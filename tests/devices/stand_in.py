@@ -6,6 +6,7 @@ the way that they go on a GPU. Each storage is labelled with the device, and poi
 of a CPU storage that it keeps alive.
 """
 
+import collections
 import functools
 import weakref
 
@@ -29,6 +30,10 @@ _TOO_WIDE = (torch.float64, torch.complex128)
 _VIEWS = ("as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex")
 # As on a GPU, these take their indices from the CPU too.
 _INDEXING = {aten.index, aten.index_put_, aten._index_put_impl_}
+# The host must wait for their results, or to learn their results' shapes.
+_WAITING = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten._unique2}
+# What would have made the host wait for a real device. A test clears it, and then counts.
+WAITS = collections.Counter()
 _LIBRARIES = []  # A registration ends with its library.
 _GENERATORS = weakref.WeakValueDictionary()  # A generator reaches a kernel without its class.
 
@@ -240,6 +245,11 @@ def _run(operator, *args, **kwargs):
 
     if operator.overloadpacket in _INDEXING and args[0].is_cpu:
         devices.add(_CPU)
+    if operator.overloadpacket in _INDEXING:
+        WAITS["index"] += any(
+            i is not None and (i.is_cpu or i.dtype is torch.bool) for i in args[1]
+        )
+    WAITS["read"] += operator.overloadpacket in _WAITING
     args, kwargs = lowered(args), {name: lowered(value) for name, value in kwargs.items()}
     if kwargs.get("device") is not None:
         devices.add(_indexed(kwargs["device"]))
@@ -302,6 +312,7 @@ def _copy(source, target, non_blocking=False):
     if target.dtype in _TOO_WIDE and not source.is_cpu:
         # Some releases of torch refuse this on MPS, and some silently write nothing.
         raise TypeError("The stand-in has no float64, and cannot copy into it. Move, then widen.")
+    _count_copy(source.device, target.device, non_blocking)
     host_target, host_source = (t if t.is_cpu else _on_host(t) for t in (target, source))
     host_target.copy_(host_source)
     return target
@@ -312,8 +323,15 @@ def _to_copy(source, *, dtype=None, device=None, **options):
     device = source.device if device is None else device
     if not source.is_cpu and device.type != "meta":
         _check_dtype(dtype)
+    _count_copy(source.device, device, options.get("non_blocking"))
     host = aten._to_copy(source if source.is_cpu else _on_host(source), dtype=dtype, **options)
     return _on_device(host, _indexed(device)) if device.type == NAME else host.to(device)
+
+
+def _count_copy(source, target, non_blocking):
+    """As under CUDA, a copy to the device waits too, unless it is told not to."""
+    WAITS["download"] += source.type == NAME and target.type == "cpu"
+    WAITS["upload"] += source.type == "cpu" and target.type == NAME and not non_blocking
 
 
 def _random(tensor, low, high, *, generator=None):

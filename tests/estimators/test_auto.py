@@ -101,6 +101,27 @@ def test_only_the_entries_at_an_edge_are_replayed_and_only_if_they_can_leave_it(
     assert "replays" not in estimator.stats
 
 
+@pytest.mark.parametrize("replications", [1, 2000])
+@pytest.mark.parametrize(
+    ("index", "steps"),
+    [
+        (lambda x: x.clamp(0, 2.99).long(), (1, 2)),
+        (lambda x: x.clamp(0, 2).floor().long(), (1, 2)),
+        (lambda x: (3 * (x / 3).clamp(0.01, 0.999)).floor().long(), (1, 2)),
+        (lambda x: x.clamp(-0.49, 2.49).round().long(), (0.5, 1.5)),
+        (lambda x: (3 * (4 * x - 6).sigmoid().clamp(max=0.999)).long(), (1.3267, 1.6733)),
+    ],
+)
+def test_a_flip_stays_inside_a_clamp(index, steps, replications):
+    theta, table = leaf(1.5), torch.tensor([0.0, 1.0, 3.0])
+    truth = stats.norm.pdf(steps, 1.5) @ [1, 2]
+
+    def cost(sim):
+        return table[index(normal(sim, theta, shape=[2000 // replications]))].mean(1)
+
+    assert_gradient(sa.Auto(replications=replications, seed=0), cost, theta, truth)
+
+
 def test_equal_thresholds_each_get_their_own_gradient():
     levels = leaf([0.5, 0.5])
 
@@ -202,7 +223,7 @@ def _pair(x):
         (lambda x: x + (x.detach() > 0), "cannot follow"),
         (lambda x: ((u := _pair(x)) == u.amax(1, keepdim=True))[:, 0], "use argmax"),
         (lambda x: x + _pair(x).cummax(1).indices[:, 1], "'cummax'"),
-        (lambda x: x.argsort().float(), "cannot follow"),
+        (lambda x: x.square().argsort().float(), "cannot follow"),
         (lambda x: (x > 0) * (x > 0).float().mean(), "other replications"),
         (lambda x: torch.where(x > 0, x.log(), 0), "not finite.*clamp"),
         (lambda x: x + td.Normal(x, 1.0).sample(), "outside sim"),
@@ -330,5 +351,5 @@ def test_compare_includes_it_and_the_others_name_it():
         sa.Pathwise()(lambda sim: sim.sample(td.Poisson(theta), (1,)))
     result = sa.compare(lambda sim: (x := normal(sim, theta)) + (x > 0), [theta], calls=60)
     assert result.flagged == ["Pathwise"]
-    assert "use Auto" in result.rows["Pathwise"].warnings[0]
+    assert "use Auto" in result.rows["Pathwise"].refusal
     assert result.rows["Auto"].mean.item() == pytest.approx(1 + DENSITY, abs=0.08)

@@ -66,18 +66,15 @@ def test_a_parameter_hidden_in_a_custom_distribution_is_found():
         lambda x: x[0].item(),
     ],
 )
-def test_the_first_call_warns_of_a_jump_at_the_users_line(jump):
+def test_the_first_call_refuses_a_jump_at_the_users_line(jump):
     theta = leaf(0.5)
 
     def objective(sim):
         draw = sim.sample(td.Normal(theta, 1.0), (sim.n,))
         return draw + jump(draw)
 
-    estimator = sa.Pathwise()
-    with pytest.warns(UserWarning, match="cannot see a jump") as caught:
-        estimator(objective)
-    assert [warning.filename for warning in caught] == [__file__]
-    estimator(objective)
+    with pytest.raises(ValueError, match=r"test_autograd_estimators.py:\d+.*cannot see a jump"):
+        sa.Pathwise(seed=0)(objective)
     sa.Pathwise(check=False)(objective)
 
 

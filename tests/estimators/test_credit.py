@@ -188,11 +188,11 @@ def test_declared_draws_under_batch_and_a_risk_measure():
     assert_estimates(gradients(estimator, objective, theta, 60, batch=2)[20:], truth)
 
 
-def test_declared_draws_that_can_give_no_gradient_are_warned_of():
+def test_declared_draws_that_can_give_no_gradient_are_refused():
     theta, earlier = leaf(0.5), torch.ones(4)
-    with pytest.warns(UserWarning, match="outside torch.no_grad"):
+    with pytest.raises(ValueError, match=r"outside torch\.no_grad"):
         sa.ScoreFunction()(lambda sim: sim.score(theta.detach().log()) or theta * 1)
-    with pytest.warns(UserWarning, match="inside the objective"):
+    with pytest.raises(ValueError, match="inside the objective"):
         sa.SPSA([theta], replications=4)(lambda s: s.score(earlier * theta.log()) or earlier)
 
 

@@ -1,13 +1,11 @@
-"""Every estimator on every family and kind of cost: right, refused or warned, and nothing else."""
+"""Every estimator on every family and kind of cost: right or refused, and nothing else."""
 
 import functools
 import math
 import re
-import sys
 import traceback
 import warnings
 import zlib
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +48,7 @@ WEAK_DERIVATIVES = {
 
 
 class Cell(NamedTuple):
-    verdict: str  # "right", "refused", "warned", "wrong" or "raw error".
+    verdict: str  # "right", "refused", "wrong" or "raw error".
     detail: str
     mean: float = math.nan
     truth: float = math.nan
@@ -59,27 +57,6 @@ class Cell(NamedTuple):
 
 def is_ours(frame):
     return frame.f_globals.get("__name__", "").split(".")[0] == "torchsa"
-
-
-@contextmanager
-def our_warnings():
-    """The package's warnings. They point at the user's line, so only the stack tells whose."""
-    messages = []
-
-    def note(message, category, *_):
-        frame = sys._getframe(1)
-        while frame.f_globals["__name__"].endswith("warnings"):
-            frame = frame.f_back
-        # Torch's compiled code warns from the frame of whoever called it.
-        warns = {"warn", "warn_explicit"} & set(frame.f_code.co_names)
-        if is_ours(frame) and warns and issubclass(category, UserWarning):
-            messages.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", "ImportanceReuse saves nothing")
-        warnings.showwarning = note
-        yield messages
 
 
 def judge_error(error):
@@ -159,7 +136,7 @@ def exact_quotients(row, estimator, law, costs, lower, upper):
 def measure(name, label, costs, written):
     """The cells of these costs, which are the columns of one objective."""
     calls, source = [], estimates(name, label, costs, written)
-    with our_warnings() as warned:
+    with warnings.catch_warnings(action="ignore"):  # A warning excuses nothing.
         while True:
             try:
                 calls.append(next(source))
@@ -167,8 +144,6 @@ def measure(name, label, costs, written):
                 return dict.fromkeys(costs, judge_error(error))
             if not np.isfinite(calls[-1][0]).all():
                 return dict.fromkeys(costs, Cell("wrong", f"gradients of {calls[-1][0]}"))
-            if warned:
-                return dict.fromkeys(costs, Cell("warned", warned[0][:200]))
             if math.log2(len(calls) / FIRST_CALLS) in range(64):
                 found, in_doubt = compare(name, calls)
                 if not in_doubt or len(calls) >= MOST_CALLS:
@@ -224,7 +199,7 @@ def assert_sound(found, must_answer):
     faults = [
         f"{cost}: {cell.verdict}: {cell.detail}"
         for cost, cell in found.items()
-        if cell.verdict not in (["right"] if must_answer(cost) else ["right", "refused", "warned"])
+        if cell.verdict not in (["right"] if must_answer(cost) else ["right", "refused"])
     ]
     if faults:
         pytest.fail("\n".join(faults), pytrace=False)
@@ -237,30 +212,29 @@ def test_the_table_has_every_family():
     assert families - covered == {td.Distribution, td.ExponentialFamily}
 
 
-def test_only_the_package_can_refuse_or_warn():
+def test_only_the_package_can_refuse():
     def fate(objective):
         try:
-            with our_warnings() as warned:
-                sa.Pathwise()(objective)
+            sa.Pathwise(seed=0)(objective)
         except ValueError as error:
             return judge_error(error).verdict
-        return "warned" if warned else "silent"
+        return "silent"
 
     theta = leaf(0.5)
     assert fate(lambda sim: sim.sample(td.Poisson(theta), (1,))) == "refused"
     assert fate(lambda sim: sim.sample(td.Normal(0.0, -theta), (1,))) == "raw error"
-    assert fate(lambda: theta + (theta > 0)) == "warned"
-    assert fate(lambda: warnings.warn("Not ours. Use another.", stacklevel=2) or theta) == "silent"
+    assert fate(lambda: theta + (theta > torch.randn(()))) == "refused"
+    assert fate(lambda: theta + (theta > 0)) == "silent"
 
 
 @pytest.mark.parametrize("label", LAWS)
 @every_estimator
-def test_a_gradient_is_right_or_refused_or_warned(name, label):
+def test_a_gradient_is_right_or_refused(name, label):
     assert_sound(cells(name, label), functools.partial(conditions_hold, name, LAWS[label]))
 
 
 @pytest.mark.parametrize("label", [label for label, law in LAWS.items() if not law.statistic])
-def test_a_marked_jump_is_right_or_refused_or_warned(label):
+def test_a_marked_jump_is_right_or_refused(label):
     law = LAWS[label]
     # Torch has no cdf for the others, or none that it can differentiate.
     no_cdf = re.match("Beta|Chi2|FisherSnedecor|StudentT|(Inverse)?Gamma-by-conc|Relaxed", label)

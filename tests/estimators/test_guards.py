@@ -1,6 +1,7 @@
-"""Each kind of fault is mended, refused or warned of at the user's line, and nothing else is."""
+"""Each kind of fault is mended or refused at the user's line, and nothing else is."""
 
 import math
+import re
 import threading
 import warnings
 
@@ -17,8 +18,11 @@ import torchsa as sa
 from tests.matrix import ESTIMATORS
 from tests.problems import assert_estimates, gradients, leaf
 from torchsa.core import streams
+from torchsa.estimators.guards.refusal import WrongGradient
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:ImportanceReuse saves")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:ImportanceReuse saves", "ignore:Converting a tensor"
+)
 every_estimator = pytest.mark.parametrize("row", ESTIMATORS.values(), ids=ESTIMATORS)
 AUTOGRAD = ["Pathwise", "ScoreFunction", "Hybrid", "MeasureValued", "SmoothedPathwise"]
 
@@ -27,22 +31,9 @@ def normal(sim, loc=0.0, shape=()):
     return sim.sample(td.Normal(loc, 1.0), (sim.n, *shape))
 
 
-def warned_here(message):
-    """Like `pytest.warns`, for exactly one warning, which must point into this file."""
-
-    class Check(warnings.catch_warnings):
-        def __enter__(self):
-            self.caught = super().__enter__()
-            warnings.simplefilter("always")
-            warnings.filterwarnings("ignore", "ImportanceReuse saves")
-
-        def __exit__(self, kind, *rest):
-            super().__exit__(kind, *rest)
-            if kind is None:
-                assert [w.filename for w in self.caught] == [__file__]
-                assert message in str(self.caught[0].message)
-
-    return Check(record=True)
+def refused_here(message):
+    """The refusal must point into this file."""
+    return pytest.raises(WrongGradient, match=rf"^At test_guards.py:\d+: .*{re.escape(message)}")
 
 
 def _into_integers(x):
@@ -87,12 +78,10 @@ JUMPS = {
 
 
 @pytest.mark.parametrize("jump", JUMPS.values(), ids=JUMPS)
-@pytest.mark.filterwarnings("ignore:Converting a tensor")
 def test_a_jump_is_found_in_every_spelling(jump):
     theta = leaf(0.5)
-    with warned_here("cannot see a jump"):
-        warnings.filterwarnings("ignore", "Converting a tensor")
-        sa.Pathwise(replications=4)(lambda sim: (x := normal(sim, theta)) + jump(x))
+    with refused_here("cannot see a jump"):
+        sa.Pathwise(replications=4, seed=0)(lambda sim: (x := normal(sim, theta)) + jump(x))
 
 
 def test_differences_take_a_detached_parameter_as_a_constant():
@@ -107,13 +96,13 @@ def test_differences_take_a_detached_parameter_as_a_constant():
 def test_every_estimator_has_the_guard_for_what_autograd_differentiates(name):
     """But for `Auto`, which follows the jump."""
     row, theta, multiplier = ESTIMATORS[name], leaf(0.5), leaf(0.5)
-    with warned_here("cannot see a jump"):
+    with refused_here("cannot see a jump"):
         row.build([theta], replications=4)(
             lambda sim: normal(sim, theta) * multiplier + (normal(sim) < multiplier)
         )
 
 
-def test_a_jump_that_opens_late_is_found_at_a_power_of_two_and_told_once():
+def test_a_jump_that_opens_late_is_found_at_a_power_of_two_and_refused_again():
     theta, estimator = leaf(0.5), sa.Pathwise()
 
     def objective(sim):
@@ -121,9 +110,11 @@ def test_a_jump_that_opens_late_is_found_at_a_power_of_two_and_told_once():
         return draw + draw.sign() if estimator.calls >= 4 else draw
 
     gradients(estimator, objective, theta, 7)
-    with warned_here("'sign'"):
-        estimator(objective)
-    gradients(estimator, objective, theta, 9)
+    before = estimator.get_extra_state()
+    for _ in range(3):
+        with refused_here("'sign'"):
+            estimator(objective)
+    assert torch.equal(estimator.get_extra_state(), before) and theta.item() == 0.5
 
 
 OUTSIDE = {
@@ -145,7 +136,7 @@ OUTSIDE = {
 @pytest.mark.parametrize("draw", OUTSIDE.values(), ids=OUTSIDE)
 def test_a_draw_outside_sim_is_found(name, draw):
     theta = leaf(0.5)
-    with warned_here("outside sim"):
+    with refused_here("outside sim"):
         ESTIMATORS[name].build([theta], replications=4)(
             lambda sim: normal(sim, theta) + draw(theta, sim.n)
         )
@@ -204,15 +195,15 @@ MIXERS = {
 @pytest.mark.parametrize("mix", MIXERS.values(), ids=MIXERS)
 def test_costs_that_mix_replications_are_found(name, mix):
     theta = leaf(0.5)
-    with warned_here("other replications"):
+    with refused_here("other replications"):
         ESTIMATORS[name].build([theta], replications=64, seed=0)(lambda s: mix(normal(s, theta)))
 
 
 def test_mixing_through_a_law_or_across_examples_is_found():
     theta = leaf(0.5)
-    with warned_here("other replications"):
+    with refused_here("other replications"):
         sa.ScoreFunction(replications=64)(lambda sim: normal(sim, normal(sim, theta).mean()))
-    with warned_here("other replications"):
+    with refused_here("other replications"):
         sa.ScoreFunction(replications=2)(lambda s: normal(s, theta, [16]).softmax(1), batch=16)
 
 
@@ -225,9 +216,9 @@ def test_mixing_of_discrete_and_of_declared_draws_is_found():
         return heads
 
     for draw in (lambda sim: sim.sample(td.Bernoulli(theta), (sim.n,)), declared):
-        with warned_here("other replications"):
+        with refused_here("other replications"):
             sa.Hybrid(replications=64, seed=0)(lambda s, draw=draw: (x := draw(s)) - x.mean())
-    with warned_here("'Poisson.sample' makes outside sim"):
+    with refused_here("'Poisson.sample' makes outside sim"):
         sa.Hybrid(replications=4)(lambda sim: declared(sim) + td.Poisson(theta).sample((4,)))
 
 
@@ -238,9 +229,9 @@ def test_a_draw_without_grad_mode_and_a_parameter_given_to_numpy_are_found():
         with torch.no_grad():
             return sim.sample(td.Bernoulli(theta.sigmoid()), (sim.n,))
 
-    with warned_here("under torch.no_grad()"):
+    with refused_here("under torch.no_grad()"):
         sa.Hybrid()(lambda sim: normal(sim, theta) + action(sim))
-    with warned_here("out of autograd"):
+    with refused_here("out of autograd"):
         sa.Hybrid()(lambda sim: normal(sim, theta) + sim.rng.poisson(theta.detach().item()))
 
 
@@ -268,14 +259,14 @@ def test_logging_a_lazy_layer_and_a_function_of_ones_own_raise_no_alarm():
 
 
 @pytest.mark.parametrize("name", ["Pathwise", "ScoreFunction", "SPSA"])
-def test_draws_that_underflow_are_warned_of_where_that_shows(name):
+def test_draws_that_underflow_are_refused_where_that_shows(name):
     theta = leaf(0.0)
 
     def draw(sim):
         return sim.sample(td.Gamma(0.01 * theta.exp(), 1.0), (sim.n,))
 
     ESTIMATORS[name].build([theta], replications=100, seed=0)(lambda s: (1 + draw(s)).log())
-    with warned_here("Use float64"):
+    with refused_here("Use float64"):
         ESTIMATORS[name].build([theta], replications=100, seed=0)(lambda s: draw(s).log())
 
 
@@ -303,19 +294,20 @@ def _masked(x):
 @pytest.mark.parametrize(
     ("apart", "reruns"),
     [
-        (_masked, 0),
-        (lambda x: x.view(8, 8).exp().view(-1), 0),
         (lambda x: torch.stack([x, x**2]).sum(0), 0),
-        (lambda x: torch.stack([row.exp() for row in x]), 0),
-        (lambda x: (x - x.max()).exp() * x.max().exp(), 2),
+        (lambda x: (x[:, None] * torch.ones(3)).cumsum(1).softmax(1) @ torch.arange(3.0), 0),
+        (_masked, 1),
+        (lambda x: x.view(8, 8).exp().view(-1), 1),
+        (lambda x: torch.stack([row.exp() for row in x]), 1),
+        (lambda x: (x - x.max()).exp() * x.max().exp(), 3),
         (lambda x: np.sin(x.numpy()), 1),
     ],
 )
-def test_code_that_only_looks_like_mixing_raises_no_alarm_and_its_run_is_counted(apart, reruns):
+def test_code_that_only_looks_like_mixing_raises_no_alarm_and_is_tried_once(apart, reruns):
     theta, rows = leaf(0.5), []
     estimator = sa.ScoreFunction(replications=64, seed=0)
-    gradients(estimator, lambda sim: rows.append(sim.n) or apart(normal(sim, theta)), theta, 3)
-    assert estimator.evaluations == sum(rows) == 64 * (3 + reruns)
+    gradients(estimator, lambda sim: rows.append(sim.n) or apart(normal(sim, theta)), theta, 4)
+    assert estimator.evaluations == sum(rows) == 64 * (4 + reruns)
 
 
 def test_mixing_is_no_fault_for_a_pathwise_gradient():
@@ -383,7 +375,7 @@ def own_uniform(high, declared=None):
     return Flat(validate_args=False)
 
 
-def test_a_users_law_whose_support_moves_is_refused_or_warned_of():
+def test_a_users_law_whose_support_moves_is_refused():
     theta = leaf(2.0)
 
     def call(law):
@@ -391,12 +383,12 @@ def test_a_users_law_whose_support_moves_is_refused_or_warned_of():
 
     with pytest.raises(ValueError, match=r"support moves.*test_guards.py:\d+"):
         call(own_uniform(theta, lambda: property(lambda _: constraints.interval(0, theta * 1))))
-    with warned_here("declares none"):
+    with refused_here("declares none"):
         call(own_uniform(theta))
-    with warned_here("mean is not zero"):
+    with refused_here("mean is not zero"):
         call(own_uniform(theta, lambda: constraints.positive))
     law = own_uniform(theta, lambda: constraints.positive)
-    with warned_here("mean is not zero"):
+    with refused_here("mean is not zero"):
         gradients(sa.ScoreFunction(), lambda sim: sim.sample(law, (sim.n,)), theta, 2)
 
 
@@ -424,7 +416,7 @@ def test_a_users_sample_that_keeps_its_graph_is_not_counted_twice():
     assert_estimates(gradients(estimator, lambda sim: sim.sample(law, (sim.n,)), theta, 10), 1.0)
 
 
-def test_an_edge_is_warned_of_only_where_a_parameter_can_leave_it():
+def test_an_edge_is_refused_only_where_a_parameter_can_leave_it():
     theta = leaf(0.5)
 
     def epidemic(sim):  # Half of the towns have no case, and so a rate of 0.
@@ -435,7 +427,7 @@ def test_an_edge_is_warned_of_only_where_a_parameter_can_leave_it():
 
     estimator = sa.ScoreFunction(replications=2000, seed=0)
     assert_estimates(gradients(estimator, epidemic, theta, 20), 0.5)
-    with warned_here("Binomial has a chance or a rate at the edge"):
+    with refused_here("Binomial has a chance or a rate at the edge"):
         sa.Hybrid()(lambda s: epidemic(s) + s.sample(td.Binomial(3, 2 * theta), (s.n,)))
 
 
@@ -446,7 +438,7 @@ def second_derivative(estimator, objective, theta):
 
 @pytest.mark.parametrize("name", ["Pathwise", "ScoreFunction", "Hybrid", "SmoothedPathwise"])
 @pytest.mark.parametrize("kink", [torch.abs, nn.LeakyReLU(), lambda x: _pair(x).amax(1)])
-def test_only_a_second_derivative_across_a_kink_is_warned_of(name, kink):
+def test_only_a_second_derivative_across_a_kink_is_refused(name, kink):
     theta = leaf(0.5)
     estimator = ESTIMATORS[name].build([theta], replications=8)
 
@@ -454,7 +446,7 @@ def test_only_a_second_derivative_across_a_kink_is_warned_of(name, kink):
         return kink(theta + normal(sim)) + theta**2
 
     gradients(estimator, objective, theta, 2)
-    with warned_here("misses the kink"):
+    with refused_here("misses the kink"):
         second_derivative(estimator, objective, theta)
 
 
@@ -470,13 +462,13 @@ def test_a_second_derivative_with_no_kink_in_its_way_is_silent():
 
 def test_second_derivatives_that_a_law_cannot_give_are_not_silent():
     theta = leaf(0.5)
-    with warned_here("misses the kink"):
+    with refused_here("misses the kink"):
         second_derivative(sa.ScoreFunction(), lambda s: s.sample(td.Laplace(theta, 1), (1,)), theta)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         second_derivative(sa.Pathwise(), lambda s: s.sample(td.Beta(theta, 1), (1,)) ** 2, theta)
 
 
-def test_a_second_derivative_is_right_across_one_jump_and_warned_of_across_several():
+def test_a_second_derivative_is_right_across_one_jump_and_refused_across_several():
     theta = leaf(0.5)
 
     def barrier(dates):
@@ -485,9 +477,9 @@ def test_a_second_derivative_is_right_across_one_jump_and_warned_of_across_sever
     estimator = sa.SmoothedPathwise(replications=50)
     curvature = second_derivative(estimator, barrier(1), theta)
     assert curvature.item() == pytest.approx(-0.5 * stats.norm.pdf(0.5), rel=1e-4)
-    with warned_here("past the second"):
+    with refused_here("past the second"):
         torch.autograd.grad(curvature, theta)
-    with warned_here("several thresholds"):
+    with refused_here("several thresholds"):
         second_derivative(estimator, barrier(3), theta)
 
 
@@ -513,9 +505,9 @@ def test_a_threshold_knows_a_transformed_support(law, levels, densities):
 
 
 @pytest.mark.parametrize("name", ["SmoothedPathwise", "SPSA"])
-def test_a_level_as_long_as_the_replications_by_chance_is_warned_of(name):
+def test_a_level_as_long_as_the_replications_by_chance_is_refused(name):
     theta = leaf([0.0, 1.0, 2.0])
-    with warned_here("does not follow sim.n"):
+    with refused_here("does not follow sim.n"):
         ESTIMATORS[name].build([theta], replications=3)(
             lambda sim: sim.threshold(td.Normal(0.0, 1.0), theta)[1].view(sim.n, -1).sum(1)
         )
@@ -595,11 +587,11 @@ def test_an_objective_that_waits_for_another_threads_estimator_does_not_hang(mon
     theta, outer, errors = leaf(1.0), sa.Pathwise(seed=0), []
 
     def nested():
-        sa.Pathwise(seed=1)(lambda: theta * 1)
-        with pytest.raises(RuntimeError) as error:
-            outer(lambda: theta * 1)
-        errors.append(error)
+        for estimator in (sa.Pathwise(seed=1), outer):
+            with pytest.raises(RuntimeError) as error:
+                estimator(lambda: theta * 1)
+            errors.append(error)
 
-    with pytest.warns(UserWarning, match="Use processes"):
-        outer(lambda: in_threads(nested) or theta * 1)
-    errors[0].match("an estimator of its own")
+    outer(lambda: in_threads(nested) or theta * 1)
+    errors[0].match("Use processes")
+    errors[1].match("an estimator of its own")

@@ -35,7 +35,6 @@ every_estimator = pytest.mark.parametrize(
         for name, row in ESTIMATORS.items()
     ],
 )
-pytestmark = pytest.mark.filterwarnings("ignore:.*cannot see a jump")
 
 
 def assert_converges(draw, truth, row, precise=False):

@@ -226,9 +226,8 @@ def test_thresholds_under_batch_and_under_other_estimators():
 
     for estimator in (sa.SmoothedPathwise(replications=3), sa.SPSA([theta], replications=2000)):
         assert_gradient(estimator, below, theta, (2 * math.pi) ** -0.5, batch=4)
-    with pytest.warns(UserWarning, match="SmoothedPathwise") as caught:
-        sa.Pathwise()(below)
-    assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match=r"test_replaying.py:\d+.*SmoothedPathwise"):
+        sa.Pathwise(seed=0)(below)
     with pytest.raises(ValueError, match=r"continuous distribution.*Poisson"):
         sa.SmoothedPathwise()(lambda sim: sim.threshold(td.Poisson(1.0), theta)[1])
     with pytest.raises(ValueError, match="concentration"):

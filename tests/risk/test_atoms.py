@@ -156,21 +156,24 @@ def test_a_quantile_that_only_a_probability_could_move_is_flat_and_says_so(inner
 
 @pytest.mark.parametrize("kind", ["CVaR", "Quantile"])
 @pytest.mark.parametrize(("inner", "step"), [("Pathwise", 1e-3), ("FiniteDifference", 0)])
-def test_an_atom_that_moves_in_short_runs_is_warned_of_once(kind, inner, step):
+def test_an_atom_that_moves_in_short_runs_is_refused_again_and_again(kind, inner, step):
     theta = leaf(1.0)
     estimator = wrap(kind, inner, theta, 16)
-    with pytest.warns(UserWarning, match="replications=16 .* replications=200 or more") as caught:
+    with pytest.raises(ValueError, match=r"replications=16 .* replications=200 or more"):
         for _ in range(30):
             estimator(capped(theta))
             theta.data -= step
-    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.raises(ValueError, match=r"test_atoms.py:\d+"):
+        estimator(capped(theta))
+    estimator.estimator.check = False
+    assert estimator(capped(theta)).isfinite()
 
 
-def test_validation_warns_when_a_known_atom_has_gone():
+def test_validation_is_refused_when_a_known_atom_has_gone():
     theta = leaf(1.0)
     estimator = wrap("CVaR", "Pathwise", theta, 32)
     outcomes(estimator, capped(theta), theta, 10)
-    with torch.no_grad(), pytest.warns(UserWarning, match="replications=200"):
+    with torch.no_grad(), pytest.raises(ValueError, match="replications=200"):
         estimator(capped(theta / 2))
 
 

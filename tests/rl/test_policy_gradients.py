@@ -370,11 +370,11 @@ def test_the_barriers_natural_step_stays_short_where_the_fisher_matrix_vanishes(
     assert ((step > -1) & (step < -0.1)).all()
 
 
-def test_a_cut_return_without_a_critic_warns_once():
+def test_a_cut_return_without_a_critic_is_refused():
     estimator, cut = PolicyGradient(coin_policy()), occupancy(truncated=torch.zeros(32))
-    with pytest.warns(UserWarning, match="whole_episodes=True"):
+    with pytest.raises(ValueError, match="whole_episodes=True"):
         estimator(cut)
-    estimator(cut)
+    assert estimator.calls == 0
     PolicyGradient(coin_policy(), true_critic())(cut)
     PolicyGradient(coin_policy(), discount=0)(cut)
 

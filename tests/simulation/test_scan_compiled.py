@@ -275,11 +275,13 @@ def test_the_guards_stay_on():
     def step(sim, x, t):
         # Any earlier use of torch.compile has switched torch's validation off by default.
         law = td.Exponential(rates[t] * theta, validate_args=True)
-        return x + (x > theta) + sim.sample(law, (sim.n,))
+        return x + fee * (x > theta) + sim.sample(law, (sim.n,))
 
-    pair = Pair(sa.Pathwise, step, [theta])
-    with pytest.warns(UserWarning, match="cannot see a jump"):
+    pair, fee = Pair(sa.Pathwise, step, [theta]), 1.0
+    with pytest.raises(ValueError, match="cannot see a jump"):
         pair.call(True)
+    fee = 0.0
+    pair.call(True)
     pair.call(True)
     rates[4] = -1
     with pytest.raises(ValueError, match="rate"):

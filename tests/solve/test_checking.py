@@ -189,3 +189,38 @@ def test_compare_shows_the_check_of_each_estimator():
     assert [row.agrees_with_values for row in result.rows.values()] == [False, True]
     assert result.flagged == ["Pathwise"]
     assert "(!) Pathwise disagrees with the values: a step in coordinate 0" in str(result)
+
+
+@pytest.mark.slow
+def test_a_hidden_rounding_before_a_comparison_is_not_taken_for_a_staircase():
+    theta = leaf(0.3)
+
+    def cost(sim):
+        draw = theta + normal(sim)
+        return draw + (Rounded.apply(draw) > 0.5)
+
+    result = derivatives(cost, theta, 200_000)
+    assert result.differenced
+    assert result.gradient[0].item() == pytest.approx(1 + stats.norm.pdf(0.2), abs=0.05)
+
+
+class Rounded(torch.autograd.Function):
+    forward = staticmethod(lambda context, x: x.round())
+    backward = staticmethod(lambda context, grad: grad)
+
+
+def test_an_index_from_numpy_is_refused():
+    theta, tariff = leaf(0.3), torch.tensor([1.0, 2.0, 4.0])
+
+    def cost(sim):
+        draw = theta + normal(sim)
+        return draw + tariff[np.digitize(draw.detach().numpy(), [0, 1])]
+
+    with pytest.raises(ValueError, match="past 'numpy'"):
+        sa.Auto(replications=64, seed=0)(cost)
+
+
+def test_a_rare_event_beside_a_bound_raises_no_alarm():
+    chance = leaf(1e-7, torch.float64)
+    result = derivatives(lambda sim: sim.sample(td.Bernoulli(chance), (sim.n,)), chance, 20_000)
+    assert (result.gradient[0].item(), result.differenced) == (pytest.approx(1), False)

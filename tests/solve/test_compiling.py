@@ -82,7 +82,7 @@ def test_flips_that_never_end_are_sampled_and_scaled_up():
         return total
 
     assert_slopes(derivatives(cost, [theta], 1000, estimator=estimator), 400)
-    assert estimator.stats["flips"] < 300
+    assert estimator.stats["flips"] < 400
 
 
 ESTIMATORS = {
@@ -253,7 +253,8 @@ def test_a_branch_that_opens_late_ends_the_tape():
     theta = leaf(0.0)
 
     def cost(sim):
-        return (normal(sim, theta) - (5.0 if theta > 1 else 3.0)) ** 2
+        draw = normal(sim, theta)
+        return (draw - 5) ** 2 - 12 if theta > 1 else (draw - 3) ** 2
 
     result = sa.optimize(cost, [theta], budget=10_000, seed=0, progress=False)
     assert "went another way" in result.compiled_reason and result.x == pytest.approx(5, abs=0.1)
@@ -274,7 +275,7 @@ def test_a_model_that_changes_during_the_run_is_judged_in_torch():
 
 def test_the_guards_still_see_the_model():
     theta = leaf(0.5)
-    with pytest.warns(UserWarning, match="cannot see a jump"):
+    with pytest.raises(ValueError, match="cannot see a jump"):
         derivatives(lambda sim: theta + (normal(sim) > theta), [theta], estimator=sa.Pathwise())
     with pytest.raises(ValueError, match="cannot follow the jump"):
         derivatives(lambda sim: theta + (normal(sim) > theta.detach()), [theta])

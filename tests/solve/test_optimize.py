@@ -265,8 +265,9 @@ def test_a_limit_on_a_bare_comparison(start):
     assert result.outputs[0] == pytest.approx(0.1, abs=3 * result.outputs_stderr[0])
     assert result.fun == pytest.approx(result.x[0], rel=1e-6)
     # A chance of running out is worth the inverse of the demand's density.
-    assert result.prices[0] == pytest.approx(10 / stats.norm.pdf(stats.norm.ppf(0.9)), rel=0.1)
-    assert 0 < np.ptp(result.prices_interval) < 0.3 * result.prices[0]
+    price, (low, high) = 10 / stats.norm.pdf(stats.norm.ppf(0.9)), result.prices_interval
+    assert result.prices[0] == pytest.approx(price, rel=0.1)
+    assert 0.6 * price < low[0] < price < high[0] < 1.4 * price
     low, high = result.optimum_interval
     assert low - 0.1 < 112.816 < high + 0.1 < low + 1
 

@@ -294,31 +294,19 @@ def test_labels_are_aligned_without_a_word(options, by_arrays):
     assert labelled(**options).potentials == pytest.approx(expected.potentials)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"sites": numbered(SITES), "shares": numbered(SHARES)[::-1]}, "paired by label"),
-        ({"sites": SITES.set_axis([2, 0, 1]), "shares": numbered(SHARES)}, "paired by position"),
-        ({"sites": SITES.to_numpy(), "shares": SHARES.set_axis([2, 0, 1])}, "paired by position"),
+        ({"sites": numbered(SITES), "shares": numbered(SHARES)[::-1]}, "mere positions"),
+        ({"sites": SITES.set_axis([2, 0, 1]), "shares": numbered(SHARES)}, "mere positions"),
+        ({"sites": SITES.to_numpy(), "shares": SHARES.set_axis([2, 0, 1])}, "mere positions"),
         ({"sites": numbered(SITES)}, "not those of sites"),
         ({"shares": SHARES.set_axis(list("abz"))}, "not those of sites"),
         ({"demand": named(HOMES, "u", "v")}, "not those of sites"),
         ({"sites": SITES[SWAPPED], "demand": HOMES.to_numpy()}, "demand have no names"),
         ({"sites": SITES.to_numpy(), "demand": HOMES[SWAPPED]}, "sites have no names"),
         ({"sites": named(SITES, "x", "y"), "demand": named(HOMES, "x", "y")}, "x is usually"),
-    ],
-)
-def test_a_guess_at_the_pairing_is_told_once(options, message, by_arrays):
-    with pytest.warns(UserWarning, match=message) as told:
-        result = labelled(**options)
-    assert [warning.filename for warning in told] == [__file__]
-    assert result.potentials == pytest.approx(by_arrays["great_circle"].potentials)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
+        ({"demand": HOMES[SWAPPED], "cost": cdist}, "Your cost may expect either"),
         ({"shares": SHARES.set_axis(list("bcd"))}, r"\['a'\] missing, \['d'\] unknown"),
         ({"shares": {"a": 0.5, "b": 0.5}}, r"\['c'\] missing"),
         ({"sites": SITES.to_numpy(), "shares": SHARES.to_dict()}, "Invalid shares.*unknown"),
@@ -330,7 +318,7 @@ def test_a_guess_at_the_pairing_is_told_once(options, message, by_arrays):
         ({"demand": [[90.0000001, 0]]}, "=90.0000001"),
     ],
 )
-def test_labels_that_contradict_each_other_are_refused(options, message):
+def test_labels_that_leave_a_guess_or_contradict_each_other_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         labelled(**options)
 
@@ -351,9 +339,3 @@ def test_a_samplers_columns_are_aligned_in_every_batch():
 
     result = solve(pd.DataFrame({"x": [0.25, 0.75], "y": [50, 50]}), homes, cost="squared")
     assert result.mean_cost == pytest.approx(100**2 / 12, rel=0.02)
-
-
-def test_a_users_cost_is_told_of_columns_that_moved(by_arrays):
-    with pytest.warns(UserWarning, match="Your cost gets both in the sites' order"):
-        result = labelled(demand=HOMES[SWAPPED], cost=lambda x, s: cdist(x, s, "sqeuclidean"))
-    assert result.mean_cost == pytest.approx(by_arrays["squared"].mean_cost)

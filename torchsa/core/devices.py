@@ -39,6 +39,13 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     return tensor.to(device)
 
 
+def sent(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`tensor.to(device, dtype)`, where the host does not wait for the device to take it."""
+    # MPS may read the host's memory after it has been freed.
+    is_safe = tensor.is_cpu and device.type != "mps"
+    return tensor.to(dtype=dtype).to(device, non_blocking=is_safe)
+
+
 def moved_like(tensor: Tensor, like: Tensor) -> Tensor:
     """`tensor.to(like)`, which neither it nor its gradient widens on the way to another device."""
     if tensor.device != like.device:

@@ -53,3 +53,16 @@ def slopes(
         output, inputs or leaves(output), weights, retain_graph=True, allow_unused=True
     )
     return [slope.to_dense() for slope in found if slope is not None]
+
+
+def shares_parameters(values: Tensor) -> bool:
+    """Whether its rows depend on the same parameters, and not each on entries of its own."""
+    inputs = leaves(values) if values.ndim and len(values) > 1 else []
+    # Only these shapes leave it in doubt, and the test takes two backward passes.
+    if not inputs or not all(leaf.numel() == 1 or len(values) in leaf.shape for leaf in inputs):
+        return True
+    weights = torch.linspace(1, 2, values.numel(), device=values.device).view(values.shape)
+    halves = weights.to(values.dtype).expand(2, *values.shape).clone()
+    halves[0, ::2] = halves[1, 1::2] = 0
+    pairs = zip(*(slopes(values, inputs, half) for half in halves))
+    return any(bool(((one != 0) & (other != 0)).any()) for one, other in pairs)

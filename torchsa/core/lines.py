@@ -1,19 +1,24 @@
 """The user's own line of code, for errors and warnings."""
 
+import dis
+import functools
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
 import torch
 
-from torchsa.core.torch_internals import COMPILED_CALLER
+from torchsa.core.torch_internals import COMPILED_CALLER, validates
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _TORCH = os.path.dirname(torch.__file__) + os.sep
 _DISTRIBUTIONS = os.path.join(_TORCH, "distributions", "")
+# What a distribution compares in these is a check, a part of a draw, or the edge of an infinity.
+_OWN_FILES = ("constraints.py", "kl.py")
+_OWN_METHODS = frozenset({"__init__", "expand", "_validate_sample", "sample", "rsample"})
 
 
 class Line(NamedTuple):
@@ -43,21 +48,58 @@ def users_line() -> Line:
     return Line(frame.f_code.co_filename, frame.f_lineno)
 
 
-def line_behind(frame: FrameType, transparent: Any = None) -> Line | None:
-    """The user's line that `frame` works for, or `None` if it does a library's own work.
+def users_frame(frame: FrameType) -> FrameType | None:
+    """The user's frame that torch works for in `frame`, or `None` if it works for this package."""
+    while frame.f_code.co_filename.startswith(_TORCH) and frame.f_back:
+        frame = frame.f_back
+    return None if frame.f_code.co_filename.startswith(_PACKAGE) else frame
 
-    A layer of `torch.nn` works for its caller. A distribution that validates its arguments does
-    not, and nor does this package, except in the code object `transparent`.
+
+def line_behind(frame: FrameType, operation: str, transparent: Any = None) -> Line | None:
+    """The user's line that an operation in `frame` works for, if it is a part of the model.
+
+    Torch's layers and distributions work for their caller. This package does not, except in the
+    code object `transparent`. And a check is no part of the model, whoever makes it.
     """
     while frame.f_back:
         file = frame.f_code.co_filename
         if frame.f_code is not transparent:
-            if file.startswith((_PACKAGE, _DISTRIBUTIONS)):
+            if file.startswith(_PACKAGE):
+                return None
+            if file.startswith(_DISTRIBUTIONS) and _is_own_work(frame, operation):
                 return None
             if not file.startswith(_TORCH):
                 break
         frame = frame.f_back
-    return Line(frame.f_code.co_filename, frame.f_lineno)
+    number = frame.f_lineno
+    return None if number in _checks(frame.f_code) else Line(frame.f_code.co_filename, number)
+
+
+def _is_own_work(frame: FrameType, operation: str) -> bool:
+    """For a distribution. Its tests of equality only mend a formula at a special value."""
+    code = frame.f_code
+    if code.co_name in _OWN_METHODS or code.co_filename.endswith(_OWN_FILES):
+        return True
+    # A value outside the support has been refused by then, so the support's edge is never crossed.
+    is_validated = code.co_name == "log_prob" and validates(frame.f_locals.get("self"))
+    return is_validated or operation in ("eq", "ne")
+
+
+@functools.lru_cache(maxsize=1024)
+def _checks(code: CodeType) -> frozenset[int]:
+    """The lines of each test that leads straight to a `raise`, as that of an `assert` does."""
+    lines: set[int] = set()
+    test = None
+    for step in dis.get_instructions(code):
+        if step.is_jump_target or step.opname.startswith(("RETURN", "JUMP")):
+            test = None
+        if step.opname.startswith("POP_JUMP"):
+            test = step.positions
+        elif step.opname == "RAISE_VARARGS" and test and test.lineno:
+            lines.update(range(test.lineno, (test.end_lineno or test.lineno) + 1))
+        elif step.opname == "RAISE_VARARGS" and step.positions and step.positions.lineno:
+            lines.add(step.positions.lineno)
+    return frozenset(lines)
 
 
 def is_compiled(frame: FrameType | None) -> bool:

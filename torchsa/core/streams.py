@@ -7,7 +7,6 @@ import functools
 import hashlib
 import os
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -20,7 +19,7 @@ from torchsa.core.checks import check_count
 
 # The modules of the accelerators that list a generator for each device.
 ACCELERATORS: list[Any] = [torch.cuda, torch.xpu]
-# A thread waits so long for torch's generators. Their holder may be waiting for that very thread.
+# A thread waits so long for one holder of torch's generators, who may be waiting for that thread.
 _PATIENCE_SECONDS = 60.0
 
 
@@ -31,22 +30,21 @@ class _Turns:
         self.reset()
 
     def reset(self) -> None:
-        self._lock = threading.RLock()
+        self._lock, self._turns = threading.RLock(), 0
 
     def take(self) -> Any:
         """Wait for a turn, and return the lock to release after it."""
-        lock = self._lock
-        if lock.acquire(timeout=_PATIENCE_SECONDS):
-            return lock
-        warnings.warn(
-            f"Another thread has been inside an objective for {_PATIENCE_SECONDS:g} s. This one "
-            "now runs beside it, and the two disturb each other's random numbers. Use processes "
-            "for estimators that must run at the same time.",
-            UserWarning,
-            stacklevel=2,
+        lock, turns = self._lock, -1
+        while turns != self._turns:  # A queue that moves is worth waiting in.
+            turns = self._turns
+            if lock.acquire(timeout=_PATIENCE_SECONDS):
+                self._turns += 1
+                return lock
+        raise RuntimeError(
+            f"Another thread has been inside an objective for {_PATIENCE_SECONDS:g} s, and the two "
+            "would disturb each other's random numbers. Use processes for estimators that must "
+            "run at the same time."
         )
-        self.reset()  # The threads that follow need not wait for that holder too.
-        return self.take()
 
 
 _TURNS = _Turns()

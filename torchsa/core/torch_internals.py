@@ -132,6 +132,10 @@ def uncached_attributes(part: Any) -> dict[str, Any]:
     return attributes
 
 
+def validates(law: Any) -> bool:
+    return bool(getattr(law, "_validate_args", False))
+
+
 def without_validation(law: Any) -> Any:
     """Stop a distribution from checking values. A transform is left as it is."""
     if isinstance(law, torch.distributions.Distribution):
@@ -149,3 +153,8 @@ def is_transformed(own_modes: int) -> bool:
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+def replace_children(module: torch.nn.Module, **children: torch.nn.Module) -> None:
+    """In a shallow copy, which would otherwise share them with its original."""
+    module._modules = dict(children)

@@ -42,7 +42,10 @@ class GradientEstimator(nn.Module, Checkpointed):
         self.stats: dict[str, Any] = {}
 
     def get_extra_state(self) -> Tensor:
-        return pack({**stamp(type(self).__name__), "state": saved_fields(self)})
+        return pack(self._packed())
+
+    def _packed(self) -> dict[str, Any]:
+        return {**stamp(type(self).__name__), "state": saved_fields(self)}
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)

@@ -17,7 +17,7 @@ from torchsa.simulation.run import Compiling, Method, Once, Run
 from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.state import copied_state
 from torchsa.simulation.trace import Trace
-from torchsa.simulation.watch import Interceptor, Observer, Watch
+from torchsa.simulation.watch import Interceptor, Observer, Place, Watch
 
 Objective = Callable[..., Any]
 # Each arm's `sim.state`.
@@ -103,6 +103,7 @@ class Call:
         interceptor: Interceptor | None = None,
         observer: Observer | None = None,
         compiling: Compiling | None = None,
+        places: set[Place] | None = None,
     ) -> Trace:
         """Run the objective once, from the arm's earlier state, and change nothing.
 
@@ -116,8 +117,9 @@ class Call:
             interceptor: Makes each operation.
             observer: Is shown each operation and draw.
             compiling: How to compile its loops, if they may be.
+            places: Collects the places of its operations, if it is watched.
         """
-        watch = Watch(interceptor, observer) if interceptor or observer else None
+        watch = Watch(interceptor, observer, places) if interceptor or observer else None
         sim, run = self.open(watch.showing(method) if watch else method, noise, arm, rows)
         run.once, run.compiling, run.watch, trace = once, compiling, watch, run.trace
         run.is_taped = self.tape is not None

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 
+from torch import Tensor
 from torch import distributions as td
 
-from torchsa.estimators.methods import measure_valued
+from torchsa.estimators.call import Objective
+from torchsa.estimators.methods import edges, measure_valued
 from torchsa.estimators.methods.weak_derivatives import RULES, Rule
+from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
 from torchsa.simulation.noise import Noise
-from torchsa.simulation.trace import Drawn, Site
+from torchsa.simulation.trace import Drawn, Site, Trace
 
 
 class MeasureValued(ReplayingEstimator):
@@ -58,3 +61,9 @@ class MeasureValued(ReplayingEstimator):
 
     def _method(self, site: Site, noise: Noise) -> Drawn:
         return measure_valued.draw(site, noise)
+
+    def _replays(
+        self, objective: Objective, trace: Trace, noise: Noise
+    ) -> tuple[Tensor, ContrastTerms] | None:
+        edges.rule_out(trace)
+        return super()._replays(objective, trace, noise)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.costs import check_finite
+from torchsa.core.devices import sent
 from torchsa.core.modules import repeated_runs
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.call import Call
@@ -91,7 +92,7 @@ def replay_terms(
 ) -> tuple[Tensor, ContrastTerms]:
     """The costs of the replays that `terms` need, with at most `size` rows in one run."""
     if not (edits := edits_of(terms)):
-        weights, cells = (part.to(trace.costs.device) for part in terms[0][:2])
+        weights, cells = (sent(part, trace.costs.device) for part in terms[0][:2])
         count = math.prod(call.cells())
         return trace.costs.detach()[:0], ContrastTerms(count, weights, cells, cells, cells)
     with repeated_runs([]) as buffers:
@@ -181,5 +182,5 @@ class _Layout:
             return term.cells if edit is None else self._cells + self._positions[id(edit)]
 
         columns = [(t.weights, t.cells, places(t.plus, t), places(t.minus, t)) for t in terms]
-        weights, *indices = (torch.cat([part.to(device) for part in c]) for c in zip(*columns))
+        weights, *indices = (torch.cat([sent(part, device) for part in c]) for c in zip(*columns))
         return ContrastTerms(self._cells, weights, *indices)

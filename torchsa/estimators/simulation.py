@@ -4,12 +4,14 @@ import functools
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsa.core.checkpoints import unpack
 from torchsa.core.checks import check_choice, check_count, check_flag
 from torchsa.core.costs import SimulationError, attempt_after, check_finite
 from torchsa.core.modules import repeated_runs
@@ -20,9 +22,11 @@ from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Call, Objective, Systems
+from torchsa.estimators.guards.refusal import WrongGradient
 from torchsa.estimators.guards.review import Memory, Review
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.sample import Sample, layout_of, limit_orders
+from torchsa.simulation.inversion import BY_REJECTION
 from torchsa.simulation.noise import Noise
 from torchsa.simulation.run import Compiling, Method, Once
 from torchsa.simulation.sampling import SAMPLINGS
@@ -42,8 +46,8 @@ class SimulationEstimator(GradientEstimator):
         seed: The root of every stream. `None` draws it from torch's CPU generator.
         sampling: How the replications of a run share out their draws: `"independent"`,
             `"antithetic"` (in mirrored pairs, so an even count) or `"sobol"` (evenly).
-        check: Whether calls 1, 2, 4, 8 and so on follow each operation, and warn where the
-            gradient may be lost: at a jump, at a draw outside `sim`, or where replications mix.
+        check: Whether calls 1, 2, 4, 8 and so on follow each operation, and refuse a gradient
+            that is wrong: at a jump, at a draw outside `sim`, or where replications mix.
 
     Attributes:
         calls: The training calls made so far.
@@ -60,7 +64,7 @@ class SimulationEstimator(GradientEstimator):
     """
 
     checkpointed: tuple[str, ...] = ("seed", "calls", "_systems")
-    # Whether it accounts for jumps itself, and so refuses what it cannot follow.
+    # Whether it accounts for jumps itself, and so watches every call.
     _follows_jumps = False
 
     def __init__(
@@ -83,6 +87,7 @@ class SimulationEstimator(GradientEstimator):
         self._systems: Systems = {}
         self._open: tuple[Call, Review, int] | None = None
         self._guards = Memory()
+        self._was_refused = False
         self._failures = 0
         self._validations = 0
 
@@ -150,6 +155,14 @@ class SimulationEstimator(GradientEstimator):
         check_finite(trace.costs)
         return trace.costs
 
+    def set_extra_state(self, state: Tensor) -> None:
+        super().set_extra_state(state)
+        vars(self)["_guards"] = self._guards._replace(resting=unpack(state).get("resting", {}))
+
+    def _packed(self) -> dict[str, Any]:
+        # Beside the fields, since a state that lacks it only repeats some of the guards' replays.
+        return super()._packed() | {"resting": dict(self._guards.resting)}
+
     def _run(
         self,
         objective: Objective,
@@ -175,18 +188,48 @@ class SimulationEstimator(GradientEstimator):
             interceptor=interceptor,
             observer=inspection,
             compiling=compiling,
+            places=review.places,
         )
         call.record(trace, arm)
+        if interceptor and review.is_unseen():
+            review.learn(self._inspected(objective))
 
-        def rerun(method: Method, rows: Tensor | None) -> Trace:
+        def rerun(
+            method: Method,
+            rows: Tensor | None,
+            interceptor: Interceptor | None = None,
+            is_fresh: bool = False,
+        ) -> Trace:
+            own = Noise(derive_seed(noise.key, "fresh") if is_fresh else noise.key, BY_REJECTION)
             call.evaluations += call.replications if rows is None else len(rows)
             with repeated_runs([]) as buffers, torch.no_grad():
-                trace = call.run(objective, method, Noise(noise.key), arm=arm, rows=rows)
+                trace = call.run(
+                    objective, method, own, arm=arm, rows=rows, interceptor=interceptor
+                )
                 buffers.restore()
             return trace
 
         review.after_run(objective, trace, noise, inspection, rerun)
         return trace
+
+    def _inspected(self, objective: Objective) -> Memory:
+        """Make the call's first run again as a checked one, only for the guards' sake.
+
+        It is not counted, since a resumed estimator makes it where an unbroken one does not.
+        """
+        opened = self._open
+        assert opened is not None
+        fresh: dict[str, Any] = {name: {} for name in ("systems", "stats", "attributes", "notes")}
+        call = replace(self._call, is_checked=True, is_inspection=True, limits=[], **fresh)
+        review = Review(type(self).__name__, call, self._guards, True, self._follows_jumps)
+        try:
+            vars(self)["_open"] = call, review, opened[2]
+            with repeated_runs([]) as buffers:
+                self.simulate(objective)
+                buffers.restore()
+        finally:
+            vars(self)["_open"] = opened
+        return review.after_call()
 
     @property
     def _call(self) -> Call:
@@ -227,6 +270,10 @@ class SimulationEstimator(GradientEstimator):
                 else:
                     self._validations += pairing is None
                     sample = Sample(self.run(objective, arm=next(iter(self._systems), "")))
+            memory = review.after_call() if training else review.told(self._guards)
+        except WrongGradient:
+            vars(self)["_was_refused"] = True  # So the next call is checked too.
+            raise
         except SimulationError:
             self._failures += training and pairing is None
             raise
@@ -239,10 +286,10 @@ class SimulationEstimator(GradientEstimator):
             )
         layout_of(sample).pooled_dims = (0,) if batch is None else (0, 1)
         if training:
-            call.notes["_guards"] = review.after_call()
+            call.notes |= {"_guards": memory, "_was_refused": False}
             limit_orders(sample, call.limits)
         else:
-            vars(self)["_guards"] = review.told(self._guards)
+            vars(self)["_guards"] = memory
         if pairing:
             self._report(call, sample, pairing)
         elif training:
@@ -261,7 +308,7 @@ class SimulationEstimator(GradientEstimator):
             attempt = derive_seed(pairing.key, len(pairing.costs))
             key, checks = derive_seed(attempt, rank()), pairing.is_checked
             replications = pairing.replications or replications
-        sizes = replications, horizon, batch
+        sizes, checks = (replications, horizon, batch), checks or self._was_refused
         call = Call(step, attempt, key, *sizes, self.sampling, training and checks, self._systems)
         if pairing:
             call.is_paired, call.pooled, call.inverted = True, pairing.pooled, pairing.inverted
@@ -323,7 +370,8 @@ def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
 
 def roll_back(estimator: SimulationEstimator, attributes: dict[str, Any]) -> None:
     """Return to earlier `attributes`. Failures stay counted, so that a retry draws new numbers."""
-    vars(estimator).update(attributes, _failures=estimator._failures)
+    kept = {"_failures": estimator._failures, "_was_refused": estimator._was_refused}
+    vars(estimator).update(attributes | kept)
 
 
 def simulating_part(estimator: Any) -> SimulationEstimator:

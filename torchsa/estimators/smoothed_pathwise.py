@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsa.core.lines import Line
 from torchsa.estimators.call import Objective
+from torchsa.estimators.guards.refusal import refuse
 from torchsa.estimators.methods import pathwise, smoothed
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
@@ -53,14 +54,12 @@ class SmoothedPathwise(ReplayingEstimator):
         self, objective: Objective, trace: Trace, noise: Any
     ) -> tuple[Tensor, ContrastTerms] | None:
         replayed = super()._replays(objective, trace, noise)
-        if replayed is not None:
+        if replayed is not None and self.check:
             lines = [step.site.line for step in trace.steps if step.drawn.contrasts]
-            self._call.limits.append((2, partial(lines[0].warn, _PAST_SECOND)))
+            self._call.limits.append((2, partial(refuse, lines[0], _PAST_SECOND)))
             if sum(contrast.weight.shape[1] for _, contrast in trace.contrasts()) > 1:
                 costs = trace.costs.detach(), replayed[0].detach()
-                self._call.limits.append(
-                    (1, partial(_warn_of_jumps, lines[0], *costs, replayed[1]))
-                )
+                self._call.limits.append((1, partial(_refuse_jumps, lines[0], *costs, replayed[1])))
         return replayed
 
 
@@ -70,13 +69,14 @@ _PAST_SECOND = (
 )
 
 
-def _warn_of_jumps(line: Line, costs: Tensor, replayed: Tensor, terms: ContrastTerms) -> None:
+def _refuse_jumps(line: Line, costs: Tensor, replayed: Tensor, terms: ContrastTerms) -> None:
     """Two thresholds that both jump have a joint term, which no single replay can give."""
     plus, minus = terms.sides(costs, replayed)
     size = plus.abs() + plus.abs().mean(0)
     if ((plus - minus).abs() > _ROUNDINGS * torch.finfo(plus.dtype).eps * size).any():
-        line.warn(
+        refuse(
+            line,
             "The second derivative from SmoothedPathwise is biased where the cost jumps at several "
             "thresholds, since it lacks the terms of their pairs. Use ScoreFunction with the "
-            "parameter inside a distribution, or derivatives(order=2)."
+            "parameter inside a distribution, or derivatives(order=2).",
         )

@@ -169,7 +169,7 @@ def _measure(
         evaluations=evaluations / calls,
         seconds=statistics.median(seconds),
         warnings=list(dict.fromkeys(str(warning.message) for warning in caught)),
-        agrees_with_values=not ruling.fault if ruling.is_made else None,
+        agrees_with_values=not ruling.fault if ruling.fault or ruling.doubt < 1 else None,
         disagreement=ruling.fault,
         flagged=bool(ruling.fault),
     )

@@ -168,7 +168,7 @@ class Gauge:
         try:
             with self.borrowing():
                 for place, point in enumerate(points):
-                    self.measure(point, ("stale", place), 0, True, is_checked=True)
+                    self.measure(point, ("stale", place), 1, True, is_checked=True)
         finally:
             self.tape = tape
 

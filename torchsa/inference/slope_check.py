@@ -47,6 +47,10 @@ _NO_KERNELS = 10**40
 _STEP_CALLS = 6
 # So many rows show whether a margin has atoms. Replays may be so much dearer at another point.
 _STEP_ROWS, _DEARER = 64, 1.5
+# A jump is closed in so many times, and then so many other rows will seldom cross it by chance.
+_HALVINGS, _OTHER_ROWS = 17, 2048
+# The fewest rows that a risk measure takes bias its slope by up to this share of a row's.
+_FEW_ROWS_BIAS = 0.05
 
 
 class Ruling(NamedTuple):
@@ -59,6 +63,7 @@ class Ruling(NamedTuple):
         unseen: For each column of the costs and each coordinate with no slope in any call, the
             largest change of a replication that moving it brought about. Others are 0.
         steps: The moves that did so.
+        doubt: How wrong a gradient that passed may still be, as a share of the slope.
     """
 
     is_made: bool
@@ -66,6 +71,7 @@ class Ruling(NamedTuple):
     is_noisy: bool = False
     unseen: np.ndarray | None = None
     steps: np.ndarray | None = None
+    doubt: float = np.inf
 
 
 class Look(NamedTuple):
@@ -91,6 +97,10 @@ class Look(NamedTuple):
         usual = np.median(np.abs(gaps - np.median(gaps, 0)), 0)
         return np.sign(mean) * (np.abs(mean) - self.rounding).clip(0), error, usual
 
+    def doubt(self) -> float:
+        gap, error, _ = self.gaps()
+        return float(ratio(np.abs(gap) + _STILL_SUSPECT * error, self.size()).max())
+
     def size(self) -> np.ndarray:
         return np.maximum(np.abs(self.integrals).mean(0), np.abs(self.changes.mean(0)))
 
@@ -111,11 +121,19 @@ class SlopeCheck:
         calls: The gradients of a few calls there, by their streams.
         rows: The replications of each of those calls.
         price: Those that such a call runs for each of its own.
+        joins_steps: Whether the caller follows a staircase with its steps joined.
     """
 
     def __init__(
-        self, gauge: Gauge, point: np.ndarray, calls: dict[Any, np.ndarray], rows: int, price: float
+        self,
+        gauge: Gauge,
+        point: np.ndarray,
+        calls: dict[Any, np.ndarray],
+        rows: int,
+        price: float,
+        joins_steps: bool = False,
     ) -> None:
+        self._joins_steps, self._has_excused = joins_steps, False
         self._gauge, self._point, self._rows, self._price = gauge, point, rows, price
         self._streams, self._gradients = list(calls), np.array(list(calls.values()))
         self._rng = np.random.default_rng(gauge.key("check"))
@@ -139,11 +157,12 @@ class SlopeCheck:
             if (centre := gauge.attempt(point, "step", trial_rows)) is None:
                 return Ruling(False)
             unseen, steps = np.zeros((centre.costs.shape[2], len(point))), np.zeros(len(point))
-            noises, moves = [], []
+            noises, moves, doubts = [], [], []
             for direction in directions:
                 if self._spent > self._end - 2 * calls * gauge.granted(0):
                     break
-                if (step := natural_step(gauge, point, centre, direction, trial_rows)) is None:
+                step = natural_step(gauge, point, centre, direction, trial_rows)
+                if step is None or step.is_blind:
                     continue
                 move = step.length * direction
                 if (first := self._look(move, _FIRST_GROUPS, rows)) is None:
@@ -151,6 +170,7 @@ class SlopeCheck:
                 if refuting := self._refuted(move, first):
                     gauge.refuse_stale(point, gauge.feasible(point + move / 2))
                     return Ruling(True, self._in_words(refuting, direction))
+                doubts.append(first.doubt())
                 noises.append(self._noises(move, first))
                 moves.append(move)
                 is_flat = len(point) <= _AXES and not self._gradients[..., move != 0].any()
@@ -164,7 +184,8 @@ class SlopeCheck:
                 and bool((own > _QUIETER * theirs).any() and (own >= theirs)[own > 0].all())
                 and self._is_noisy(moves[np.argmax([each[0].sum() for each in noises])])
             )
-        return Ruling(True, "", is_noisy, unseen, steps)
+        doubt = np.inf if self._has_excused else max(doubts)
+        return Ruling(True, "", is_noisy, unseen, steps, doubt)
 
     @property
     def _spent(self) -> float:
@@ -190,7 +211,8 @@ class SlopeCheck:
         is_clear = np.abs(gap) > _SUSPECT * error
         if (is_suspect := (share > _TOLERANCE) & (is_clear | (np.abs(gap) > _LONE * usual))).any():
             signs = np.sign(gap) * is_suspect
-            return None if self._has_steps() else self._confirmed(move, look, signs)
+            self._has_excused |= (is_excused := self._is_staircase(move))
+            return None if is_excused else self._confirmed(move, look, signs)
         # It is certain, and small beside the change over so long a step.
         found = share[np.abs(gap) > _CERTAIN * error].max(initial=0)
         if found > _ZOOM / 2 * look.share and (
@@ -240,8 +262,32 @@ class SlopeCheck:
         ours, theirs = np.ptp(sides, axis=0)[:, output] ** 2
         return bool(ours * self._price > _QUIETER * theirs * 2 * len(move))
 
+    def _is_staircase(self, move: np.ndarray) -> bool:
+        """Its slope is 0 by right, and does not add up to its change.
+
+        A hidden jump can give a margin atoms too. But a step stays where it is on other numbers.
+        """
+        if not self._has_steps():
+            return False
+        gauge, rows = self._gauge, max(self._gauge.least_rows, _STEP_ROWS)
+        needed = 2 * (2 * _HALVINGS * rows + _OTHER_ROWS)
+        if self._joins_steps or len(move) > _AXES or self._spent + needed > self._end:
+            return True
+
+        def jump(ends: list[np.ndarray], stream: str, rows: int) -> float:
+            one, other = (gauge.attempt(end, stream, rows) for end in ends)
+            return float(np.abs(one.costs - other.costs).max()) if one and other else np.inf
+
+        ends = [gauge.feasible(self._point + sign * move) for sign in (1, -1)]
+        for _ in range(_HALVINGS):
+            middle = gauge.feasible((ends[0] + ends[1]) / 2)
+            size, _, ends = max(
+                (jump([end, middle], "stairs", rows), side, [end, middle])
+                for side, end in enumerate(ends)
+            )
+        return jump(ends, "other stairs", _OTHER_ROWS) >= size / 2
+
     def _has_steps(self) -> bool:
-        """The slope of a staircase is 0 by right, and does not add up to its change."""
         rows = max(self._gauge.least_rows, _STEP_ROWS)
         if self._spent + 4 * rows * self._price > self._end:
             return False
@@ -278,6 +324,9 @@ class SlopeCheck:
         sizes = np.abs(values).max((0, 1)) + np.abs(inside[0].gradients) @ np.abs(self._point)
         rounding = _ROUNDINGS * max(above[0].rounding, gauge.precision().max()) * sizes
         changes = np.concatenate([one.costs - other.costs for one, other in zip(above, below)])
+        typical = gauge.over_ranks(np.abs(changes).mean((0, 1)))
+        typical = typical if len(typical) == len(rounding) else typical.max()
+        rounding = rounding + _FEW_ROWS_BIAS * typical * gauge.least_rows / gauge.granted(rows)
         squares = (changes - np.median(changes, 0)) ** 2
         share = ratio(squares.mean((0, 1)) ** 2, (squares**2).mean((0, 1))).min(keepdims=True)
         is_sparse = bool(gauge.over_ranks(share)[0] < _SPARSE)

@@ -26,10 +26,12 @@ class Step(NamedTuple):
     Attributes:
         length: As a multiple of the direction.
         largest: For each column of the costs, the largest change of a replication in any trial.
+        is_blind: Whether the model failed before any replication changed.
     """
 
     length: float
     largest: np.ndarray
+    is_blind: bool
 
 
 def units_of(point: np.ndarray) -> np.ndarray:
@@ -49,11 +51,12 @@ def natural_step(
     grains = (gauge.precision() * np.abs(point))[is_moved] / np.abs(direction[is_moved])
     floor, ceiling = _POINT_ROUNDINGS * float(np.median(grains)), math.inf
     length, found, last = max(_FIRST, floor), None, 0.0
-    largest = np.zeros(centre.costs.shape[2])
+    largest, has_failed = np.zeros(centre.costs.shape[2]), False
     for _ in range(_TRIALS):
         ends = (gauge.feasible(point + sign * length * direction) for sign in (1, -1))
         sides = [side for end in ends if (side := gauge.attempt(end, "step", rows))]
         if len(sides) < 2 or any(side.costs.shape != centre.costs.shape for side in sides):
+            has_failed = True
             if found:
                 break
             length = ceiling = length / _FACTOR
@@ -81,7 +84,7 @@ def natural_step(
         length *= factor
         if not floor < length < ceiling:
             length = math.sqrt(floor * ceiling) if 0 < floor * ceiling < math.inf else ceiling
-    return None if found is None else Step(found, largest)
+    return None if found is None else Step(found, largest, has_failed and not largest.any())
 
 
 def _noise(measurement: Measurement) -> np.ndarray:

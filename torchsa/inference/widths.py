@@ -10,6 +10,7 @@ import torch
 
 from torchsa.core.statistics import smoothing_share
 from torchsa.core.tensors import as_real, wide_dtype
+from torchsa.core.torch_internals import replace_children
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.differences.base import DEFAULT_PERTURBATION, Fitting, PerturbingEstimator
 from torchsa.estimators.finite_difference import FiniteDifference
@@ -134,5 +135,5 @@ def differenced(gauge: Gauge, widths: np.ndarray | None, stretch: float = 1) -> 
     if outer is simulating_part(outer):
         return inner
     wrapper = copy.copy(outer)
-    vars(wrapper)["_modules"] = {"estimator": inner}
+    replace_children(wrapper, estimator=inner)
     return wrapper

@@ -1,6 +1,5 @@
 """What every optimizer here owes PyTorch: checked groups, safe checkpoints and `averaged()`."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -104,7 +103,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         try:
             with uninterrupted():
                 self._swap_in(groups)
-            self._warn_if_not_finite(groups)
+            self._refuse_if_not_finite(groups)
             yield
         finally:
             with uninterrupted():
@@ -130,14 +129,12 @@ class AveragingOptimizer(Optimizer, Checkpointed):
             group["swapped"] = False
         torch.clear_autocast_cache()
 
-    def _warn_if_not_finite(self, groups: list[Group]) -> None:
+    def _refuse_if_not_finite(self, groups: list[Group]) -> None:
         averages = [state["average"] for g in groups for _, state in self._stateful(g, "average")]
         if not all(average.is_meta or average.isfinite().all() for average in averages):
-            warnings.warn(
+            raise RuntimeError(
                 "The average is not finite: a gradient was, or the run diverged. Lower lr, or "
-                "pass check_finite=True to refuse such a step when it happens.",
-                RuntimeWarning,
-                stacklevel=4,
+                "pass check_finite=True to refuse such a step when it happens."
             )
 
     def _refuse_if_swapped(self, action: str) -> None:

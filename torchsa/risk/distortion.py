@@ -8,7 +8,7 @@ from torchsa.core.checks import check_count
 from torchsa.core.schedules import Schedule
 from torchsa.estimators.sample import Sample, Transform
 from torchsa.estimators.simulation import SimulationEstimator
-from torchsa.risk.atom_warnings import AtomWarnings
+from torchsa.risk.atom_guard import AtomGuard
 from torchsa.risk.atoms import Atoms, as_rows, find_atoms
 from torchsa.risk.base import RiskEstimator, by_stream, like, pooled
 from torchsa.risk.cross_fitting import cross_fit
@@ -26,7 +26,7 @@ class Distortion(RiskEstimator):
 
     Where a level falls on a tie of the ranked costs, the tied value is an atom, and replaces the
     tracked qₘ. The tied costs then share the weight that W gives to their ranks. An atom that
-    moves must be found within each run: if the runs are too short for that, it warns.
+    moves must be found within each run: if the runs are too short for that, it refuses.
 
     Args:
         estimator: Any simulation estimator that suits the objective.
@@ -56,12 +56,12 @@ class Distortion(RiskEstimator):
         levels, self._slopes = linear_pieces(measure, check_count("trackers", trackers))
         super().__init__(estimator, levels, tracker_gain)
         self.measure = measure
-        self._warnings = AtomWarnings(type(self).__name__)
+        self._guard = AtomGuard(type(self).__name__)
 
     def _value(self, sample: Sample, thresholds: np.ndarray) -> Tensor:
         # The steepest slope of W is 1 / tail for a CVaR, and stands for it in other measures.
         atoms = find_atoms(sample, self._fitted(sample), tail=1 / self._slopes.max())
-        self._warnings.check_placed(atoms)
+        self._guard.check_placed(atoms, self.estimator.check)
         phi, rest = self._phi(*self._knots(thresholds, atoms, atoms.runs[0]), sample.costs)
         if not atoms.rankings:
             return sample.mean(phi) + pooled(rest, sample)

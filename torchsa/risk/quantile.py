@@ -20,7 +20,7 @@ from torchsa.core.tensors import as_real, flatten
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.sample import Sample, Transform, detrended, layout_of
 from torchsa.estimators.simulation import SimulationEstimator
-from torchsa.risk.atom_warnings import AtomWarnings
+from torchsa.risk.atom_guard import AtomGuard
 from torchsa.risk.atoms import Atoms, as_rows, find_atoms
 from torchsa.risk.base import RiskEstimator, like, pooled
 from torchsa.risk.tracker import Tracker, newton_share
@@ -39,8 +39,8 @@ class Quantile(RiskEstimator):
     simulation-based quantile optimization".
 
     Where the level falls on a tie of the ranked costs, the tied value is an atom. It is then the
-    quantile, and D follows the derivative of the tied costs. It warns if that is zero, or if the
-    atom moves and the runs are too short to find it.
+    quantile, and D follows the derivative of the tied costs. It warns if that is zero, and
+    refuses if the atom moves and the runs are too short to find it.
 
     Args:
         estimator: Any simulation estimator that suits the objective.
@@ -86,7 +86,7 @@ class Quantile(RiskEstimator):
         self._gradient: Tensor | None = None
         # How far apart the perturbed runs have lately been, for each column.
         self._separation: Tensor | None = None
-        self._warnings = AtomWarnings(type(self).__name__)
+        self._guard = AtomGuard(type(self).__name__)
 
     def _params(self) -> list[Tensor]:
         params = trainable(self._sources)
@@ -106,12 +106,12 @@ class Quantile(RiskEstimator):
             atoms.unplaced |= set(atoms.rankings)
             atoms.rankings.clear()
         if atoms.unplaced and atoms.runs.shape[2] > 1:
-            # The kernel follows costs without noise, so equal ones are no cause for a warning.
+            # The kernel follows costs without noise, so equal ones are no cause for a refusal.
             equal = set(np.flatnonzero((np.ptp(atoms.runs, axis=2) == 0).all(0)).tolist())
             atoms.undecided |= equal
             atoms.unplaced -= equal
             atoms.vanished -= equal
-        self._warnings.check_placed(atoms)
+        self._guard.check_placed(atoms, self.estimator.check)
         return atoms
 
     def _on_atoms(
@@ -164,7 +164,7 @@ class Quantile(RiskEstimator):
     def _adjusted(self, sample: Sample) -> Sample:
         """Take the known trend out of perturbed runs, or it would carry them past the kernel."""
         if layout_of(sample).perturbed:
-            self._warnings.check_slope(self._unmoved(sample))
+            self._guard.check_slope(self._unmoved(sample))
         if self._gradient is None:
             return sample
         params = self._params()
@@ -209,7 +209,7 @@ class Quantile(RiskEstimator):
             gradient = self._own_gradient(sample, params) if layout.perturbed else pull / rate
         if not layout.perturbed:
             columns = _whole_columns(list(atoms.rankings), sample)
-            self._warnings.check_slope([c for c in columns if not gradient[c].any()])
+            self._guard.check_slope([c for c in columns if not gradient[c].any()])
         point = flatten(map(first_order_only, params))
         value = pooled(quantiles, sample)
         change = (gradient @ (point - point.detach())).view(value.shape)

@@ -9,7 +9,6 @@ from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.lines import users_line
 from torchsa.core.ranks import mean_over_ranks, rank
 from torchsa.core.saved_state import Fields, migration
 from torchsa.core.statistics import effective_sample_size
@@ -135,7 +134,6 @@ class PolicyGradient(GradientEstimator):
         self._mean_square = 0.0
         # The critic's origin and unit, and the mean and the count of the targets' variances so far.
         self._units = (0.0, 0.0, 0.0, 0)
-        self._has_warned = False
         self._targets: tuple[Rollout, Tensor, Tensor] | None = None
 
     @disable_dynamo
@@ -160,7 +158,7 @@ class PolicyGradient(GradientEstimator):
             advantages,
         )
         scaled, mean_square = self._scaled(batch)
-        self._warn_if_cut(rollout)
+        self._refuse_if_cut(rollout)
         ascent, stats = self._ascent(self._with_bonuses(batch._replace(advantages=scaled), dist))
         stats |= {
             "objective": value.item(),
@@ -241,16 +239,14 @@ class PolicyGradient(GradientEstimator):
         tensors = tensors_of(Rollout(**tensors_of(rollout))) | {"cut": rollout.cut}
         return [*earlier, tensors][-max(self._policy_reuse, self.critic_reuse) :], is_new
 
-    def _warn_if_cut(self, rollout: Rollout) -> None:
-        if self._networks[1] is not None or self._has_warned or not self.discount:
-            return
-        if (rollout.cut & ~rollout.terminated & ~rollout.truncated).any():
-            users_line().warn(
+    def _refuse_if_cut(self, rollout: Rollout) -> None:
+        is_unvalued = self._networks[1] is None and self.discount
+        if is_unvalued and (rollout.cut & ~rollout.terminated & ~rollout.truncated).any():
+            raise ValueError(
                 "The rollout ends in the middle of an episode, and there is no critic to value the "
-                "rest, so the gradient ignores later rewards. Pass critic=, or give the Collector "
-                "whole_episodes=True."
+                "rest, so the gradient would ignore later rewards. Pass critic=, or give the "
+                "Collector whole_episodes=True."
             )
-            self._has_warned = True
 
     @torch.no_grad()
     def _advantages(self, whole: Rollout, ratios: Tensor, newest: Rollout) -> tuple[Tensor, Tensor]:

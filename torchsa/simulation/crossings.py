@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import sent
+from torchsa.core.graphs import shares_parameters
 from torchsa.core.lines import Line
 from torchsa.core.torch_internals import storage_id
 from torchsa.simulation import jumps
 from torchsa.simulation.jumps import Jump
 from torchsa.simulation.kinks import bends_at_atoms
+from torchsa.simulation.straight_through import WrittenSlopes
 from torchsa.simulation.watch import Operation, tensors_in
 
 
@@ -32,6 +35,7 @@ class JumpSite(NamedTuple):
         axis: The dimension at which the operation's own tensors have their cells.
         rounding: About how far apart the margins' representable values are.
         shape: The shape of the operation's own margin.
+        has_rows: False if that has the examples alone, so that all replications share it.
     """
 
     key: JumpKey
@@ -44,6 +48,7 @@ class JumpSite(NamedTuple):
     has_ties: bool
     rounds: str
     shape: tuple[int, ...]
+    has_rows: bool = True
 
     def as_shared(self) -> "JumpSite":
         """As one cell, since a dimension only happened to be as long as the rows."""
@@ -84,26 +89,44 @@ class _Interceptor:
 class JumpRecorder(_Interceptor):
     """Notes each jump of a tensor that needs a gradient.
 
+    Args:
+        cells: The leading shape of the run.
+        is_inspected: Whether the call is checked.
+        is_own_loop: Whether it is a call in the user's loop, where the examples are draws.
+
     Attributes:
         sites: The jumps, in order.
         shared: The roundings that have no dimension for the cells, each as one cell.
-        shapes: The shape of every margin, with or without cells.
+        margins: Every margin as its operation has it, with or without cells.
+        written: What an inspection in the user's loop found of slopes that were written by hand.
         has_corners: Whether an inspection found a kink against atoms.
         operations: The count of operations that gave a tensor.
         numbers: The entries of all those tensors.
         widest: The entries of the largest.
     """
 
-    def __init__(self, cells: tuple[int, ...], is_inspected: bool = False) -> None:
+    def __init__(
+        self, cells: tuple[int, ...], is_inspected: bool = False, is_own_loop: bool = False
+    ) -> None:
         super().__init__(cells)
-        self._is_inspected = is_inspected
+        self._is_inspected, self._is_own_loop = is_inspected, is_own_loop
+        self.written = WrittenSlopes() if is_inspected and is_own_loop else None
         self.sites: list[JumpSite] = []
         self.shared: list[JumpSite] = []
-        self.shapes: dict[JumpKey, tuple[int, ...]] = {}
+        self.margins: dict[JumpKey, Tensor] = {}
         self.has_corners = False
         self.operations = self.numbers = self.widest = 0
         # Indices that nothing has read yet, by their id, with the operation that made them.
         self._unread: dict[int, tuple[Tensor, JumpKey, Operation]] = {}
+        self._roundings: dict[JumpKey, Tensor] = {}
+
+    def finish(self) -> None:
+        """Give the sites their `rounding`, for which a device is waited for once."""
+        if parts := list(self._roundings.values()):
+            values = torch.stack([part.to(parts[0].device) for part in parts]).tolist()
+            found = dict(zip(self._roundings, values))
+            for sites in (self.sites, self.shared):
+                sites[:] = [s._replace(rounding=found.get(s.key, s.rounding)) for s in sites]
 
     def call(self, operation: Operation) -> tuple[Any, bool]:
         if self._unread:
@@ -118,7 +141,10 @@ class JumpRecorder(_Interceptor):
         is_tracked = bool(key) and _needs_gradient(operation)
         is_deferred = operation.name in jumps.WITH_VALUES
         is_followed = bool(key and is_tracked and not is_deferred and self._record(key, operation))
+        twin = self.written.twin_of(operation) if self.written else None
         result = operation.function(*operation.args, **operation.kwargs)
+        if self.written and twin is not None and isinstance(result, Tensor):
+            self.written.note(operation, result, twin)
         if is_tracked and operation.name in jumps.WITHOUT_SLOPE:
             result = result.detach_()
         if isinstance(result, Tensor):
@@ -150,35 +176,45 @@ class JumpRecorder(_Interceptor):
             jump = jumps.describe(operation)
             if jump is None or not jump.margin.numel() or not jump.margin.requires_grad:
                 return jump is not None
-            found, self.shapes[key] = self._axis(jump.margin), tuple(jump.margin.shape)
+            found, self.margins[key] = self.axis(jump.margin), jump.margin
             if found is None and not jump.rounds:
                 return False
             axis, count = (0, 1) if found is None else (found, math.prod(self.cells))
-            margin = self._by_cell(jump.margin, axis).reshape(count, -1)
-        position = self._by_cell(jump.position, axis).reshape(count, -1)
+            has_rows = found is None or _has_rows(jump.margin, self.cells, axis)
+            margin, position = (
+                (self._by_cell(part, axis) if has_rows else part.expand(self.cells[0], *part.shape))
+                for part in (jump.margin, jump.position)
+            )
+            margin, position = margin.reshape(count, -1), position.reshape(count, -1)
         size = jump.size.reshape(-1)[:_SAMPLED].abs().nan_to_num(0, 0).float().median()
-        rounding = float(size) * torch.finfo(margin.dtype).eps
-        traits = jump.is_kinked, jump.has_ties, jump.rounds, self.shapes[key]
-        site = JumpSite(key, axis, margin, position, jump.spacing, rounding, *traits)
+        self._roundings[key] = size * torch.finfo(margin.dtype).eps
+        traits = jump.is_kinked, jump.has_ties, jump.rounds, tuple(jump.margin.shape), has_rows
+        site = JumpSite(key, axis, margin, position, jump.spacing, math.nan, *traits)
         (self.shared if found is None else self.sites).append(site)
         return found is not None
 
-    def _axis(self, tensor: Tensor) -> int | None:
+    def axis(self, tensor: Tensor) -> int | None:
+        """The dimension at which `tensor` has its cells."""
         width = len(self.cells)
         starts = range(tensor.ndim - width + 1)
         axis = next((at for at in starts if tensor.shape[at : at + width] == self.cells), None)
-        # A run of one replication may leave that dimension out.
-        leaves_out = self.cells[0] == 1 and tensor.shape[: width - 1] == self.cells[1:]
-        return 0 if axis is None and leaves_out else axis
+        if axis is not None or tensor.shape[: width - 1] != self.cells[1:]:
+            return axis
+        # A run of one replication may leave that dimension out, and so may a minibatch's data.
+        is_data = self._is_own_loop and width > 1 and self.cells[0] > 1
+        return 0 if self.cells[0] == 1 or (is_data and shares_parameters(tensor)) else None
 
     def _is_across_entries(self, operation: Operation) -> bool:
         """Whether it orders each cell's own entries, and not the cells. Only an inspection asks."""
-        with torch.no_grad():
-            jump = jumps.describe(operation) if self._is_inspected else None
-        return jump is not None and self._axis(jump.margin) is not None
+        jump = jumps.describe(operation) if self._is_inspected else None
+        return jump is not None and self.axis(jump.margin) is not None
 
 
 _SAMPLED = 256
+
+
+def _has_rows(margin: Tensor, cells: tuple[int, ...], axis: int) -> bool:
+    return len(cells) == 1 or margin.shape[axis : axis + 2] == cells
 
 
 def _needs_gradient(operation: Operation) -> bool:
@@ -230,9 +266,6 @@ class JumpFlipper(_Interceptor):
         atoms: For some sites, the margin to go to. The others go to their mirror image.
         tied: The sites that test some margin again. Such tests must be crossed together.
         moving: What to move over steps, in other cells.
-
-    Attributes:
-        missed: The flips whose site never came, or came with another margin.
     """
 
     def __init__(
@@ -247,8 +280,9 @@ class JumpFlipper(_Interceptor):
         super().__init__(cells)
         self._axes, self._flips, self._atoms, self._tied = axes, flips, atoms, tied
         self._moving = moving or Moving({}, (), False)
-        self.missed = sum(len(part.cells) for part in flips.values())
-        self.missed += sum(len(part.cells) for part in self._moving.moves.values())
+        self._due = sum(len(part[0]) for part in (*flips.values(), *self._moving.moves.values()))
+        # For each site that came, the count of margins as planned. They stay on their device.
+        self._met: list[Tensor] = []
         # For each cell, the distance that it has crossed.
         self._crossed: Tensor | None = None
         # For each cell that has moved: its entry, margin, target and tolerance.
@@ -267,6 +301,16 @@ class JumpFlipper(_Interceptor):
         if args is not operation.args and operation.is_in_place:
             result = operation.args[0].copy_(tensors_in(result)[0])
         return result, False
+
+    @property
+    def missed(self) -> int:
+        """The flips whose site never came, or came with another margin.
+
+        Those of a loop's later rounds do not count, if it has ended for want of live rows.
+        """
+        late = (key for key in self._flips if 0 < self._counts[key[:2]] < key.occurrence)
+        due = self._due - sum(len(self._flips[key][0]) for key in late)
+        return due - int(sum(count.to(self._met[0].device) for count in self._met))
 
     def has_ties_at(self, visits: Visits) -> bool:
         """Whether some of those operations have tied tests or moves, which it must see itself."""
@@ -289,7 +333,7 @@ class JumpFlipper(_Interceptor):
         self._skip(visits, steps)
         table = np.hstack(parts)
         cells, columns, targets = table[:, table[0].argsort(kind="stable")]
-        self.missed -= len(cells)
+        self._due -= len(cells)
         return cells.astype(int), columns.astype(int), targets
 
     def _is_flipped(self, key: JumpKey) -> bool:
@@ -304,17 +348,21 @@ class JumpFlipper(_Interceptor):
         axis = self._axes.get(key, self._axes.get(key._replace(occurrence=1), 0))
         count, margin = torch.Size(self.cells).numel(), jump.margin
         if count > 1 and margin.shape[axis : axis + 1] not in (self.cells[:1], self.cells[1:]):
+            if len(self.cells) > 1 and margin.shape[axis : axis + 2] == (1, self.cells[1]):
+                return None  # Data written as `x[None]` need whole runs.
             for part in (self._flips.get(key), self._moving.moves.get(key)):
-                self.missed -= len(part.cells) if part else 0  # It was never a matter of rows.
+                self._due -= len(part.cells) if part else 0  # It was never a matter of rows.
             return None
         arranged = self._by_cell(margin[None] if not margin.ndim else margin, axis)
+        if margin.shape[:1] == self.cells[1:] and not _has_rows(margin, self.cells, axis):
+            arranged = margin.expand(self.cells[0], *margin.shape)  # Each row has the same flips.
         table = arranged.reshape(count, -1)
         parts = [self._flipped(key, jump, table)] if self._is_flipped(key) else []
         parts += [self._stepped(key, jump, table)] if self._is_moved(key) else []
         cells, entries, margins = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts))
         if not len(cells):
             return None
-        index = _unravelled(cells * table.shape[1] + entries, arranged.shape)
+        index = _unravelled(cells * table.shape[1] + entries, arranged.shape)[-margin.ndim :]
         if axis > 0:
             width = len(self.cells)
             index = (*index[width : width + axis], *index[:width], *index[width + axis :])
@@ -339,7 +387,7 @@ class JumpFlipper(_Interceptor):
         cells, entries, found = self._found(moves, jump, table)
         targets = found
         if moves is not None and len(cells):
-            targets = moves.targets.to(table)
+            targets = sent(moves.targets, table.device, table.dtype)
             if self._moving.tied:
                 if self._steps is None:
                     self._steps = torch.full((4, len(table)), torch.nan, device=table.device)
@@ -359,11 +407,11 @@ class JumpFlipper(_Interceptor):
         if planned is None or planned.entries.max() >= table.shape[1]:
             nothing = torch.zeros(0, dtype=torch.long, device=table.device)
             return Flips(nothing, nothing, table.new_zeros(0))
-        cells, entries, before = (part.to(table.device) for part in planned[:3])
+        cells, entries, before = (sent(part, table.device) for part in planned[:3])
         found = table[cells, entries]
         rounding = _ROUNDINGS * torch.finfo(table.dtype).eps * jump.size.reshape(-1)[:_SAMPLED]
         allowed = _DRIFT * before.abs() + rounding.abs().nan_to_num(0, 0).max()
-        self.missed -= int(((found - before).abs() <= allowed).sum())
+        self._met.append(((found - before).abs() <= allowed).sum())
         return Flips(cells, entries, found)
 
 

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from torchsa.core.devices import in_float64
+
 # Below this, a series to the third power is as exact as fp32, and the quotient's slope is not.
 _SERIES = 0.02
 # A Beta draw within so many roundings of 1 counts as having overflowed.
 _ROUNDINGS = 8
+# Below these concentrations torch's Dirichlet draws underflow. Above, their fitted slope drifts.
+_LEAST_SHAPE, _MOST_SHAPE = 0.05, 1000.0
 
 
 def _expm1_ratio(z: Tensor) -> Tensor:
@@ -82,6 +86,21 @@ class _Chi2(_Gamma, td.Chi2):
 
 
 class _Dirichlet(td.Dirichlet):
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """At the extremes, the shares of Gamma draws, in logarithms and in float64."""
+        given = self.concentration
+        if torch.equal(given, given.detach().clamp(_LEAST_SHAPE, _MOST_SHAPE)):
+            return super().rsample(sample_shape)
+        power = in_float64(given)
+        # Gamma(a) is Gamma(a + 1) · U^(1/a), whose logarithm cannot underflow.
+        logs = td.Gamma(power + 1, 1.0, validate_args=False).rsample(sample_shape).log()
+        logs = logs - torch.empty_like(logs).exponential_() / power
+        # Relative to the largest, so that a share which rounds to 1 keeps its slope.
+        top = logs.argmax(-1, keepdim=True)
+        shares = (logs - logs.gather(-1, top)).scatter(-1, top, 0).softmax(-1).to(given)
+        kind = torch.finfo(shares.dtype)
+        return shares + (shares.clamp(kind.tiny, 1 - kind.eps / 2) - shares).detach()
+
     def log_prob(self, value: Tensor) -> Tensor:
         underflows = value <= torch.finfo(value.dtype).tiny
         return super().log_prob(value) + _censored(underflows, self.concentration).sum(-1)
@@ -95,6 +114,34 @@ class _Beta(td.Beta):
         overflows = 1 - value <= floor
         at_floor = (power - 1) * (math.log(floor) - (-value).log1p()).where(overflows, 0)
         return super().log_prob(value) + at_floor + _censored(overflows, power)
+
+
+class _Complement(td.Transform):
+    """1 - u^(1/b) on the unit interval, with its digits kept where the power is near 1."""
+
+    domain = codomain = td.constraints.unit_interval
+    bijective, sign = True, -1
+
+    def __init__(self, power: Tensor) -> None:
+        super().__init__()
+        self._power = power
+
+    def _call(self, x: Tensor) -> Tensor:
+        return -(x.clamp(min=torch.finfo(x.dtype).tiny).log() / self._power).expm1()
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        return ((-y).log1p() * self._power).exp()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return (1 - self._power) * (-y).log1p() - self._power.log()
+
+
+class _Kumaraswamy(td.Kumaraswamy):
+    """With a large `concentration0`, torch's draws round to 0, where their slope is infinite."""
+
+    @property
+    def transforms(self) -> list[td.Transform]:  # type: ignore[override]
+        return [_Complement(self.concentration0), vars(self)["transforms"][-1]]
 
 
 class _Poisson(td.Poisson):
@@ -134,6 +181,7 @@ MENDED: dict[type, type] = {
     td.Chi2: _Chi2,
     td.Dirichlet: _Dirichlet,
     td.Beta: _Beta,
+    td.Kumaraswamy: _Kumaraswamy,
     td.Poisson: _Poisson,
     td.Wishart: _Wishart,
     td.LKJCholesky: _LKJCholesky,

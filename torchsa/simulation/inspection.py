@@ -1,7 +1,7 @@
 """Following a run's values, to find where autograd silently loses a gradient.
 
-Each tensor carries the marks of those that it was computed from. A mark of a fault counts once it
-reaches the cost or a law, so a metric that is only logged raises no alarm.
+Each tensor carries the marks of those that it was computed from. What it finds are suspects, which
+the estimator's guards then try by replays.
 """
 
 import math
@@ -16,8 +16,10 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsa.core.lines import Line, callers, is_compiled, is_in_custom_function, users_line
 from torchsa.core.torch_internals import has_storage, outside_vmap, view_base
-from torchsa.simulation import laws, operations
-from torchsa.simulation.rows import may_mix_cells
+from torchsa.simulation import laws
+from torchsa.simulation.jumps import is_real, jumping_results
+from torchsa.simulation.kinks import is_kink
+from torchsa.simulation.rows import mixing_of
 from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.trace import Drawn, Site, Trace
 from torchsa.simulation.watch import Operation, tensors_in
@@ -27,8 +29,8 @@ class Finding(NamedTuple):
     """An operation that may lose a gradient.
 
     Its `kind` is "jump", "exit" (from torch, or from the graph), "draw" (outside `sim`), "hidden"
-    (a draw without grad mode), "underflow", "kink" (which loses the second derivative) or "mix" (of
-    cells).
+    (a draw without grad mode), "underflow", "kink" (which loses the second derivative), or one of
+    the ways to mix cells that `mixing_of` tells apart.
     """
 
     kind: str
@@ -37,9 +39,10 @@ class Finding(NamedTuple):
 
 
 # The other marks. A tensor was computed from: any noise; a draw of `sim`; a draw whose gradient
-# credits its own cell alone; a draw that underflowed; a tensor that was detached from its graph.
+# credits its own cell alone; a draw that underflowed; a tensor that was detached from its graph; a
+# tensor that needs a gradient.
 _RANDOM, _DRAWN, _CREDITED = "random", "drawn", "credited"
-_UNDERFLOWED, _DETACHED = "underflowed", "detached"
+_UNDERFLOWED, _DETACHED, _MOVED = "underflowed", "detached", "moved"
 Marks = frozenset[Finding | str]
 _NONE: Marks = frozenset()
 # A run with no credited draw has no graph to hold its draws, so nor should its inspection.
@@ -57,11 +60,16 @@ class Inspection:
         perturbs: Whether it takes differences, to which a detached tensor is a constant.
 
     Attributes:
-        findings: What counts, in order.
+        findings: The suspects, in order.
+        reached: Those whose marks came to the costs, a law or the state. Others may have done so
+            unseen, through Python or as the length of a masked tensor.
+        noisy: The jumps and exits that noise is known to reach.
+        sources: By id, the tensors from outside the run that need a gradient.
         draws: By line, for each visit: the value, its law's tensors, and whether it is credited.
             `None` if a long run made so many before its first credited one that they were
             not kept.
         has_random_operations: Whether torch drew numbers outside `sim`.
+        has_shifting_noise: Whether a change in one cell may shift those numbers in the others.
         has_compiled_code: Whether it met code for `torch.compile`, which a watch runs uncompiled.
         has_followed_jumps: Whether the estimator accounted for some jump.
         ambiguous_levels: The thresholds whose first dimension only matched the count of rows.
@@ -70,6 +78,10 @@ class Inspection:
     def __init__(self, cells: tuple[int, ...], follows_jumps: bool, perturbs: bool) -> None:
         self.cells, self._follows_jumps, self._perturbs = cells, follows_jumps, perturbs
         self.findings: dict[Finding, None] = {}
+        self.reached: set[Finding | str] = set()
+        self.noisy: set[Finding] = set()
+        self.sources: dict[int, Tensor] = {}
+        self.has_shifting_noise = False
         self.draws: dict[Line, list[tuple[Tensor, list[Tensor], bool]]] | None = {}
         self.has_random_operations = self.has_compiled_code = self.has_followed_jumps = False
         self.ambiguous_levels: set[Line] = set()
@@ -83,25 +95,28 @@ class Inspection:
         self._in_draws: set[Finding] = set()
 
     def operation(self, operation: Operation, result: Any) -> None:
-        name, outputs = operation.name, tensors_in(result)
-        self.has_random_operations |= name in operations.RANDOM
+        name, facts, outputs = operation.name, operation.facts, tensors_in(result)
+        self.has_random_operations |= bool(facts.draws)
         self.has_compiled_code = self.has_compiled_code or is_compiled(operation.frame)
-        if name in operations.SHAPE_ONLY and name not in operations.RANDOM:
+        if facts.reads == "none" and not facts.draws:
             return
         inputs = [outside_vmap(tensor) for tensor in self._inputs(operation)]
-        marks = self._marks_of(inputs)
+        marks = self._read(inputs)
+        if outputs and (facts.draws or "dropout" in name):
+            is_ragged = outputs[0].numel() % math.prod(self.cells) != 0
+            self.has_shifting_noise |= is_ragged or (facts.draws == "given" and _CREDITED in marks)
         if self._departures and _brings_numbers_in(operation, inputs):
             self._count(self._departures)
-        if not outputs and name in operations.EXITS:
+        if not outputs and facts.leaves:
             self._exit(operation, inputs, marks)
         elif outputs or name == "setitem":
             self._follow(operation, inputs, result, marks)
 
     def draw(self, site: Site, drawn: Drawn) -> None:
-        marks = self._marks_of(laws.tensors(site.law) + tensors_in(site.level))
-        self._count(marks)
+        marks = self._read(laws.tensors(site.law) + tensors_in(site.level))
+        self._reach(marks)
         if not torch.is_grad_enabled() and (site.moves or _DETACHED in marks):
-            self._count([Finding("hidden", laws.name_of(site.law), site.line)])
+            marks |= self._suspect("hidden", laws.name_of(site.law), site.line)
         if site.is_level_by_row and _DRAWN not in marks:
             self.ambiguous_levels.add(site.line)
         # A flip replays its row alone, so there every draw must keep to its own cell.
@@ -120,7 +135,7 @@ class Inspection:
 
     def finish(self, trace: Trace) -> None:
         """Count what reached the costs, and forgive what `sim.score` has declared."""
-        self._count(self._marks_of([trace.costs, *tensors_in(list(trace.state.values()))]))
+        self._reach(self._marks_of([trace.costs, *tensors_in(list(trace.state.values()))]))
         if trace.has_outside_streams:
             self._count(self._departures)
         declared = self._marks_of(part.log_prob for part in trace.declared)
@@ -135,39 +150,50 @@ class Inspection:
     def _inputs(self, operation: Operation) -> list[Tensor]:
         """The tensors whose values the result can jump or move with."""
         inputs = operation.inputs()
-        if operation.name in operations.SHAPE_ONLY:
-            return []
-        if operation.name in operations.FIRST_ONLY:
-            return inputs[:1]
-        if operation.name in ("new_full", "new_tensor"):
-            return inputs[1:]
-        if operation.name in operations.PICKS:
-            return [tensor for tensor in inputs if self._ordered.get(tensor) is not inputs[0]]
+        match operation.facts.reads:
+            case "none":
+                return []
+            case "first":
+                return inputs[:1]
+            case "rest":
+                return inputs[1:]
+            case "picked":
+                return [tensor for tensor in inputs if self._ordered.get(tensor) is not inputs[0]]
         return inputs
+
+    def _read(self, tensors: list[Tensor]) -> Marks:
+        """Their marks. One that needs a gradient and has none was not made in this run."""
+        marks = _NONE
+        for tensor in tensors:
+            own = self._marks_of([tensor])
+            if tensor.requires_grad and not own:
+                self.sources[id(tensor)], own = tensor, frozenset([_MOVED])
+            marks |= own
+        return marks
 
     def _follow(
         self, operation: Operation, inputs: list[Tensor], result: Any, marks: Marks
     ) -> None:
-        name = operation.name
+        name, facts = operation.name, operation.facts
         outputs = operation.inputs()[:1] if operation.is_in_place else tensors_in(result)
         outputs = [outside_vmap(output) for output in outputs]
         needs_gradient = any(tensor.requires_grad for tensor in inputs)
-        if name in operations.RANDOM:
+        if facts.draws:
             marks = self._random(operation, inputs, marks)
-        elif needs_gradient and (name in operations.DETACHING or not torch.is_grad_enabled()):
+        elif needs_gradient and (facts.leaves == "graph" or not torch.is_grad_enabled()):
             marks |= _NONE if self._perturbs else {_DETACHED}
         if _UNDERFLOWED in marks and _is_singular(operation):
-            self._count([Finding("underflow", name, users_line())])
-        line = operation.line if inputs and (marks or needs_gradient) else None
-        if line is not None and name not in operations.RANDOM:
+            marks |= self._suspect("underflow", name, users_line())
+        line = operation.line if inputs and marks else None
+        if line is not None and not facts.draws:
             is_tracked = needs_gradient and torch.is_grad_enabled()
-            if _CREDITED in marks and self._may_mix(operation, inputs, outputs):
-                marks |= {Finding("mix", name, line)}
-            if is_tracked and operations.is_kink(operation) and self._is_random(inputs, marks):
+            if _CREDITED in marks and (kind := self._mixing(operation, inputs, outputs)):
+                marks |= {Finding(kind, name, line)}
+            if is_tracked and self._is_random(inputs, marks) and is_kink(operation, self.cells[0]):
                 marks |= {Finding("kink", name, line)}
-            if is_tracked or (_DETACHED in marks and any(map(operations.is_real, inputs))):
+            if is_tracked or (_DETACHED in marks and any(map(is_real, inputs))):
                 self._find_loss(operation, inputs, result, marks, is_tracked)
-        if name in operations.VIEWS and inputs and inputs[0] in self._ordered:
+        if facts.is_view and inputs and inputs[0] in self._ordered:
             self._ordered[outputs[0]] = self._ordered[inputs[0]]
         self._add(outputs, marks)
         if operation.is_in_place:
@@ -191,20 +217,21 @@ class Inspection:
     ) -> None:
         name, line = operation.name, operation.line
         assert line is not None
-        if is_tracked and name in _COPIES and not result.requires_grad:
+        if is_tracked and operation.facts.leaves == "copy" and not result.requires_grad:
             self._add([result], frozenset([Finding("exit", name, line)]))
         self.has_followed_jumps |= operation.is_followed
         # With no noise in it, a jump has no density, and so a slope of 0 that is right.
         if operation.is_followed or (self._follows_jumps and not self._is_random(inputs, marks)):
             return
-        jumping = operations.jumping_results(operation, result)
+        jumping = jumping_results(operation, result)
         if jumping and (is_tracked or not is_in_custom_function()):
             jump = Finding("jump", name, line)
             self._add(map(outside_vmap, jumping), frozenset([jump]))
             self._in_draws |= {jump} if _DRAWN in marks else set()
-            if name in operations.INDICES or "max_pool" in name:
+            self._note_noise(jump, inputs, marks)
+            if operation.facts.indices:
                 self._ordered[jumping[0]] = inputs[0]
-            elif is_tracked:  # It may reach the cost unseen, as the length of a masked tensor.
+            elif is_tracked:
                 self._count([jump])
 
     def _exit(self, operation: Operation, inputs: list[Tensor], marks: Marks) -> None:
@@ -213,18 +240,33 @@ class Inspection:
         name = operation.name
         if torch.is_grad_enabled():
             if any(tensor.requires_grad for tensor in inputs):
-                self._count([Finding("exit", name, line)])
+                self._suspect("exit", name, line)
+                self._note_noise(Finding("exit", name, line), inputs, marks)
             elif _DETACHED not in marks:
                 self._count(mark for mark in marks if _is_a(mark, "jump"))
-            elif any(map(operations.is_real, inputs)) and not any(_is_a(m, "draw") for m in marks):
+            elif any(map(is_real, inputs)) and not any(_is_a(mark, "draw") for mark in marks):
                 self._departures.append(Finding("exit", name, line))
         # Truths and whole numbers steer loops and sizes, which is no mixing in itself.
-        if _CREDITED in marks and (self._follows_jumps or name not in ("bool", "int", "index")):
-            self._count([Finding("mix", name, line)])
+        if _CREDITED in marks and (self._follows_jumps or operation.facts.leaves != "whole"):
+            self._suspect("blend", name, line)
 
-    def _may_mix(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
+    def _mixing(
+        self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> str | None:
         credited = [tensor for tensor in inputs if _CREDITED in self._marks_of([tensor])]
-        return may_mix_cells(operation, credited, outputs, self.cells)
+        return mixing_of(operation, credited, outputs, self.cells)
+
+    def _note_noise(self, finding: Finding, inputs: list[Tensor], marks: Marks) -> None:
+        """Data that differ from cell to cell were drawn too, if not in this run."""
+        width = len(self.cells)
+        tables = [
+            tensor.flatten(0, width - 1) if tensor.shape[:width] == self.cells else tensor
+            for tensor in inputs
+            if id(tensor) not in self.sources
+            and (tensor.shape[:width] == self.cells or tensor.shape[:1] == self.cells[1:] != ())
+        ]
+        if _RANDOM in marks or any((table != table[0]).any() for table in tables):
+            self.noisy.add(finding)
 
     def _is_random(self, inputs: list[Tensor], marks: Marks) -> bool:
         """A kink or a jump matters if noise crosses it. NumPy's noise shows only by its rows."""
@@ -244,6 +286,14 @@ class Inspection:
             if not (tensor.is_leaf and tensor.requires_grad and view_base(tensor) is None):
                 self._marks[tensor] = self._marks.get(tensor, _NONE) | marks
 
+    def _suspect(self, kind: str, operation: str, line: Line) -> Marks:
+        self._count(marks := frozenset([Finding(kind, operation, line)]))
+        return marks
+
+    def _reach(self, marks: Marks) -> None:
+        self.reached |= marks
+        self._count(marks)
+
     def _count(self, marks: Iterable[Finding | str]) -> None:
         found = sorted(mark for mark in marks if isinstance(mark, Finding))
         self.findings.update(dict.fromkeys(found))
@@ -253,14 +303,15 @@ def _is_a(mark: Finding | str, kind: str) -> bool:
     return isinstance(mark, Finding) and mark.kind == kind
 
 
-# They copy the numbers out of a tensor, and leave its graph behind.
-_COPIES = frozenset({"tensor", "new_tensor", "as_tensor", "full", "new_full", "arange", "linspace"})
 _DRAWING = ("sample", "rsample", "threshold")
 
 
 def _brings_numbers_in(operation: Operation, inputs: list[Tensor]) -> bool:
-    if operation.name in _COPIES or operation.name == "asarray":
-        return any(isinstance(argument, list | np.ndarray) for argument in operation.args)
+    given = [part for each in operation.args for part in (each if type(each) is tuple else [each])]
+    if any(isinstance(part, np.ndarray) for part in given):  # As an index, or beside an operator.
+        return True
+    if operation.facts.leaves == "copy" or operation.name in ("asarray", "getitem"):
+        return any(isinstance(part, list) for part in given)
     # `from_numpy` is not shown, but its result borrows its memory.
     borrowed = (t for t in inputs if not t.requires_grad and t.layout is torch.strided)
     return any(has_storage(t) and not t.untyped_storage().resizable() for t in borrowed)
@@ -278,7 +329,7 @@ def _underflows(law: td.Distribution, value: Tensor) -> bool:
 
 def _is_singular(operation: Operation) -> bool:
     """Whether it magnifies the difference between numbers near 0, and is given such numbers."""
-    if operation.name not in operations.SINGULAR:
+    if not operation.facts.is_singular:
         return False
     power = operation.argument(1, "exponent") if "pow" in operation.name else 0
     if isinstance(power, int | float) and power >= 0.25:  # Its root of the floor is still tiny.
@@ -302,6 +353,6 @@ def _outside_draw(operation: Operation, inputs: list[Tensor], marks: Marks) -> F
     else:
         is_soft = operation.name == "gumbel_softmax" and not operation.argument(2, "hard")
         moves = any(tensor.requires_grad for tensor in inputs) or _DETACHED in marks
-        is_lost = operation.name in operations.SAMPLERS and moves and not is_soft
+        is_lost = operation.facts.draws == "given" and moves and not is_soft
         name = operation.name
     return Finding("draw", name, users_line()) if is_lost else None

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchsa.core.devices import float64_device
+from torchsa.core.devices import float64_device, sent
 from torchsa.core.tensors import wide_dtype
 from torchsa.simulation.laws import family, tensors
 
@@ -63,7 +63,7 @@ def invert(law: Any, shape: torch.Size, levels: Levels) -> Tensor:
         draws = _invert_chances(kind, law.probs.detach().to(device), levels(size).to(device))
         return draws.to(like.device, torch.int64 if kind is td.Categorical else like.dtype)
     margin = torch.finfo(wide_dtype(like)).eps / 2
-    inside = levels(size).to(like.device, wide_dtype(like)).clamp(margin, 1 - margin)
+    inside = sent(levels(size), like.device, wide_dtype(like)).clamp(margin, 1 - margin)
     return law.icdf(inside).to(like.dtype)
 
 

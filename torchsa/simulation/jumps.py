@@ -7,15 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import sent
 from torchsa.core.graphs import behind_views
-from torchsa.simulation.operations import COMPARISONS, is_real
-from torchsa.simulation.watch import Operation
+from torchsa.simulation.operations import having
+from torchsa.simulation.watch import Operation, tensors_in
 
 Index = tuple[Tensor, ...]
-
-_SLOPED = frozenset({"frac", "remainder", "fmod", "mod", "imod", "rmod", "threshold", "hardshrink"})
-# Their slope is 0, but torch raises an error when asked for it.
-WITHOUT_SLOPE = frozenset({"floor_divide", "floordiv", "ifloordiv", "rfloordiv", "heaviside"})
 
 
 class Jump(NamedTuple):
@@ -53,7 +50,7 @@ def _stepping(
 
     def moved(index: Index, margins: Tensor) -> list[Any]:
         value_, step_, unit_ = (
-            torch.as_tensor(part, dtype=margin.dtype, device=margin.device).expand(margin.shape)
+            sent(torch.as_tensor(part, dtype=margin.dtype), margin.device).expand(margin.shape)
             for part in (value, step, 1 if unit is None else unit)
         )
         new = value_.clone()
@@ -61,7 +58,8 @@ def _stepping(
         return [*operation.args[:place], new, *operation.args[place + 1 :]]
 
     size = position if spacing < math.inf or not isinstance(value, Tensor) else value
-    return Jump(margin, position.detach(), spacing, size.detach(), operation.name in _SLOPED, moved)
+    is_kinked = operation.facts.slope == "own" and operation.name != "copysign"
+    return Jump(margin, position.detach(), spacing, size.detach(), is_kinked, moved)
 
 
 def _comparison(operation: Operation) -> Jump | None:
@@ -187,25 +185,22 @@ def _order(operation: Operation) -> Jump | None:
     return Jump(gaps, gaps.detach(), math.inf, top.detach(), True, moved, has_ties)
 
 
-def _each(names: str, kind: Callable[[Operation], Jump | None]) -> dict[str, Any]:
-    return dict.fromkeys(names.split(), kind)
-
-
-# These return their values too, and jump only if the indices are used.
-WITH_VALUES = frozenset({"max", "min", "sort", "topk", "median", "kthvalue"})
-KINDS: dict[str, Callable[[Operation], Jump | None]] = {
-    **dict.fromkeys(COMPARISONS, _comparison),
-    **_each("sign sgn signbit heaviside copysign", _at_zero),
-    **_each("floor ceil trunc fix frac", _whole),
-    **_each("round special_round", _round),
-    **_each("div divide floor_divide floordiv ifloordiv rfloordiv", _division),
-    **_each("remainder fmod mod imod rmod", _division),
-    **_each("long int short char byte bool to type type_as", _cast),
-    **_each("bucketize searchsorted", _bucket),
-    **dict.fromkeys(WITH_VALUES | {"argmax", "argmin", "argsort"}, _order),
+_RULES: dict[str, Callable[[Operation], Jump | None]] = {
+    "comparison": _comparison,
+    "zero": _at_zero,
+    "whole": _whole,
+    "round": _round,
+    "division": _division,
+    "cast": _cast,
+    "bucket": _bucket,
+    "order": _order,
     "threshold": _threshold,
-    "hardshrink": _shrink,
+    "shrink": _shrink,
 }
+KINDS = having(lambda facts: facts.jump in _RULES)
+# These return their values too, and jump only if the indices are used.
+WITH_VALUES = KINDS & having(lambda facts: facts.indices == "beside")
+WITHOUT_SLOPE = having(lambda facts: facts.slope == "refused")
 
 
 def describe(operation: Operation) -> Jump | None:
@@ -215,4 +210,31 @@ def describe(operation: Operation) -> Jump | None:
         return None
     if any(tensor.is_complex() for tensor in operation.inputs()):
         return None
-    return KINDS[operation.name](operation)
+    return _RULES[operation.facts.jump](operation)
+
+
+def jumping_results(operation: Operation, result: Any) -> list[Tensor]:
+    """Those of its results that jump as its arguments move, whether or not they can be followed."""
+    name, kind, outputs = operation.name, operation.facts.jump, tensors_in(result)
+    if name in ("setitem", "copy"):
+        return [target for target in operation.inputs()[:1] if not is_real(target)]
+    if name in ("div", "divide"):
+        jumps = operation.kwargs.get("rounding_mode") is not None
+    elif name == "threshold":
+        jumps = operation.argument(1, "threshold") != operation.argument(2, "value")
+    elif name == "copysign":
+        sign = operation.argument(1, "other")
+        # A replay has no graph, so there any tensor may move.
+        jumps = isinstance(sign, Tensor) and (sign.requires_grad or not torch.is_grad_enabled())
+    elif kind in ("", "cast", "order"):
+        # Whatever turns real numbers into whole ones or truths has no other way.
+        has_indices = operation.facts.indices or name in ("nonzero", "where")
+        is_result = has_indices or isinstance(result, Tensor)
+        return [output for output in outputs if is_result and not is_real(output)]
+    else:
+        jumps = kind != "never" and not (name == "sgn" and outputs[0].is_complex())
+    return outputs if jumps else []
+
+
+def is_real(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()

@@ -1,20 +1,33 @@
-"""Kinks against counts, such as `(demand - stock).relu()`, which leave corners in the mean cost."""
+"""Where an operation's slope jumps, which loses a second derivative, or leaves a corner."""
 
 import torch
 from torch import Tensor
 
 from torchsa.simulation.watch import Operation
 
-_AT_ZERO = frozenset({"relu", "abs"})
-_AT_OTHERS = frozenset(
-    {"clamp", "clip", "clamp_min", "clamp_max", "minimum", "maximum", "min", "max"}
-)
 # So many rows show a column's atoms, and are too few for rounding to tie many of them.
 _ROWS = 256
+# If so many rows all lie on one side of a kink, too few cross it to matter.
+_ONE_SIDED_ROWS = 64
+
+
+def is_kink(operation: Operation, rows: int) -> bool:
+    """Whether its slope jumps, unless the rows show that none of them comes to the kink."""
+    name, order = operation.name, None
+    if "norm" in name or "dist" in name:
+        order = operation.argument(1 if "norm" in name else 2, "p", operation.kwargs.get("ord"))
+    if rows >= _ONE_SIDED_ROWS and not operation.is_in_place and (margins := _margins(operation)):
+        return any(bool((margin > 0).any() & (margin < 0).any()) for margin in margins)
+    return bool(operation.facts.kink) or (
+        isinstance(order, int | float) and order in (1, torch.inf)
+    )
 
 
 def bends_at_atoms(operation: Operation, rows: int) -> bool:
-    """Whether it has a kink whose margin repeats its values, on both sides, over the rows."""
+    """Whether it has a kink whose margin repeats its values, on both sides, over the rows.
+
+    Such a kink against counts, as in `(demand - stock).relu()`, leaves corners in the mean cost.
+    """
     for margin in _margins(operation):
         if margin.ndim and len(margin) == rows > 2:
             ordered = margin[:_ROWS].reshape(min(rows, _ROWS), -1).cpu().sort(0).values
@@ -25,16 +38,17 @@ def bends_at_atoms(operation: Operation, rows: int) -> bool:
     return False
 
 
-@torch.no_grad()
 def _margins(operation: Operation) -> list[Tensor]:
-    if operation.name not in _AT_ZERO | _AT_OTHERS or not operation.args:
+    facts = operation.facts
+    if facts.kink not in ("zero", "other") or not operation.args:
         return []
     first, *others = operation.args
     if not isinstance(first, Tensor) or first.is_complex():
         return []
-    if operation.name in _AT_ZERO:
-        return [first]
+    if facts.kink == "zero":
+        return [first.detach()]
     others += [operation.kwargs.get(name) for name in ("min", "max", "other")]
     # A number after `min` or `max` is a dimension.
-    kinds = Tensor if operation.name in ("min", "max") else (Tensor, int, float)
-    return [first - other for other in others if isinstance(other, kinds)]
+    kinds = Tensor if facts.indices else (Tensor, int, float)
+    with torch.no_grad():
+        return [first - other for other in others if isinstance(other, kinds)]

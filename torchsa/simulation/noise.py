@@ -11,6 +11,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
+from torchsa.core.devices import sent
 from torchsa.core.lines import Line
 from torchsa.core.streams import (
     derive_seed,
@@ -237,7 +238,7 @@ class ReplayedNoise(Noise):
             if self._rows is not None:
                 raise CannotStack
             entry = None
-        if entry is not None and not graph and self._is_same_law(entry, law):
+        if entry is not None and not graph and self._can_repeat(entry, law):
             return self._repeated(entry.value)
         if self._rows is not None and not self._inverts(law, graph):
             raise CannotStack
@@ -253,10 +254,14 @@ class ReplayedNoise(Noise):
         return (
             values.clone()
             if self._rows is None
-            else values.index_select(0, self._rows.to(values.device))
+            else values.index_select(0, sent(self._rows, values.device))
         )
 
-    def _is_same_law(self, entry: Entry, law: Distribution) -> bool:
+    def _can_repeat(self, entry: Entry, law: Distribution) -> bool:
+        """Whether the first run's values serve, since the law is the same."""
+        has_formula = entry.levels is not None and laws.family(law) not in inversion.BY_REJECTION
+        if has_formula and not entry.value.is_cpu:
+            return False  # To invert again costs a device less than a wait for the answer.
         pairs = self._law_pairs(entry, law)
         return pairs is not None and all(torch.equal(new, old) for new, old in pairs)
 

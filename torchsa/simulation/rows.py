@@ -1,73 +1,78 @@
-"""Whether an operation gives one cell's values to another."""
+"""Whether an operation gives one cell's values to another.
 
+Each is suspected unless it is known to keep entries apart and its result has as many dimensions
+for the cells as its arguments had. Shapes cannot tell for sure, so a run with other draws settles
+it.
+"""
+
+import functools
 import math
 
 import torch
 from torch import Tensor
 
-from torchsa.simulation.watch import Operation
-
-REDUCTIONS = frozenset(
-    {"sum", "nansum", "mean", "nanmean", "prod", "var", "std", "var_mean", "std_mean", "logsumexp"}
-    | {"max", "min", "amax", "amin", "aminmax", "argmax", "argmin", "any", "all", "count_nonzero"}
-    | {"median", "nanmedian", "quantile", "nanquantile", "kthvalue", "mode", "topk", "bincount"}
-    | {
-        "norm",
-        "linalg_norm",
-        "linalg_vector_norm",
-        "dot",
-        "matmul",
-        "rmatmul",
-        "mm",
-        "mv",
-        "einsum",
-    }
-)
-# These keep their argument's shape while they work along a dimension, which is their argument at
-# this place.
-_ALONG = {
-    **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin", "logcumsumexp", "flip"), 1),
-    **dict.fromkeys(("softmax", "log_softmax", "softmin", "sort", "argsort", "msort"), 1),
-    **dict.fromkeys(("gather", "index_select"), 1),
-    **dict.fromkeys(("roll", "normalize", "take_along_dim"), 2),
-}
-_ACROSS = frozenset({"batch_norm", "flipud", "cov", "corrcoef", "outer", "pdist"})
-_ARITHMETIC = frozenset(
-    {"add", "sub", "rsub", "mul", "div", "truediv", "lt", "le", "gt", "ge", "eq", "cdist"}
-    | {"maximum", "minimum"}
-)
+from torchsa.simulation.watch import Operation, tensors_in
 
 
-def may_mix_cells(
+def mixing_of(
     operation: Operation, sources: list[Tensor], outputs: list[Tensor], cells: tuple[int, ...]
-) -> bool:
-    """Whether `outputs` seem to combine different cells of `sources`.
+) -> str | None:
+    """How `outputs` may combine cells of `sources`, as the kind of a `Finding`.
 
-    Shapes alone cannot tell for sure, so a run with other draws settles it.
+    It is "pool" if the cells seem to be gone, "mix" if it seems to work along them, and "blend" if
+    that merely cannot be ruled out.
     """
-    name, first = operation.name, operation.inputs()[0]
-    if math.prod(cells) == 1 or not outputs:
-        return False
-    is_first = any(source is first for source in sources)
+    count = math.prod(cells)
+    if count == 1 or not outputs or not sources:
+        return None
+    name, inputs, output = operation.name, operation.inputs(), outputs[0]
+    rows = operation.facts.rows or ("apart" if _is_pointwise(name) else "")
+    first = inputs[0] if any(source is inputs[0] for source in sources) else None
     is_aligned = all(source.shape[: len(cells)] == cells for source in sources)
-    if name in _ACROSS:
-        return operation.argument(5, "training", True) if name == "batch_norm" else True
-    if name in REDUCTIONS:
+
+    def extents(tensor: Tensor) -> int:
+        return sum(size > 1 and size in cells for size in tensor.shape)
+
+    if rows == "across":
+        return "mix" if name != "batch_norm" or operation.argument(5, "training", True) else None
+    if rows in ("reduces", ""):
         # Once the cells have been reshaped, only their count shows that they are gone.
-        had_cells = all(source.numel() % math.prod(cells) == 0 for source in sources)
-        is_gone = had_cells and outputs[0].numel() % math.prod(cells) != 0
-        is_from_left = name == "matmul" and not is_first and sources[0].ndim <= 2
-        return is_gone or (is_aligned and (outputs[0].shape[: len(cells)] != cells or is_from_left))
-    if name in _ALONG and is_first and first.ndim:
-        dims = operation.argument(_ALONG[name], "dim", operation.kwargs.get("dims"))
+        is_gone = all(s.numel() % count == 0 for s in sources) and output.numel() % count != 0
+        if is_gone or (rows and is_aligned and output.shape[: len(cells)] != cells):
+            return "pool"
+        if not rows:
+            return "blend"
+        if name == "matmul" and is_aligned and first is None and sources[0].ndim <= 2:
+            return "pool"
+    elif rows == "along" and first is not None and first.ndim:
+        dims = operation.argument(operation.facts.dim, "dim", operation.kwargs.get("dims"))
         dims = dims if isinstance(dims, list | tuple) else [dims]
-        dims = [dim % first.ndim if isinstance(dim, int) else first.ndim - 1 for dim in dims]
-        is_flat = first.shape[0] == math.prod(cells)
-        return any(dim < len(cells) if is_aligned else is_flat and dim == 0 for dim in dims)
-    if name == "getitem" and is_first and is_aligned:
+        places = [dim % first.ndim if isinstance(dim, int) else first.ndim - 1 for dim in dims]
+        if any(at < len(cells) if is_aligned else at == 0 and len(first) == count for at in places):
+            return "mix"
+        if None in dims or (not is_aligned and any(first.shape[at] in cells for at in places)):
+            return "blend"
+    elif rows == "indexes" and (first is not None or name == "setitem"):
         index = operation.args[1]
         # A permutation names rows. A mask keeps each where it is.
-        return isinstance(index, Tensor) and index.dtype is not torch.bool
+        if any(tensor.dtype is not torch.bool for tensor in tensors_in(index)):
+            is_whole = name == "getitem" and is_aligned and isinstance(index, Tensor)
+            return "mix" if is_whole else "blend"
+        if isinstance(index, list | range):
+            return "blend"
     # As (n, 1) against (n,) gives all pairs.
-    counts = [tensor.shape.count(cells[0]) for tensor in (outputs[0], *sources)]
-    return name in _ARITHMETIC and len(sources) > 1 and counts[0] > max(counts[1:])
+    is_pairs = output.shape.count(cells[0]) > max(s.shape.count(cells[0]) for s in sources)
+    if is_pairs and len(sources) > 1 and _is_pointwise(name):
+        return "mix"
+    # A matrix with the cells on both sides mixes them, whoever drew it.
+    before = max(map(extents, inputs if rows == "reduces" else sources))
+    return "blend" if is_pairs or extents(output) < before else None
+
+
+@functools.cache
+def _is_pointwise(name: str) -> bool:
+    packet = getattr(torch.ops.aten, name, None)
+    overloads = packet.overloads() if hasattr(packet, "overloads") else ()  # type: ignore[union-attr]
+    return any(
+        torch.Tag.pointwise in getattr(getattr(packet, o, None), "tags", ()) for o in overloads
+    )

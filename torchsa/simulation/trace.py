@@ -88,7 +88,7 @@ class Drawn(NamedTuple):
         log_prob: For a score term: the log-probability of each cell's draws.
         contrasts: Terms that need replays.
         below: A threshold's outcome, if the method accounts for its jump.
-        doubt: A warning that the gradient may be wrong, and the cure.
+        doubt: Why the gradient is wrong, and the cure, for a checked call to refuse it.
     """
 
     value: Tensor

@@ -9,18 +9,23 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsa.core.lines import Line, line_behind
+from torchsa.core.lines import Line, line_behind, users_frame
 from torchsa.core.torch_internals import is_dynamo_loaded
 from torchsa.simulation.noise import Noise
+from torchsa.simulation.operations import TABLE, UNKNOWN, Facts
 from torchsa.simulation.run import Method
 from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.trace import Drawn, Site
 
+# What a run did where: a name, a file, a line's number, and whether a gradient was at stake.
+Place = tuple[str, str, int, bool]
+
 
 class Operation(NamedTuple):
-    """One call of a torch function.
+    """One call of a torch function, in one spelling.
 
-    Its `name` has no underscores around it. It `is_followed` if the estimator sees to its jump.
+    Its `name` has no underscores around it, and no overload's name after it. The leading arguments
+    that the table names are in `args`. It `is_followed` if the estimator sees to its jump.
     """
 
     name: str
@@ -32,12 +37,16 @@ class Operation(NamedTuple):
 
     @property
     def line(self) -> Line | None:
-        """The user's line that made it, or `None` if it is a library's own work."""
-        return line_behind(self.frame, transparent=Simulation.threshold.__code__)
+        """The user's line that made it, or `None` if it is a check or a library's own work."""
+        return line_behind(self.frame, self.name, transparent=Simulation.threshold.__code__)
+
+    @property
+    def facts(self) -> Facts:
+        return TABLE.get(self.name, UNKNOWN)
 
     @property
     def is_in_place(self) -> bool:
-        spelling = self.function.__name__
+        spelling = self.function.__name__.partition(".")[0]
         is_assignment = spelling == "__setitem__" or spelling[3:-2] in _AUGMENTED
         is_method = spelling.endswith("_") and not spelling.endswith("__")
         return is_assignment or is_method or bool(self.kwargs.get("inplace"))
@@ -66,11 +75,19 @@ class Interceptor(Protocol):
 
 
 class Watch(TorchFunctionMode):
-    """Has a run's operations made by an interceptor, and shown to an observer, if it has them."""
+    """Has a run's operations made by an interceptor, and shown to an observer, if it has them.
 
-    def __init__(self, interceptor: Interceptor | None, observer: Observer | None) -> None:
+    It adds their places to `places`, which reads no tensor's values.
+    """
+
+    def __init__(
+        self,
+        interceptor: Interceptor | None,
+        observer: Observer | None,
+        places: set[Place] | None = None,
+    ) -> None:
         super().__init__()
-        self.interceptor, self._observer = interceptor, observer
+        self.interceptor, self._observer, self._places = interceptor, observer, places
         self._is_paused = False
         # A loop's recorder, which is told of draws by the loop itself.
         self.recorder: Any = None
@@ -81,7 +98,13 @@ class Watch(TorchFunctionMode):
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
-        operation = Operation(name.strip("_"), func, args, kwargs, sys._getframe(1))
+        name, frame = name.partition(".")[0].strip("_"), sys._getframe(1)
+        if kwargs:
+            args, kwargs = _by_place(name, args, kwargs)
+        operation = Operation(name, func, args, kwargs, frame)
+        if self._places is not None and (user := users_frame(frame)):
+            is_tracked = bool(args) and isinstance(args[0], Tensor) and args[0].requires_grad
+            self._places.add((name, user.f_code.co_filename, user.f_lineno, is_tracked))
         if self.interceptor:
             result, is_followed = self.interceptor.call(operation)
         else:
@@ -114,6 +137,8 @@ class Watch(TorchFunctionMode):
         """`method`, with its draws shown whole. The code of a user's own class stays in view."""
 
         def shown(site: Site, noise: Noise) -> Drawn:
+            if self._places is not None:
+                self._places.add(("sample", *site.line, site.moves and torch.is_grad_enabled()))
             try:
                 self._is_paused = site.is_stock
                 drawn = method(site, noise)
@@ -125,6 +150,17 @@ class Watch(TorchFunctionMode):
             return drawn
 
         return shown
+
+
+def _by_place(name: str, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The same arguments, with the leading keywords in their places."""
+    for keyword in TABLE.get(name, UNKNOWN).keywords[len(args) :]:
+        keyword = "self" if keyword == "input" and "self" in kwargs else keyword  # As aten has it.
+        if keyword not in kwargs:
+            break
+        kwargs = dict(kwargs)
+        args = *args, kwargs.pop(keyword)
+    return args, kwargs
 
 
 def tensors_in(value: Any) -> list[Tensor]:

@@ -125,9 +125,11 @@ def derivatives(
 def _checked(study: Study, gauge: Gauge) -> str:
     if study.switched or takes_differences(gauge):
         return study.switched
-    if study.ruling and study.ruling.is_made:
-        return "The gradient agrees with differences of values."
-    return "The gradient was not checked against values."
+    if not (study.ruling and study.ruling.is_made):
+        return "The gradient was not checked against values."
+    if (doubt := study.ruling.doubt) >= 1:
+        return "Differences of values could neither confirm nor refute the gradient."
+    return f"The gradient agrees with differences of values, to within {max(doubt, 0.01):.0%}."
 
 
 def _fields(study: Study, gauge: Gauge, level: float) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def partition(
 
     Labelled inputs are matched by label: `shares` with the rows of `sites`, `weights` with the rows
     of `demand`, and the columns of all points with those of `sites`. Where the labels leave the
-    pairing open it warns, and where they contradict each other it raises `ValueError`.
+    pairing open, or contradict each other, it raises `ValueError`.
 
     Args:
         sites: A row of coordinates for each site, in any dimension and units; at most 50,000.

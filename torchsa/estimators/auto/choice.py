@@ -96,6 +96,7 @@ class Choice:
             self.has_edges = True
             with seeded_torch(derive_seed(key, "edges")):
                 self._replay_edges(trace)
+        edges.rule_out(trace)
 
     def _replay_edges(self, trace: Trace) -> None:
         for place, step in enumerate(trace.steps):

@@ -14,7 +14,8 @@ from torchsa.core.modules import repeated_runs
 from torchsa.core.ranks import world_size
 from torchsa.core.statistics import smoothing_share
 from torchsa.estimators import replays
-from torchsa.estimators.auto import spreads
+from torchsa.estimators.auto import checks, spreads, unbatched
+from torchsa.estimators.auto.checks import STRAY
 from torchsa.estimators.auto.choice import Choice, checked_methods
 from torchsa.estimators.auto.explanation import Explanation, Row, merged
 from torchsa.estimators.auto.survey import Plan, Survey
@@ -27,7 +28,7 @@ from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
 from torchsa.simulation import inversion
-from torchsa.simulation.crossings import JumpFlipper, JumpRecorder
+from torchsa.simulation.crossings import JumpFlipper, JumpKey, JumpRecorder
 from torchsa.simulation.noise import CannotStack, RecordedNoise, RowwiseNoise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Trace
@@ -37,8 +38,6 @@ _REPLAYS = 64
 # On a CPU a stacked run is fastest while a typical tensor stays in the cache. Its largest tensor is
 # bounded on any device.
 _CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**24
-# Rounding may send so small a share of the replays, or of a repeated run, down another branch.
-_STRAY = 0.02
 
 
 class Auto(ReplayingEstimator, ScoreFunction):
@@ -49,9 +48,9 @@ class Auto(ReplayingEstimator, ScoreFunction):
     A draw is pathwise where its law allows. Discrete draws are replayed at other values if they
     are few, and scored if not. For each comparison, `argmax` or rounding of a tensor that depends
     on the parameters, the rows whose margin m is near zero are replayed on its other side. That
-    term's bias is O(h²), and the width h shrinks as replications accumulate. What it cannot
-    follow, it refuses. See Kreikemeyer and Andelfinger, "Smoothing methods for automatic
-    differentiation across conditional branches".
+    term's bias is O(h²), and the width h shrinks as replications accumulate. Under `batch=`,
+    the examples are draws too. What it cannot follow, it refuses. See Kreikemeyer and Andelfinger,
+    "Smoothing methods for automatic differentiation across conditional branches".
 
     Args:
         methods: For draws with a `name`: `"pathwise"`, `"score"`, `"measure_valued"` or
@@ -85,6 +84,8 @@ class Auto(ReplayingEstimator, ScoreFunction):
         # The replications so far, which narrow the kernels.
         self._pooled = 0
         self._spreads: spreads.Spreads = {}
+        # The first call's margins, for the second's guard. They change no result.
+        self._first_margins: dict[JumpKey, Tensor] = {}
         self._explained: tuple[list[Row], Plan, int, int] | None = None
 
     def explain(self) -> Explanation:
@@ -101,11 +102,12 @@ class Auto(ReplayingEstimator, ScoreFunction):
         if sample := self._taped(share, allowance):
             return sample
         choice = Choice(self.methods, allowance)
-        recorder = JumpRecorder(call.cells(), is_inspected=call.is_checked)
+        recorder = JumpRecorder(call.cells(), call.is_checked, is_own_loop=not call.is_paired)
         noise = RecordedNoise(call.stream_key(0), inversion.ALL, self.sampling, self._blocks())
         compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods, loops={})
         trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
+        recorder.finish()
         call.has_corners = recorder.has_corners
         self._check_names(choice.names)
         choice.settle(trace, call.key)
@@ -136,7 +138,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         rows = choice.rows + [Row("sim.score", d.line, "score", "declared") for d in trace.declared]
         call.attributes["_pooled"] = pooled
         call.notes["_explained"] = rows, plan, call.replications, call.evaluations
-        return self._sample(trace, replayed)
+        return self._sample(trace, self._unbent(trace.costs, replayed, plan, share))
 
     def _taped(self, share: float, allowance: int) -> Sample | None:
         """The call on its tape. Whatever goes wrong there is left to torch, which says why."""
@@ -152,12 +154,24 @@ class Auto(ReplayingEstimator, ScoreFunction):
         plan, replayed = found
         call.has_steps = plan.has_steps
         call.notes["_explained"] = call.tape.draw_rows, plan, call.replications, call.evaluations
-        return self._sample(Trace.of_costs(outcome[0].costs), replayed)
+        costs = outcome[0].costs
+        return self._sample(Trace.of_costs(costs), self._unbent(costs, replayed, plan, share))
+
+    def _unbent(
+        self, costs: Tensor, replayed: tuple[Tensor, ContrastTerms] | None, plan: Plan, share: float
+    ) -> tuple[Tensor, ContrastTerms] | None:
+        if not (replayed and plan.flipping):
+            return replayed
+        known = self._call.notes.get("_spreads", self._spreads)
+        terms, sums = plan.flipping.unbent(costs, *replayed, share, known.get(spreads.BENDS, {}))
+        self._call.notes["_spreads"] = known | {spreads.BENDS: sums}
+        return replayed[0], terms
 
     def _jumps(self, objective: Objective, stream: int, rows: int) -> JumpRecorder:
         """Those of another run."""
         call = self._call
-        recorder, choice = JumpRecorder(call.cells(rows)), Choice(self.methods, allowance=0)
+        recorder = JumpRecorder(call.cells(rows), is_own_loop=not call.is_paired)
+        choice = Choice(self.methods, allowance=0)
         places = None if rows == call.replications else torch.zeros(rows, dtype=torch.long)
         with repeated_runs([]) as buffers:
             try:
@@ -165,6 +179,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
             finally:
                 call.evaluations += rows
                 buffers.restore()
+        recorder.finish()
         return recorder
 
     def _check_names(self, names: set[str]) -> None:
@@ -186,14 +201,18 @@ class Auto(ReplayingEstimator, ScoreFunction):
     ) -> tuple[Tensor, ContrastTerms] | None:
         """Make the plan's replays. The terms of shared roundings go into the trace's costs."""
         call = self._call
-        if not (terms or plan.roundings):
-            return None
+        is_guarded = self.check and call.is_checked and not call.is_paired
+        # A margin that all rows share cannot be flipped in one way for each.
+        if plan.flipping and (shared := {s.key for s in recorder.sites if not s.has_rows}):
+            trace.is_stackable &= not (plan.has_steps or shared & plan.flipping.keys)
 
         def replay(rows: Tensor | None, changes: replays.Changes) -> Tensor:
             cells = call.cells(None if rows is None else len(rows))
-            return run(
-                rows, changes, plan.flipping.flipper(cells, changes) if plan.flipping else None
-            )
+            flipper = plan.flipping.flipper(cells, changes) if plan.flipping else None
+            costs = run(rows, changes, flipper)
+            if plan.is_over_examples and is_guarded and changes:
+                checks.check_apart(objective, trace.costs, costs, rows, changes)
+            return costs
 
         def whole_run(flipper: JumpFlipper) -> Tensor:
             with repeated_runs([]) as buffers:
@@ -221,7 +240,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
                 if rows is not None:  # Such as a Python `if`, which wants one row.
                     raise CannotStack from error
                 raise _broken_replay(objective, f"it raised {error!r}") from error
-            if flipper and flipper.missed > _STRAY * len(costs):
+            if flipper and flipper.missed > STRAY * len(costs):
                 if rows is not None:
                     raise CannotStack
                 raise _unrepeatable(objective)
@@ -229,6 +248,10 @@ class Auto(ReplayingEstimator, ScoreFunction):
                 raise _broken_replay(objective, "its cost was not finite", SimulationError)
             return costs
 
+        if is_guarded:
+            self._check_jumps(objective, trace, plan, recorder, whole_run)
+        if not (terms or plan.roundings):
+            return None
         if call.is_checked:
             self._check_repeats(objective, trace, partial(replay, None, {}))
         size = (self.max_stacked or 0) * call.replications or _stack_size(recorder, trace.costs)
@@ -243,9 +266,26 @@ class Auto(ReplayingEstimator, ScoreFunction):
             buffers.restore()
         self._call.evaluations += len(costs)
         first = trace.costs.detach()
-        rounding = torch.finfo(first.dtype).eps ** 0.5 * first.abs().mean(0)
-        if costs.shape != first.shape or ((costs - first).abs() > rounding).float().mean() > _STRAY:
+        if costs.shape != first.shape or checks.differing(costs, first).float().mean() > STRAY:
             raise _unrepeatable(objective)
+
+    def _check_jumps(
+        self, objective: Objective, trace: Trace, plan: Plan, recorder: JumpRecorder, run: Any
+    ) -> None:
+        """Refuse a jump that would count twice, or not at all."""
+        call, dense = self._call, plan.flipping.keys if plan.flipping else set()
+        checks.check_written(recorder, dense)
+        # A running system changes from call to call as data do. And a written slope is meant.
+        if call.step > 2 or trace.state or (recorder.written and recorder.written.found):
+            return
+        left = {key: margin for key, margin in recorder.margins.items() if key not in dense}
+        unbatched.check(
+            left,
+            self._first_margins,
+            lambda: self._jumps(objective, 1, call.replications).margins,
+            lambda flipper: float((run(flipper) - trace.costs.detach()).abs().sum()),
+        )
+        call.notes["_first_margins"] = unbatched.kept(left) if call.step == 1 else {}
 
 
 def _stack_size(recorder: JumpRecorder, costs: Tensor) -> int:

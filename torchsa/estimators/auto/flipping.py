@@ -8,11 +8,14 @@ from torch import Tensor
 
 from torchsa.estimators.auto.explanation import JOINED, Row
 from torchsa.estimators.auto.joining import Joining
-from torchsa.estimators.methods.flips import Chosen, Crossings, Margins
+from torchsa.estimators.auto.spreads import label_of
+from torchsa.estimators.methods import bends
+from torchsa.estimators.methods.flips import Chosen, Crossings, Margins, taken
 from torchsa.estimators.methods.spread import Spread
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
-from torchsa.simulation.crossings import Flips, JumpFlipper, JumpSite
+from torchsa.estimators.surrogate import ContrastTerms
+from torchsa.simulation.crossings import Flips, JumpFlipper, JumpKey, JumpSite
 
 # Draws are numbered from 1, so the changes of all the jumps go under this number.
 _JUMPS = 0
@@ -31,21 +34,39 @@ class Flipping:
         joining: Joining | None,
     ) -> None:
         self._joining = joining
+        self._order: np.ndarray | slice = slice(None)  # That of the flips' terms.
         self._sites, self._margins, self._spread, self._chosen = sites, margins, spread, chosen
         self._axes = {site.key: site.axis for site in sites}
         atoms = zip(sites, spread.atom[margins.starts[:-1]].tolist())
         self._atoms = {site.key: atom for site, atom in atoms if not np.isnan(atom)}
         self._tied = {sites[number].key[:2] for number in np.unique(margins.sites[chosen.tied])}
 
+    @property
+    def keys(self) -> set[JumpKey]:
+        """The sites whose margins have a density."""
+        scales = np.bincount(self._margins.traits.sites, self._spread.scale)
+        return {site.key for site, scale in zip(self._sites, scales) if scale > 0}
+
     def terms(self, first_slot: int) -> list[Term]:
-        cells, entries, weights, *_ = self._chosen
-        slots = np.arange(len(cells)) - cells.searchsorted(cells)
-        order = np.argsort(slots, kind="stable")
+        cells, entries, weights, slots, *_ = self._chosen
+        order = self._order = np.argsort(slots, kind="stable")
         items = [torch.from_numpy(part[order]) for part in (slots + first_slot, cells, entries)]
         edit = Edit(_JUMPS, None, *items) if len(order) else None
-        term = Term(first_order_only(weights)[torch.from_numpy(order)], items[1], edit, None)
+        term = Term(taken(first_order_only(weights), order), items[1], edit, None)
         after = first_slot + int(slots.max(initial=-1)) + 1
         return [term, self._joining.term(after)] if self._joining else [term]
+
+    def unbent(
+        self, costs: Tensor, replayed: Tensor, terms: ContrastTerms, share: float, sums: bends.Sums
+    ) -> tuple[ContrastTerms, bends.Sums]:
+        """The call's terms, corrected for the kinks that these flips and the earlier ones show."""
+        entries, distances = self._chosen.entries[self._order], self._chosen.distances[self._order]
+        if np.isnan(distances).all():
+            return terms, sums
+        end = len(terms.weights) - (int(self._joining.counts.clip(0).sum()) if self._joining else 0)
+        labels, numbers = np.unique([label_of(s.key) for s in self._sites], return_inverse=True)
+        own = bends.Measured(end - len(entries), numbers[self._margins.sites][entries], distances)
+        return bends.corrected(terms, costs, replayed, own, labels.tolist(), share, sums)
 
     def flipper(self, cells: tuple[int, ...], changes: Changes) -> JumpFlipper:
         """What crosses the jumps of one stacked run."""
@@ -81,18 +102,15 @@ class Flipping:
     def rows(self) -> list[Row]:
         margins, count = self._margins, len(self._sites)
         flips = np.bincount(margins.sites[self._chosen.entries], minlength=count)
-        scales = self._spread.scale.reshape(margins.examples, -1).max(0)
-        is_random = np.bincount(margins.sites, scales, minlength=count) > 0
+        dense = self.keys
         moves = self._joining.counts if self._joining else np.full(count, -1)
         replays = (flips + np.maximum(moves, 0)) / len(margins.graph)
         return [
             Row(
                 site.key.operation,
                 site.key.line,
-                *(JOINED if is_joined else _FLIPPED if has_density else _LEFT),
+                *(JOINED if is_joined else _FLIPPED if site.key in dense else _LEFT),
                 replays=share,
             )
-            for site, share, has_density, is_joined in zip(
-                self._sites, replays.tolist(), is_random, moves >= 0
-            )
+            for site, share, is_joined in zip(self._sites, replays.tolist(), moves >= 0)
         ]

@@ -11,9 +11,11 @@ from torchsa.estimators.methods.spread import Spread, Traits, spread_of
 from torchsa.simulation.crossings import JumpKey, JumpSite
 
 # By line and operation, for each visit: the fields of a `Spread`, stacked. It is checkpointed.
-# What is known of the margins' atoms goes under `STEPS`.
+# What is known of the margins' atoms goes under `STEPS`, how far each rounding's argument has gone
+# under `REACH`, and the last margins of small minibatches under `EXAMPLES`.
 Spreads = dict[str, Any]
-STEPS = "steps"
+STEPS, REACH, EXAMPLES = "steps", "reach", "examples"
+BENDS = "bends"  # What the flips have shown of kinks in their changes of cost.
 # A loop's late visit that fewer rows reached says less than the visit before it.
 _LEAST_ROWS = 8
 
@@ -64,6 +66,25 @@ def recalled(spreads: Spreads, sites: list[JumpSite], examples: int) -> tuple[Sp
             part, is_known = np.zeros((4, site.margin.shape[1])), False
         parts.append(part)
     return Spread(*np.tile(np.hstack(parts), examples)), is_known
+
+
+def widened(spreads: Spreads, sites: list[JumpSite], margins: Margins) -> Spreads:
+    """With the positions of these roundings inside their lines' reach."""
+    if margins.positions is margins.values:
+        return spreads
+    table, reach = margins.positions.reshape(len(margins.graph), -1), dict(spreads.get(REACH, {}))
+    ends = (way.reduceat(way.reduce(table), margins.starts[:-1]) for way in (np.fmin, np.fmax))
+    for site, low, high in zip(sites, *(end.tolist() for end in ends)):
+        if site.spacing < np.inf:
+            known = reach.get(label_of(site.key), [np.inf, -np.inf])
+            reach[label_of(site.key)] = [min(known[0], low), max(known[1], high)]
+    return spreads | {REACH: reach}
+
+
+def reach_of(spreads: Spreads, sites: list[JumpSite]) -> np.ndarray:
+    """The lowest and the highest position of each site so far. Only a rounding's are kept."""
+    reach = spreads.get(REACH, {})
+    return np.array([reach.get(label_of(site.key), (-np.inf, np.inf)) for site in sites]).T
 
 
 @functools.lru_cache(maxsize=2**16)  # Each call asks for each of its sites several times.

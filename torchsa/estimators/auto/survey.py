@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchsa.core.ranks import world_size
+from torchsa.core.statistics import smoothing_share
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import spreads
+from torchsa.estimators.auto.examples import Examples
 from torchsa.estimators.auto.explanation import Row
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.auto.joining import Joining
@@ -56,6 +59,7 @@ class Plan(NamedTuple):
     flipping: Flipping | None
     roundings: Roundings | None
     has_steps: bool
+    is_over_examples: bool = False
 
     def rows(self) -> list[Row]:
         return [row for part in (self.flipping, self.roundings) if part for row in part.rows()]
@@ -110,14 +114,33 @@ class Survey:
                     flipping, moves = self._joined(margins, spread, share, is_backward, most, rng)
                     has_steps |= moves > 0
                 yield Plan(flipping, roundings, has_steps)
+        # The doors' parts are fixed, as products are. In the user's loop they are a minibatch.
+        if sites and call.batch and not call.is_paired:
+            examples = Examples(sites, margins, spread)
+            if examples.columns.any():
+                yield self._over_examples(examples, margins, share, most)
+                return
         flipping = None
         if sites:
             is_plain = self._seen is not None and self._seen.is_sure
-            chosen = flips.choose(margins, spread, share, most, self._rng(), is_plain=is_plain)
+            rng, reach = self._rng(), spreads.reach_of(self._spreads, sites)
+            chosen = flips.choose(margins, spread, share, most, rng, reach, is_plain=is_plain)
             if self._seen is not None and not is_plain:
                 self._seen.add(spread, chosen.is_plain, call.replications)
             flipping = Flipping(sites, margins, spread, chosen, None)
         yield Plan(flipping, None, False)
+
+    def _over_examples(
+        self, examples: Examples, margins: flips.Margins, share: float, most: int
+    ) -> Plan:
+        call, rng, reach = self._call, self._rng(), spreads.reach_of(self._spreads, self._sites)
+        kept = examples.measure(self._spreads.get(spreads.EXAMPLES))
+        call.notes["_spreads"] = self._spreads | {spreads.EXAMPLES: kept}
+        chosen = flips.choose(margins, examples.noisy, share, most, rng, reach)
+        share = smoothing_share(call.step * margins.examples * world_size(), is_even=False)
+        chosen = examples.added_to(chosen, share, most, rng, reach)
+        flipping = Flipping(self._sites, margins, examples.spread, chosen, None)
+        return Plan(flipping, None, has_steps=False, is_over_examples=True)
 
     def _rng(self) -> "np.random.Generator":
         return np.random.default_rng(derive_seed(self._call.key, "flips"))
@@ -134,7 +157,8 @@ class Survey:
         """The flips of the margins with a density and the moves of the others, and their count."""
         steps, joining, moves = self._known.steps(self._sites, margins), None, 0
         dense = spread._replace(scale=np.where(steps.gap > 0, 0, spread.scale))
-        chosen = flips.choose(margins, dense, share, most, rng, _RESAMPLED_REPEATS)
+        reach = spreads.reach_of(self._spreads, self._sites)
+        chosen = flips.choose(margins, dense, share, most, rng, reach, _RESAMPLED_REPEATS)
         if steps.gap.any():
             scale = np.minimum(steps.scale, np.where(spread.scale > 0, spread.scale, np.inf))
             smooth = np.minimum(share * scale, np.where(spread.scale > 0, spread.widest, np.inf))
@@ -146,6 +170,7 @@ class Survey:
     def _measure(self, margins: flips.Margins) -> Spread:
         """The margins' spreads, and on the way their atoms."""
         call, sites, runs = self._call, self._sites, []
+        self._spreads = call.notes["_spreads"] = spreads.widened(self._spreads, sites, margins)
         if self._seen is not None and self._seen.spread and self._seen.is_enough:
             return self._seen.spread
         if call.replications >= flips.LEAST_ROWS:
@@ -170,6 +195,8 @@ class Survey:
         rows = self._call.replications
         for stream in range(1, math.ceil(flips.LEAST_ROWS / rows)):
             sites = self._rerun(stream, rows)
+            if any(site.spacing < np.inf for site in sites):
+                self._spreads = spreads.widened(self._spreads, sites, flips.Margins(sites, rows))
             yield [s._replace(margin=s.margin.detach()) for s in sites]
 
     def find_shared(
@@ -179,13 +206,13 @@ class Survey:
         shapes = dict(self._known.shared)
         unknown = {spreads.label_of(s.key) for s in recorder.sites} - shapes.keys()
         if unknown:
-            other: dict[JumpKey, tuple[int, ...]] = {}
+            other: dict[JumpKey, Tensor] = {}
             with suppress(Exception):  # It may take only the rows that it was given.
-                other = rerun(1, 3 if self._call.replications == 2 else 2).shapes
+                other = rerun(1, 3 if self._call.replications == 2 else 2).margins
             shapes |= {label: [] for label in unknown}
             for site in recorder.sites:
                 label, shape = spreads.label_of(site.key), list(site.shape)
-                if label in unknown and other.get(site.key) == site.shape:
+                if label in unknown and site.key in other and other[site.key].shape == site.shape:
                     shapes[label] += [shape] * (shape not in shapes[label])
             self._known = replace(self._known, shared=shapes)
         self._sites, self._shared = [], list(recorder.shared)

@@ -13,7 +13,7 @@ from torchsa.estimators.auto import spreads
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.auto.survey import Plan, Survey
 from torchsa.estimators.call import Call
-from torchsa.estimators.methods import flips
+from torchsa.estimators.methods import edges, flips
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.simulation.crossings import JumpSite
 from torchsa.simulation.tape.program import Pass, Ties
@@ -93,7 +93,11 @@ class TapedCall:
         cells, entries, scales = cells[picked], entries[picked], torch.from_numpy(chances[picked])
         places = sites[cells % len(sites), entries]
         costs = self._run.flipped(cells, places, others[cells, entries], len(sites))[0]
-        yield Flipped(cells, flips.entries_of(weights, cells, entries) / scales.to(weights), costs)
+        found = flips.entries_of(weights, cells, entries) / scales.to(weights)
+        is_sound = torch.from_numpy(np.isfinite(costs).all(1))
+        if not (is_sound.all() or edges.moves(found[~is_sound])):  # They can never be drawn.
+            cells, found, costs = cells[is_sound.numpy()], found[is_sound], costs[is_sound.numpy()]
+        yield Flipped(cells, found, costs)
 
     def _crossings(self, flipping: Flipping) -> Iterator[Flipped]:
         examples, count = self._tape.examples, len(self._tape.columns)

@@ -1,1 +1,1 @@
-"""The checks that every estimator makes, so that a gradient is right or the user is told."""
+"""The checks that every estimator makes, so that a gradient is right or refused."""

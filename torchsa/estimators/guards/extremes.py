@@ -19,7 +19,7 @@ _STEEP = 1e4
 
 
 def doubts(trace: Trace) -> Iterator[tuple[Line, str]]:
-    """Warnings for the run's draws. It refuses those whose derivative overflows."""
+    """Why the run's draws give a biased gradient. It refuses a derivative that overflows."""
     for step in trace.steps:
         _check_range(step)
         if step.drawn.doubt:

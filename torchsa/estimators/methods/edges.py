@@ -1,9 +1,11 @@
 """Entries of a discrete draw at the edge of their parameter's range, such as a rate of 0.
 
 There some value has no chance, but a slope. It is never drawn, so a score cannot weigh its cost.
-Those entries are replayed instead, and the others keep their score.
+Those entries are replayed instead, and the others keep their score. But a value that no
+parameter can give a chance has no term, and no replay may draw it: the model need not allow for it.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,11 +14,11 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsa.core.costs import summed_by_cell
-from torchsa.core.graphs import slopes
+from torchsa.core.graphs import leaves, slopes
 from torchsa.core.torch_internals import categorical_of
 from torchsa.estimators.methods import measure_valued
 from torchsa.simulation import laws
-from torchsa.simulation.trace import Change, Contrast, Drawn, Places, Site
+from torchsa.simulation.trace import Change, Contrast, Drawn, Places, Site, Trace
 
 
 class Edge:
@@ -62,10 +64,58 @@ def find(site: Site) -> partial[Edge] | None:
 
 def any_moves(edges: list[Edge]) -> bool:
     """Whether a parameter can take one off its edge. None frees a masked choice, for one."""
-    found = torch.cat([edge.parameters.cpu() for edge in edges])
+    return moves(torch.cat([edge.parameters.cpu() for edge in edges]))
+
+
+def moves(values: Tensor) -> bool:
+    """Whether any entry of a vector has a slope."""
     # Uneven, so that the slopes of chances that add up to 1 do not cancel.
-    weights = torch.linspace(1, 2, len(found), dtype=found.dtype, device="cpu")
-    return any(slope.nan_to_num(0).any() for slope in slopes(found, weights=weights))
+    return any(slope.nan_to_num(0).any() for slope in slopes(values, weights=_uneven(values)))
+
+
+def rule_out(trace: Trace) -> None:
+    """Leave an entry as it was drawn, in each replay whose weight is 0 and has no slope."""
+    weights = [contrast.weight for _, contrast in trace.contrasts()]
+    if not weights:
+        return
+    joined = torch.cat([weight.reshape(-1).to(weights[0].device) for weight in weights])
+    if (is_stuck := _stuck(joined)) is None:
+        return
+    tables = iter(is_stuck.cpu().split([weight.numel() for weight in weights]))
+    for place, step in enumerate(trace.steps):
+        contrasts = tuple(_without(term, next(tables)) for term in step.drawn.contrasts)
+        trace.steps[place] = step._replace(drawn=step.drawn._replace(contrasts=contrasts))
+
+
+def _without(contrast: Contrast, is_stuck: Tensor) -> Contrast:
+    weight, *changes = contrast
+    is_stuck = is_stuck.view(weight.shape)
+    columns = (~is_stuck).any(0).nonzero()[:, 0]
+    columns = columns if len(columns) else columns.new_zeros(1)  # The cost still needs a graph.
+    kept = (c and partial(_among, columns, partial(_except, is_stuck, c)) for c in changes)
+    return Contrast(weight[:, columns], *kept)
+
+
+def _stuck(weights: Tensor) -> Tensor | None:
+    """Which are 0 and have no slope, if any are known to be."""
+    is_zero = weights == 0
+    if not is_zero.any():
+        return None
+    if not moves(weights[is_zero]):
+        return is_zero
+    # Two backward passes give each entry's slope along one direction. Not every operation allows
+    # the second, or says that it does not, so a first one confirms it.
+    with suppress(RuntimeError):
+        probe = torch.zeros_like(weights, requires_grad=True)
+        found = torch.autograd.grad(weights, leaves(weights), probe, create_graph=True)
+        total = torch.cat([slope.reshape(-1).to(probe) for slope in found])
+        is_zero &= slopes(total, [probe], _uneven(total))[0] == 0
+        return None if moves(weights[is_zero]) else is_zero
+    return None
+
+
+def _uneven(like: Tensor) -> Tensor:
+    return torch.linspace(1, 2, len(like), dtype=like.dtype, device=like.device)
 
 
 _FAMILIES = frozenset({td.Poisson, td.Bernoulli, td.Binomial, td.Geometric, td.Categorical})
@@ -73,3 +123,8 @@ _FAMILIES = frozenset({td.Poisson, td.Bernoulli, td.Binomial, td.Geometric, td.C
 
 def _among(columns: Tensor, change: Change, site: Site, drawn: Drawn, places: Places) -> Drawn:
     return change(site, drawn, places._replace(entries=columns[places.entries]))
+
+
+def _except(is_stuck: Tensor, change: Change, site: Site, drawn: Drawn, places: Places) -> Drawn:
+    is_kept = ~is_stuck[places.sources, places.entries]
+    return change(site, drawn, Places(*(part[is_kept] for part in places)))

@@ -60,9 +60,13 @@ def _table(law: Any, count: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if isinstance(law, td.Binomial):
         values = torch.arange(count, device=like.device).to(like)
         values = values.view(-1, *[1] * len(law.batch_shape))
-        logs = law.log_prob(values.minimum(law.total_count)).movedim(0, -1)
-        possible = (values <= law.total_count).movedim(0, -1)
-        return values.view(count, 1), logs.exp(), possible
+        trials, chance = law.total_count, law.probs
+        chances = law.log_prob(values.minimum(trials)).exp()
+        # At a chance of 0 or 1, only the certain count and its neighbour have a slope.
+        leak, away = trials * chance.where(chance == 0, 1 - chance), values - trials * chance
+        at_edge = (away == 0) * (1 - leak) + (away.abs() == 1) * leak
+        chances = at_edge.where((chance == 0) | (chance == 1), chances)
+        return values.view(count, 1), chances.movedim(0, -1), (values <= trials).movedim(0, -1)
     values = law.enumerate_support(expand=False)
     logs = law.log_prob(values).movedim(0, -1)
     # Their `log_prob` is clamped, and has no slope at a chance of 0.

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsa.core.devices import sent
 from torchsa.core.graphs import leaves, slopes
 from torchsa.core.statistics import ratio
-from torchsa.estimators.methods import kernels
+from torchsa.estimators.methods import grids, kernels
 from torchsa.estimators.methods.spread import Spread, Traits
 from torchsa.simulation.crossings import JumpSite
 
@@ -33,6 +34,7 @@ class Margins:
         graph: The margins, with a row for each cell and a column for each entry.
         sites: Each entry's site.
         starts: Each site's first entry.
+        lines: Each site's line.
         traits: What each column's operation says of it.
         roundings: How each column is rounded, if it is.
     """
@@ -46,6 +48,7 @@ class Margins:
         if any(site.spacing < np.inf for site in sites):
             self.positions = _as_array(torch.cat([s.position.to(device) for s in sites], 1), rows)
         self.sites, self.starts = np.repeat(range(len(sites)), counts), np.cumsum([0, *counts])
+        self.lines = [site.key.line for site in sites]
         self.examples = len(self.graph) // rows
         self.spacing, self.rounding, is_kinked, has_ties, self.roundings = (
             np.tile(np.array([getattr(site, name) for site in sites])[self.sites], self.examples)
@@ -56,19 +59,23 @@ class Margins:
 
 
 class Chosen(NamedTuple):
-    """The flips to replay, in the order of their cells and then their entries.
+    """The flips to replay. Those of one slot are in the order of their cells.
 
     Attributes:
         weights: What multiplies each one's change of cost, with the graph of its margin.
+        slots: The copy of the run in which each is made.
         tied: The entries that test a margin which another tests too.
         is_plain: Whether the rows showed no tie, no atom and no end of a range near a jump.
+        distances: Each one's margin in widths, or NaN unless its kernel is the smooth one.
     """
 
     cells: np.ndarray
     entries: np.ndarray
     weights: Tensor
+    slots: np.ndarray
     tied: np.ndarray
     is_plain: bool
+    distances: np.ndarray
 
 
 class Crossings(NamedTuple):
@@ -95,39 +102,61 @@ def choose(
     share: float,
     most: int,
     rng: "np.random.Generator",
+    reach: np.ndarray,
     repeats: int = 1,
     is_plain: bool = False,
+    gaps: np.ndarray | None = None,
 ) -> Chosen:
     """The flips of at most `most` jumps in each cell, for kernels of that share of the scale.
 
     A margin that comes more than `repeats` times, and more than rounding explains, has no term.
     If such margins are known to be plain, as in `Chosen`, it does not look again.
+    `reach` has the lowest and the highest position that each site is known to take.
+    `gaps` are those between the values of data, which are then joined.
     """
     values, widths = margins.values, kernels.widths_of(spread, share, margins.spacing)
+    grid = pitch = np.zeros(len(widths))
+    if not is_plain:
+        grid = grids.cells_of(margins, spread.scale) if gaps is None else gaps
+        widest = np.minimum(spread.widest, margins.spacing / 2)
+        widths, pitch = grids.fitted(widths, widest, grid, are_data=gaps is not None)
     with np.errstate(invalid="ignore"):
-        places = np.flatnonzero(np.abs(values) < widths.astype(values.dtype))
+        places = np.flatnonzero(np.abs(values) < (widths + pitch / 2).astype(values.dtype))
     near, columns = values.ravel()[places], places % values.shape[1]
-    if not (is_off := (near != 0) & (near != spread.atom[columns])).all():
+    is_off = (near != 0) & (near != spread.atom[columns])
+    if margins.positions is not values:
+        # A step beyond a clamp is never crossed, and one on it only by going onto the clamp.
+        steps = margins.positions.ravel()[places] - near
+        low, high = reach[:, margins.traits.sites[columns]]
+        is_on = (spread.atom[columns] == 0) & ((steps == low) | (steps == high))
+        is_off &= is_on | ((low < steps) & (steps < high))
+    if not is_off.all():
         places, near, columns = places[is_off], near[is_off], columns[is_off]
     widths, tied = widths[columns], np.zeros(0, dtype=int)
+    near = grids.middles(near, pitch[columns]) if pitch.any() else near
     on_step, is_kinked = ~np.isnan(spread.atom)[columns], (spread.is_kinked > 0)[columns]
     if not is_plain:
         usual = widths
         if len(values) >= LEAST_ROWS and len(places):
-            widths = _cut(margins, spread, places, widths, on_step | is_kinked, repeats)
+            widths = _cut(margins, spread, places, widths, on_step | is_kinked, repeats, grid)
         is_first, tied = _first_tests(margins, places)
         is_plain = not len(tied) and np.mean(np.append(widths != usual, 0)) <= _CHANCE_TIES
+        is_plain &= not pitch.any()
         kept = np.flatnonzero((np.abs(near) < widths) & is_first)
         places, near, widths = places[kept], near[kept], widths[kept]
         on_step, is_kinked = on_step[kept], is_kinked[kept]
-    kernel = kernels.weights_of(np.abs(near) / widths, on_step, is_kinked)
+    shares = pitch[places % len(pitch)] / widths if pitch.any() else None
+    kernel = kernels.weights_of(np.abs(near) / widths, on_step, is_kinked, shares)
+    distances = np.where(on_step | is_kinked, np.nan, near / widths)
     factors = -np.sign(near) * kernel / widths
     cells, entries = np.divmod(places, margins.graph.shape[1])
     if np.bincount(cells).max(initial=0) > most:
         picked, chances = systematic(cells, np.abs(kernel), most, rng)
         cells, entries, factors = cells[picked], entries[picked], factors[picked] / chances[picked]
-    found = entries_of(margins.graph, cells, entries)
-    return Chosen(cells, entries, found * torch.from_numpy(factors).to(found), tied, bool(is_plain))
+        distances = distances[picked]
+    weights = scaled(entries_of(margins.graph, cells, entries), factors)
+    slots = np.arange(len(cells)) - cells.searchsorted(cells)
+    return Chosen(cells, entries, weights, slots, tied, bool(is_plain), distances)
 
 
 # Fewer rows than this say too little about a margin's spread.
@@ -141,6 +170,7 @@ def _cut(
     widths: np.ndarray,
     is_one_sided: np.ndarray,
     repeats: int,
+    cells: np.ndarray,
 ) -> np.ndarray:
     """The widths at those places, cut at the end of a range, and to 0 on an atom."""
     columns, positions = places % margins.values.shape[1], margins.positions.ravel()[places]
@@ -149,7 +179,7 @@ def _cut(
         is_one_sided, widths, kernels.within_range(margins.positions, columns, steps, widths)
     )
     # Uniform levels in fp32 have a grid of their own.
-    grid = np.maximum(margins.rounding[columns] / spread.scale[columns], 2.0**-23)
+    grid = np.maximum(np.fmax(margins.rounding, cells)[columns] / spread.scale[columns], 2.0**-23)
     widths[kernels.atoms_among(columns, positions, len(margins.values) * grid, repeats)] = 0
     return widths
 
@@ -205,8 +235,15 @@ def systematic(
 
 
 def entries_of(table: Tensor, cells: np.ndarray, entries: np.ndarray) -> Tensor:
-    places = torch.from_numpy(cells * table.shape[1] + entries).to(table.device)
-    return table.view(-1).index_select(0, places)
+    return taken(table.view(-1), cells * table.shape[1] + entries)
+
+
+def taken(values: Tensor, places: np.ndarray) -> Tensor:
+    return values.index_select(0, sent(torch.from_numpy(places), values.device))
+
+
+def scaled(values: Tensor, factors: np.ndarray) -> Tensor:
+    return values * sent(torch.from_numpy(factors), values.device, values.dtype)
 
 
 def _as_array(table: Tensor, rows: int) -> np.ndarray:

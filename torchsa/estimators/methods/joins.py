@@ -9,7 +9,6 @@ a difference of slopes shows a curvature. A rounding is joined from one whole nu
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsa.estimators.methods import flips
@@ -90,7 +89,7 @@ def choose(
     picked, chances = flips.systematic(cells[items], np.abs(factors[items, ways]), most, rng)
     items, ways = items[picked], ways[picked]
     found = flips.entries_of(margins.graph, cells[items], entries[items])
-    weights = found * torch.from_numpy(factors[items, ways] / chances[picked]).to(found)
+    weights = flips.scaled(found, factors[items, ways] / chances[picked])
     return Joined(
         cells[items], entries[items], targets[items, ways], tolerances[items], weights, ties
     )

@@ -55,15 +55,27 @@ def atoms_among(
     )
 
 
-def weights_of(distances: np.ndarray, on_step: np.ndarray, is_kinked: np.ndarray) -> np.ndarray:
-    """The kernel at `distances` from the jump, in widths.
+def smooth(distances: np.ndarray) -> np.ndarray:
+    return 0.75 * (1 - distances**2)
+
+
+def one_sided(distances: np.ndarray) -> np.ndarray:
+    return (1 - distances**2) * (96 - 180 * distances) / 19
+
+
+def weights_of(
+    distances: np.ndarray, on_step: np.ndarray, is_kinked: np.ndarray, cells: np.ndarray | None
+) -> np.ndarray:
+    """The kernel at `distances` from the jump, or its mean over `cells` there, all in widths.
 
     Epanechnikov's serves where the density runs smoothly through zero. At a clamp or a kink it does
     not, and each side is extrapolated linearly to the jump. A row that moves onto a clamp sees its
     own side's part of the jump. One that crosses a kink sees all of it, and so counts for half.
     """
-    bump = 1 - distances**2
+    if cells is not None:  # Gauss's two points are exact for a cubic.
+        points = (distances + side * cells / 12**0.5 for side in (-1, 1))
+        return np.add(*(weights_of(at, on_step, is_kinked, None) for at in points)) / 2
     if not (on_step.any() or is_kinked.any()):
-        return 0.75 * bump
-    one_sided = bump * (96 - 180 * distances) / 19
-    return np.where(on_step, one_sided, np.where(is_kinked, one_sided / 2, 0.75 * bump))
+        return smooth(distances)
+    sided = one_sided(distances)
+    return np.where(on_step, sided, np.where(is_kinked, sided / 2, smooth(distances)))

@@ -1,7 +1,8 @@
 """Each family's derivative as a difference of two laws: ∂f/∂θ = factor · (f⁺ - f⁻).
 
 A rule takes a distribution and a draw from it, and yields `(parameter, factor, plus, minus)`:
-draws from f⁺ and f⁻, coupled to the given draw, with `None` for that draw itself.
+draws from f⁺ and f⁻, coupled to the given draw, with `None` for that draw itself. A discrete
+law's `parameter` is 0 where the other outcome has no chance, which is how `edges` knows of that.
 """
 
 import math
@@ -55,20 +56,19 @@ def _poisson(dist: td.Poisson, draw: Tensor) -> Iterator[Term]:
 
 
 def _bernoulli(dist: td.Bernoulli, draw: Tensor) -> Iterator[Term]:
-    yield dist.probs, 1 - 2 * draw, 1 - draw, None
+    yield draw + (1 - 2 * draw) * dist.probs, 1.0, 1 - draw, None
 
 
 def _binomial(dist: td.Binomial, draw: Tensor) -> Iterator[Term]:
     # Flip one trial, picked at random.
-    flip = (1 - 2 * (torch.rand_like(draw) * dist.total_count < draw).to(draw)) * (
-        dist.total_count > 0
-    )
-    yield dist.probs, dist.total_count * flip, draw + flip, None
+    won = (torch.rand_like(draw) * dist.total_count < draw).to(draw)
+    flip = (1 - 2 * won) * (dist.total_count > 0)
+    yield won + flip * dist.probs, dist.total_count, draw + flip, None
 
 
 def _geometric(dist: td.Geometric, draw: Tensor) -> Iterator[Term]:
     another = (_exponential_like(draw) / -(-dist.probs).log1p()).floor()
-    yield dist.probs, 1 / dist.probs, None, draw + another + 1
+    yield 1 - dist.probs, 1 / dist.probs, draw + another + 1, None
 
 
 def _categorical(dist: td.Categorical, draw: Tensor) -> Iterator[Term]:

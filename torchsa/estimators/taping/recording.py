@@ -7,6 +7,7 @@ from torch import distributions as td
 
 from torchsa.core.tensors import as_tensor
 from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.methods import pathwise
 from torchsa.estimators.methods.weak_derivatives import RULES
 from torchsa.simulation import laws
 from torchsa.simulation.noise import Noise
@@ -38,6 +39,9 @@ class Recording:
         if not site.is_stock:
             raise self.recorder.refuse(f"draws from a {laws.name_of(site.law)} of its own")
         value = noise.rsample(site.law, site.shape)
+        if value.requires_grad:
+            with self.recorder.paused():  # No guard may ever see this draw in torch.
+                pathwise.check_extremes(site)
         how = ("measure_valued", "it is discrete") if site.moves else ("none", _UNMOVED)
         how = ("pathwise", "the draw moves smoothly") if value.requires_grad else how
         self.rows.append(Row(site.name or laws.name_of(site.law), site.line, *how))

@@ -81,7 +81,7 @@ def fixed_tensors(law: td.Distribution) -> Iterator[Tensor]:
 def standard_law(kind: type, tensors: list[Tensor]) -> td.Distribution:
     """A family in `AHEAD` with those tensors, at a location of 0 and a scale of 1."""
     rate = [torch.ones_like(tensors[0])] if kind is td.Gamma else []
-    return kind(*tensors, *rate, validate_args=False)
+    return laws.prepared(kind(*tensors, *rate, validate_args=False))
 
 
 def rescaled(law: Any, standard: Tensor) -> Tensor:

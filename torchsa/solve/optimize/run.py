@@ -196,7 +196,8 @@ class Run(Checkpointed):
         spent, changes = self.vetting.step(schedule, point)
         with uninterrupted():
             vars(self.vetting).update(changes)
-            schedule.spent += spent
+            # It is no work of the search's, whose calls would grow too soon.
+            schedule.spent, schedule.begun = schedule.spent + spent, schedule.begun + spent
             if self.vetting.widths is not None:
                 self._model.take_differences(self.vetting.widths)
             if is_new := bool(self.vetting.switched) and not was_switched:

@@ -41,7 +41,7 @@ class Schedule(Checkpointed):
 
     Attributes:
         spent: The replications run so far.
-        begun: Those when the present search began.
+        begun: Those that are not the present search's.
         price: Those that a call runs for each of its own, with its replays.
         checked_price: The same for a call that runs the guards too.
     """

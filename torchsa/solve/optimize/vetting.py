@@ -80,7 +80,7 @@ class Vetting(Checkpointed):
         if not (gradients := first_gradients(gauge, point, rows)):
             return ""
         may_prefer = self._may_prefer and len(point) <= MOST_DIFFERENCED
-        check = SlopeCheck(gauge, point, gradients, rows, price)
+        check = SlopeCheck(gauge, point, gradients, rows, price, joins_steps=True)
         ruling = check.ruling(_SHARE * work, most - FIRST_CALLS * rows * price, may_prefer)
         size, name = len(point), type(simulating_part(gauge.estimator)).__name__
         least = schedule.least_work(2 * size) + 2 * size * WIDTH_CALLS * gauge.granted(0)

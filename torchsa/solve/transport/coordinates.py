@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.lines import users_line
 from torchsa.solve.transport.labels import Labels, Match, by_position, match
 from torchsa.solve.transport.tables import Table, as_table
 
@@ -32,7 +31,6 @@ class Coordinates:
         # The names that each argument gave to the columns, in the order in use.
         self._layouts: dict[str, Labels] = {}
         self._longitude_first = ""  # The first argument that had it so.
-        self._told: set[str] = set()
         self.sites = self.read("sites", sites, remember=True)
         self._dimension = self.sites.values.shape[1]
 
@@ -40,9 +38,8 @@ class Coordinates:
         """A row for each point. With `remember`, later points may use these names of columns."""
         table = self._shaped(name, value)
         order, doubt = self._order(name, table)
-        if doubt and doubt not in self._told:  # A sampler is read for every batch.
-            self._told.add(doubt)
-            users_line().warn(doubt)
+        if doubt:
+            raise ValueError(doubt)
         if order is not None and table.columns:
             columns = Labels([table.columns.names[place] for place in order])
             table = Table(table.values[:, order], table.rows, columns)
@@ -94,7 +91,7 @@ class Coordinates:
             return found._replace(
                 doubt=found.doubt
                 or f"The columns of {name}, {columns}, are in another order than the sites'. Your "
-                "cost gets both in the sites' order. Give them so, or pass arrays to keep theirs."
+                "cost may expect either. Give both the same order, or pass arrays to keep theirs."
             )
         return found
 
@@ -125,24 +122,23 @@ class Coordinates:
             if name == "sites":
                 self._longitude_first = name
             elif name != "points" and not self._first_named():
-                self._longitude_first = name
-                return Match(swap, _unnamed_beside("sites", name))
+                return Match(doubt=_unnamed_beside("sites", name))
             return Match(swap)
         if self._longitude_first and meanings == [0, 1]:
             return Match(doubt=_unnamed_beside(name, self._longitude_first))
         earlier = [set(_meanings(layout).names) for layout in self._layouts.values()]
         if meanings == ["x", "y"] and set(meanings) not in earlier:
             return Match(
-                doubt=f"The columns of {name}, {columns}, are read as latitude and longitude, but "
-                "on a map x is usually the longitude. Name them 'lat' and 'lon'."
+                doubt=f"The columns of {name}, {columns}, would be read as latitude and longitude, "
+                "but on a map x is usually the longitude. Name them 'lat' and 'lon'."
             )
         return None
 
 
 def _unnamed_beside(name: str, other: str) -> str:
     return (
-        f"The columns of {name} have no names and are read as latitude, then longitude, but those "
-        f"of {other} have the longitude first. Name them too, or put the latitude first in both."
+        f"The columns of {name} have no names, which puts the latitude first, but those of "
+        f"{other} have the longitude first. Name them too, or put the latitude first in both."
     )
 
 

@@ -24,7 +24,7 @@ class Labels(NamedTuple):
 
 
 class Match(NamedTuple):
-    """The `order` to take the given entries in, if not their own, and what to warn of."""
+    """The `order` to take the given entries in, if not their own, or why that is a guess."""
 
     order: np.ndarray | None = None
     doubt: str = ""
@@ -34,8 +34,8 @@ def match(name: str, given: Labels | None, owner: str, wanted: Labels | None, co
     """Pair the entries of the argument `name` with the `count` entries of `owner`.
 
     Labels decide wherever both sides have the same ones, and positions decide where one side has
-    none. Any other pairing is a guess, which comes with a doubt, or is refused if a label
-    contradicts it. Lengths that differ without labels are the caller's to refuse.
+    none. Any other pairing is a guess, which is refused at once if a label contradicts it. A doubt,
+    and lengths that differ without labels, are the caller's to refuse.
     """
     if given is None or (wanted is not None and given.names == wanted.names):
         return Match()
@@ -50,13 +50,10 @@ def match(name: str, given: Labels | None, owner: str, wanted: Labels | None, co
         return Match(order)
     if have_same and given.names != theirs.names:
         # Shuffled row numbers may be labels, or only be left over from a sort.
-        by_label = wanted is not None and not given.are_default
         return Match(
-            order if by_label else None,
-            f"The labels of {name}, {given}, are those of {owner}, {theirs}, in another order, but "
-            f"0, 1, 2 and so on may be mere positions. They are paired by "
-            f"{'label' if by_label else 'position'}. To choose, give both the same labels in the "
-            "same order, or pass arrays.",
+            doubt=f"The labels of {name}, {given}, are those of {owner}, {theirs}, in another "
+            "order, but 0, 1, 2 and so on may be mere positions. Give both the same labels in the "
+            "same order, or pass arrays to pair them by position."
         )
     if given.are_default or (wanted is None and not given.are_keys):
         return Match()
@@ -75,10 +72,10 @@ def match(name: str, given: Labels | None, owner: str, wanted: Labels | None, co
 
 
 def by_position(name: str, given: Labels, owner: str, wanted: Labels) -> Match:
-    """The guess for labels that are not the same."""
+    """The doubt about labels that are not the same."""
     return Match(
-        doubt=f"The labels of {name}, {given}, are not those of {owner}, {wanted}, so they are "
-        "paired by position. Give both the same labels, or pass an array if that order is right."
+        doubt=f"The labels of {name}, {given}, are not those of {owner}, {wanted}, so their "
+        "pairing is a guess. Give both the same labels, or pass an array if that order is right."
     )
 
 

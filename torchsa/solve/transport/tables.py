@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsa.core.arrays import as_array, refuse_entries
-from torchsa.core.lines import users_line
 from torchsa.solve.transport.labels import Labels, match
 
 
@@ -58,7 +57,7 @@ def as_amounts(name: str, value: Any, owner: str, count: int, labels: Labels | N
         )
     refuse_entries(name, amounts, amounts < 0, "Use numbers >= 0.")
     if doubt and np.ptp(amounts):  # Equal amounts are right in any order.
-        users_line().warn(doubt)
+        raise ValueError(doubt)
     return amounts if order is None else amounts[order]
 
 
@@ -82,14 +81,12 @@ def _labels(index: Any) -> Labels:
 def _from_records(name: str, records: Any) -> Table:
     """Rows that each carry labels of their own, in the order of the first one's."""
     first, rows = _row_labels(records[0]), []
-    doubts: list[str] = []
     for place, record in enumerate(records):
         row = list(record.values()) if isinstance(record, Mapping) else record
         if first and (labels := _row_labels(record)) != first:
             order, doubt = match(f"{name}[{place}]", labels, f"{name}[0]", first, len(first.names))
+            if doubt:
+                raise ValueError(doubt)
             row = row if order is None else as_array(name, row)[order]
-            doubts += [doubt] if doubt else []
         rows.append(row)
-    if doubts:
-        users_line().warn(doubts[0])
     return Table(as_array(name, rows), None, first)

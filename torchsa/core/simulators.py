@@ -18,10 +18,10 @@ Pending = list[Callable[[], Any]]
 
 
 class Simulator:
-    """`fun(x, rng)`, `fun(x, *, rng)` or `fun(x)`."""
+    """`fun(x, rng)`, `fun(x, *, rng)` or `fun(x)`, where `given` makes x of a search's vector."""
 
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self.fun, arguments = fun, required_arguments("fun", fun)
+    def __init__(self, fun: Callable[..., Any], given: Callable[[Any], Any] = np.copy) -> None:
+        self.fun, self.given, arguments = fun, given, required_arguments("fun", fun)
         if arguments > 2:
             raise TypeError(
                 f"Invalid fun with {arguments} required arguments. Use fun(x, rng) or fun(x), and "
@@ -57,7 +57,7 @@ class Simulator:
             fun, rng_from = _taking_a_seed(fun, self._by_name), int
         try:
             for point, seed in runs:
-                arguments: list[Any] = [point.copy()]
+                arguments: list[Any] = [self.given(point)]
                 # Dask takes calls with equal arguments for one call, unless it is told otherwise.
                 keywords: dict[str, Any] = {"pure": False} if is_dask else {}
                 if self._by_place:
@@ -67,7 +67,7 @@ class Simulator:
                 if executor is None:
                     pending.append(partial(fun, *arguments, **keywords))
                 else:
-                    with naming_the_run(point, seed):
+                    with naming_the_run(arguments[0], seed):
                         futures.append(executor.submit(fun, *arguments, **keywords))
                     pending.append(futures[-1].result)
             yield pending
@@ -94,19 +94,21 @@ def check_executor(executor: Executor | None) -> Executor | None:
 
 
 @contextmanager
-def naming_the_run(point: np.ndarray, seed: int) -> Iterator[None]:
+def naming_the_run(point: Any, seed: int) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         raise failure(point, seed, error) from error
 
 
-def failure(point: np.ndarray, seed: int, error: Exception) -> SimulationError:
+def failure(point: Any, seed: int, error: Exception) -> SimulationError:
     """An error that says how to repeat the run that raised `error`."""
-    shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
+    shown: Any = f"{point!r:.1000}"
+    if isinstance(point, np.ndarray):
+        shown = point.tolist() if point.size <= 50 else np.array2string(point, threshold=50)
     cure = f"To repeat it, call fun(x, numpy.random.default_rng({seed}))."
     if isinstance(error, TypeError):
-        cure = f"Its arguments are one array, and a NumPy Generator. {cure}"
+        cure = f"Its arguments are one array or dict, and a NumPy Generator. {cure}"
     if isinstance(error, BrokenExecutor):
         cure = "A worker died in this run or one beside it. Go on with a new pool as executor."
     return SimulationError(f"The simulator failed at x={shown} with seed={seed}: {error!r}. {cure}")

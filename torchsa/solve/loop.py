@@ -133,11 +133,11 @@ class _Evaluations:
         runs = [(call.point, call.seed) for call in calls]
         values = np.empty((len(runs), self._returns.count))
         with self._simulator.submitted(runs, self._executor) as pending:
-            for row, (run, wait) in enumerate(zip(runs, pending)):
+            for row, ((point, seed), wait) in enumerate(zip(runs, pending)):
                 try:
                     returned = wait()
                 except Exception as error:
-                    raise failure(*run, error) from error
+                    raise failure(self._simulator.given(point), seed, error) from error
                 count()
                 values[row] = _checked(returned, self._returns)
         return values

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchsa.core.checkpoints import from_bytes, is_machine_fault
 from torchsa.core.lines import users_line
 from torchsa.core.ranks import from_rank_zero, rank
 
@@ -26,7 +27,9 @@ class CheckpointFile:
         self.path = Path(path)
         if self.path.is_dir():
             raise ValueError(f"Invalid checkpoint={path!r}, a directory. Name a file in it.")
-        self._partial = self.path.with_name(f"{self.path.name}.partial")
+        # A link's target is replaced, and not the link, since it may be the disk that lasts.
+        self._target = Path(os.path.realpath(path))
+        self._partial = self._target.with_name(f"{self._target.name}.partial")
         self._due = -math.inf
 
     def read(self, on_every_rank: bool = False) -> Any:
@@ -39,8 +42,16 @@ class CheckpointFile:
         if content is None:
             return None
         try:
-            return torch.load(io.BytesIO(content), weights_only=True, map_location="cpu")
+            if isinstance(content, OSError):
+                raise content
+            return from_bytes(content)
         except Exception as error:
+            if is_machine_fault(error):
+                error.add_note(
+                    f"Cannot read checkpoint={str(self.path)!r} just now. It is left as it is, so "
+                    "mend the cause and try again."
+                )
+                raise
             raise ValueError(
                 f"Invalid checkpoint={str(self.path)!r}, which is damaged or is another kind of "
                 "file. Name another path, or delete it to start afresh."
@@ -49,7 +60,7 @@ class CheckpointFile:
     def check_writable(self) -> None:
         """Raise for a wrong path now, while no work is at stake."""
         if not rank():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._target.parent.mkdir(parents=True, exist_ok=True)
             self._partial.touch()
             self._partial.unlink()
 
@@ -58,19 +69,25 @@ class CheckpointFile:
         if rank() or (only_if_due and start < self._due):
             return
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._target.parent.mkdir(parents=True, exist_ok=True)
             content = io.BytesIO()  # Torch's own writer hides a full disk in a RuntimeError.
             torch.save(state(), content)
             with self._partial.open("wb") as file:
                 file.write(content.getbuffer())
                 file.flush()
                 os.fsync(file.fileno())
-            self._partial.replace(self.path)
+            self._partial.replace(self._target)
         except OSError as error:
             users_line().warn(
                 f"Cannot save {str(self.path)!r}, so the run goes on unsaved: {error}"
             )
         self._due = start + (time.monotonic() - start) / _TIME_SHARE
 
-    def _content(self) -> bytes | None:
-        return self.path.read_bytes() if self.path.exists() else None
+    def _content(self) -> bytes | OSError | None:
+        """An error is returned, so that every rank raises it, and none waits for ever."""
+        try:
+            return self._target.read_bytes()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            return error

@@ -59,13 +59,25 @@ def unpack(packed: Tensor) -> dict[str, Any]:
     try:
         content = packed.cpu().numpy().tobytes()
         length = int.from_bytes(content[:_HEADER_BYTES], "little")
-        stream = io.BytesIO(content[_HEADER_BYTES : _HEADER_BYTES + length])
-        return dict(decode(torch.load(stream, weights_only=True, map_location="cpu")))
+        return dict(decode(from_bytes(content[_HEADER_BYTES : _HEADER_BYTES + length])))
     except Exception as error:
+        if is_machine_fault(error):
+            raise
         raise ValueError(
             "The checkpoint's estimator state is damaged. It must stay the uint8 tensor that was "
             "saved; delete its '_extra_state' entries to start the estimator afresh."
         ) from error
+
+
+def from_bytes(content: bytes) -> Any:
+    """What `torch.save` wrote. Bytes cannot be mapped, whatever torch is set to do with files."""
+    return torch.load(io.BytesIO(content), weights_only=True, map_location="cpu", mmap=False)
+
+
+def is_machine_fault(error: Exception) -> bool:
+    """Whether a load failed for want of a disk or of memory, which says nothing of the state."""
+    is_short_of_memory = "DefaultCPUAllocator" in str(error)  # Torch gives this one no class.
+    return is_short_of_memory or isinstance(error, OSError | MemoryError | torch.OutOfMemoryError)
 
 
 def encode(value: Any, path: str) -> Any:

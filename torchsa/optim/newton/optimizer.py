@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.checkpoints import decode, encode
+from torchsa.core.checkpoints import decode, encode, from_bytes
 from torchsa.core.checks import check_flag
 from torchsa.core.constraints import Box, Constraint, Simplex, check_constraint
 from torchsa.core.costs import SimulationError, attempt_after
@@ -287,7 +287,7 @@ class Newton(AveragingOptimizer):
         groups, state = super()._parsed(checkpoint)
         if groups[0]["search"] is None:
             return groups, state
-        fields = decode(torch.load(io.BytesIO(groups[0]["search"]), weights_only=True))
+        fields = decode(from_bytes(groups[0]["search"]))
         version = checkpoint["param_groups"][0]["format_version"]
         if version < _WHITENING_FORMAT:
             groups[0]["search"] = self._from_saved_answer(fields, groups, state)

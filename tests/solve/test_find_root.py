@@ -251,10 +251,14 @@ def test_a_checkpoint_goes_on_to_a_larger_budget_and_refuses_another_problem(tmp
     assert longer.nfev == 1000 and (half_width(longer) < 0.7 * half_width(first)).all()
 
 
-def test_a_saved_search_opens(tmp_path):
-    saved = torch.load(FIXTURES / "format-2/others/find_root.pt", weights_only=True)
+@pytest.mark.parametrize(("version", "reach"), [(2, 0.05), (3, 1e-6)])
+def test_a_saved_search_opens(tmp_path, version, reach):
+    saved = torch.load(FIXTURES / f"format-{version}/others/find_root.pt", weights_only=True)
     torch.save(saved["checkpoint"], tmp_path / "run.pt")
-    assert root_search(tmp_path / "run.pt").x == pytest.approx(saved["x"].numpy(), abs=1e-6)
+    spent = []
+    result = root_search(tmp_path / "run.pt", callback=lambda so_far: spent.append(so_far.nfev))
+    assert spent[0] > saved["checkpoint"]["spent"] and result.success
+    assert result.x == pytest.approx(saved["x"].numpy(), abs=reach)
 
 
 @pytest.mark.slow

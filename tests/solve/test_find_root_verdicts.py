@@ -82,3 +82,67 @@ def test_intervals_hold_where_a_diagonal_jacobian_misses_the_couplings():
 
     low, high = solve(fun, np.zeros(110), budget=4000).interval
     assert np.mean((low < 3) & (high > 3)) > 0.85 and np.median(high - low) < 0.3
+
+
+@pytest.mark.parametrize("options", [{"budget": 400}, {"budget": 3000, "tolerance": 0.5}])
+def test_the_last_calls_are_at_the_answer_and_on_new_seeds(options):
+    calls = []
+
+    def fun(x, rng):
+        calls.append((x[0], rng.normal()))
+        return x - 3 + calls[-1][1]
+
+    result = solve(fun, 0, **options)
+    points, noises = np.transpose(calls)
+    fresh = result.nfev // 25
+    assert result.success and (points[-fresh:] == result.x).all()
+    assert len({*noises[-fresh:]} - {*noises[:-fresh]}) == fresh
+
+
+@pytest.mark.parametrize(("change", "reason"), [(2, "fresh calls"), (math.nan, "NaN")])
+def test_an_answer_that_fresh_calls_do_not_bear_out_is_no_success(change, reason):
+    calls = iter(range(400))
+
+    def fun(x, rng):
+        return x - rng.normal(3) + (change if next(calls) >= 380 else 0)
+
+    result = solve(fun, 0, budget=400)
+    assert not result.success and reason in result.message and np.isinf(result.interval).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "failure", "options"),
+    [
+        (1, math.nan, {}),
+        (1, math.inf, {"method": "averaged", "tolerance": 0.5}),
+        (1, math.nan, {"method": "retrospective"}),
+        (0, math.nan, {}),
+    ],
+)
+def test_a_few_failed_calls_at_the_answer_rule_out_success(noise, failure, options):
+    def fun(x, rng):
+        draw = rng.normal()
+        return failure if draw > 2.3 else x[0] - 3 + noise * draw
+
+    result = solve(fun, 0, budget=1200, **options)
+    assert not result.success and "in some calls at x" in result.message
+    assert result.x == pytest.approx([3], abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "start", "bounds"),
+    [
+        (lambda x, rng: 1e4 * (rng.exponential(2) - x), 9, (2.25, None)),
+        (lambda x, rng: rng.normal([x.sum() - 4, x[0] - x[1] - 2]), [0, 0], (-5, 2.9)),
+        (lambda x: x - 3, 0, (0, 3 - 1e-6)),
+    ],
+)
+def test_a_root_just_outside_the_bounds_is_no_success(fun, start, bounds):
+    for result in runs(fun, start, 1000, 2, bounds=bounds):
+        assert not result.success and "within the bounds" in result.message
+
+
+def test_an_exact_root_on_a_bound_is_found():
+    assert solve(lambda x: x - 3, 0, budget=400, bounds=(0, 3)).success

@@ -48,6 +48,7 @@ def find_root(
         "adaptive"       x ← x̄ - J⁻¹ ȳ over the calls so far, with J measured again as it goes
         "retrospective"  solve growing samples with fixed seeds, and weigh their roots by size
 
+    Fresh calls at the answer must then average to zero, and none there may be NaN or infinite.
     The interval covers the noise of `fun` alone, and no event rarer than about 3 in `nfev` calls.
     Pasupathy and Kim, "The stochastic root-finding problem: overview, solutions, and open
     questions".

@@ -102,3 +102,12 @@ FLATTEST = 7.0
 NOT_ZERO = 4.5
 # Fewer calls at the iterate give no interval, and fewer than the second do not stop the run.
 LEAST_TO_JUDGE, LEAST_TO_STOP = 16, 100
+# A root is outside the bounds at so many standard errors. More would pass roots that are just
+# outside, and less would refuse too many that lie on a bound.
+OUTSIDE = 1.0
+
+# --- The fresh calls at the answer ---
+# Their share of the calls, which widens the interval by half as much, and the fewest.
+FRESH_SHARE, LEAST_FRESH = 0.05, 8
+# The chance that they refuse a true root.
+FALSE_REFUSAL = 0.002

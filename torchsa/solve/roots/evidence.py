@@ -94,10 +94,14 @@ class Evidence:
     def interval(self, estimate: np.ndarray, level: float) -> tuple[str, np.ndarray]:
         """A fault of `verdict`'s or "", and the half-widths about `estimate`."""
         window, jacobian, unbounded = self.window, self.jacobian, np.full_like(estimate, np.inf)
+        if self._rounds.failures[window.is_kept].any():  # The calls that are left may be biased.
+            return verdict.FAILED, unbounded
         if window.count < c.LEAST_TO_JUDGE:
             return verdict.TOO_FEW, unbounded
         if not self.is_zero:
             return verdict.NOT_ZERO, unbounded
+        if self._is_outside(estimate):
+            return verdict.OUTSIDE, unbounded
         if not self.is_resolved:
             crosses = len(estimate) > 1 and self.wide.crosses.all()
             return verdict.SINGULAR if crosses else verdict.NO_CROSSING, unbounded
@@ -110,6 +114,12 @@ class Evidence:
         if len(estimate) > c.DENSE_LIMIT:
             return "", np.maximum(reach, verdict.self_normalised(self._rounds, window, level))
         return "", reach + np.abs(line.root - estimate)
+
+    def _is_outside(self, estimate: np.ndarray) -> bool:
+        """Whether the calls point to a root beyond the bounds."""
+        window, beyond = self.window, np.abs(self._root - self._domain.project(self._root))
+        error = verdict.root_noise(window, self._inverse) / np.sqrt(window.count)
+        return bool((beyond > c.OUTSIDE * error + self._cloud.resolution(estimate)).any())
 
     def _response(self, is_kept: np.ndarray) -> Response:
         moves = self._probes.points[:, is_kept] - self._root

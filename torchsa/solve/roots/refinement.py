@@ -60,10 +60,9 @@ class Refinement(Checkpointed):
             self._sample_steps = 0
             self.iterate = (self.iterate + rounds.centres[-1]) / 2 if self.count else self.iterate
             return
-        is_near = self.probes.near(sample.centre, cloud)
-        jacobian = Jacobian(*self.probes.differences(is_near), cloud)
+        is_near, jacobian = self._slopes_near(sample.centre, cloud)
         if not self.repeats_sample:
-            rounds.add(sample.centre, sample.here, cloud.frame @ jacobian.inverse)
+            rounds.add(sample, cloud.frame @ jacobian.inverse)
         window = rounds.near(sample.centre, cloud)
         evidence = Evidence(self._domain, cloud, self.probes, is_near, jacobian, rounds, window)
         self.count, self.residual = window.count, window.mean
@@ -72,6 +71,15 @@ class Refinement(Checkpointed):
         foresight = min(1 + self.probing * left / (2 * is_near.sum()), c.FORESIGHT)
         self._resize(cloud, evidence, foresight)
         self._plan_probes(evidence, foresight)
+
+    def is_borne_out(self, fresh: Sample, cloud: Cloud) -> bool:
+        """Whether calls at the estimate show no residual there."""
+        window = self._rounds.near(fresh.centre, cloud)
+        return verdict.stays_zero(fresh.here, window, self._slopes_near(fresh.centre, cloud)[1])
+
+    def _slopes_near(self, point: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, Jacobian]:
+        is_near = self.probes.near(point, cloud)
+        return is_near, Jacobian(*self.probes.differences(is_near), cloud)
 
     def _move(self, sample: Sample, evidence: Evidence, cloud: Cloud) -> None:
         def newton(start: np.ndarray, residual: np.ndarray, gain: float = 1.0) -> np.ndarray:

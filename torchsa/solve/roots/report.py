@@ -12,6 +12,18 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _FAILURES = {
+    verdict.FAILED: (
+        "No root was confirmed: fun was NaN or infinite in some calls at x, and the mean of the "
+        "others may be biased. Mend fun there, or return a number for such a run."
+    ),
+    verdict.OUTSIDE: (
+        "No root was found within the bounds: the calls point to one just beyond them. Widen the "
+        "bounds, or raise the budget."
+    ),
+    verdict.REFUTED: (
+        "No root was confirmed: fresh calls at x do not average to zero. fun may jump across zero "
+        "there, or drift over time. If not, raise the budget."
+    ),
     verdict.TOO_FEW: "No root was confirmed: too few calls were left near it. Raise the budget.",
     verdict.NO_CROSSING: (
         "No root was confirmed: fun is near zero at x, but was not seen to change its sign there. "
@@ -75,7 +87,7 @@ def result_of(
 def _why_no_root(finding: Finding, is_held: np.ndarray) -> str:
     if np.isnan(finding.residual).any():
         return "No root was found: fun was NaN or infinite wherever it was tried. Start elsewhere."
-    if is_held.any():
+    if is_held.any() and finding.fault != verdict.FAILED:
         return (
             f"No root was found within the bounds: x[{is_held.argmax()}] is held at its bound. "
             "Widen the bounds, or start elsewhere."

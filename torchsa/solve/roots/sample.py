@@ -35,6 +35,7 @@ class Sample(NamedTuple):
     Attributes:
         here: The values at `centre`.
         lone: The points of all the probes that did not fail.
+        failed, failed_here: The count of failed calls, in all and at `centre`.
     """
 
     centre: np.ndarray
@@ -43,6 +44,7 @@ class Sample(NamedTuple):
     values: np.ndarray
     lone: np.ndarray
     failed: int
+    failed_here: int
 
     @classmethod
     def of(cls, request: Request, values: np.ndarray) -> "Sample":
@@ -50,8 +52,9 @@ class Sample(NamedTuple):
         repeats, probes = request.repeats, request.probes
         ends, good = values[repeats:].reshape(probes.shape), is_finite[repeats:].reshape(2, -1)
         whole = good.all(axis=0)
-        here, failed = values[:repeats][is_finite[:repeats]], int((~is_finite).sum())
-        return cls(request.centre, here, probes[:, whole], ends[:, whole], probes[good], failed)
+        here = values[:repeats][is_finite[:repeats]]
+        failed = int((~is_finite).sum()), repeats - len(here)
+        return cls(request.centre, here, probes[:, whole], ends[:, whole], probes[good], *failed)
 
 
 def half_differences(ends: np.ndarray) -> np.ndarray:

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
+from torchsa.core.saved_state import (
+    Checkpointed,
+    Fields,
+    migration,
+    saved_fields,
+    state_dict_attributes,
+)
 from torchsa.core.streams import derive_seed
 from torchsa.running.history import Rows, record, with_history
 from torchsa.solve.domain import Domain
@@ -40,7 +46,10 @@ def least_budget(dimension: int, parallel: int) -> int:
 
 
 class RootSearch(Checkpointed):
-    """Its `stage` is "approach", then "confirmation" if no noise was seen, or "refinement"."""
+    """Its `stage` is "approach", then "confirmation" if no noise was seen, or "refinement".
+
+    A refinement ends with fresh calls at its estimate, which can refuse it and never move it.
+    """
 
     checkpointed = MappingProxyType(
         {
@@ -48,6 +57,7 @@ class RootSearch(Checkpointed):
             for name in (
                 *("_terms", "budget", "seed", "stage", "spent", "_batches", "_failed"),
                 *("_streams", "_sample_streams", "_history", "_cloud", "_approach", "_refinement"),
+                "_objection",
             )
         }
     )
@@ -68,7 +78,14 @@ class RootSearch(Checkpointed):
         self._history: Rows = []
         self._cloud, self._approach = Cloud(domain), Approach(domain, options.budget)
         self._refinement = Refinement(domain, options.method, options.level)
+        # The fault that calls at the answer itself have shown, or "", or None before any.
+        self._objection: str | None = None
         self._request: Request | None = None
+
+    @migration(from_format=2)
+    def _add_objection(self, fields: Fields) -> None:
+        # A run with nothing left for fresh calls keeps the verdict that it gave.
+        fields["objection"] = "" if fields["spent"] == fields["budget"] else None
 
     @property
     def done(self) -> bool:
@@ -77,7 +94,7 @@ class RootSearch(Checkpointed):
             return left < round_size(fewest_pairs(len(self._domain.start)))
         if self.stage == "confirmation":
             return not left or self._is_confirmed
-        return not left or self._is_precise
+        return not left or (self._is_precise and self._objection == "")
 
     def ask(self) -> tuple[np.ndarray, list[int]]:
         self._request = self._next_request()
@@ -87,13 +104,17 @@ class RootSearch(Checkpointed):
     def tell(self, values: Any) -> None:
         assert self._request is not None
         request, sample = self._request, Sample.of(self._request, values)
+        is_fresh = self._needs_fresh_calls
         self.spent += len(values)
         self._batches, self._failed = self._batches + 1, self._failed + sample.failed
         self._streams = max(self._streams, *request.streams) + 1
-        self._sample_streams = request.streams[0], request.repeats
         # Far from the root, sums of squares may overflow.
         with np.errstate(over="ignore", invalid="ignore"):
-            self._learn(sample)
+            if is_fresh:
+                self._judge(sample)
+            else:
+                self._sample_streams = request.streams[0], request.repeats
+                self._learn(sample)
         record(self._history, self.spent, self._answer)
 
     def result(self) -> "OptimizeResult":
@@ -115,11 +136,17 @@ class RootSearch(Checkpointed):
 
     def _next_request(self) -> Request:
         refinement, first = self._refinement, self._streams
+        if self._needs_fresh_calls:
+            size = max(c.FRESH_SHARE * self.spent, c.LEAST_FRESH)
+            # A remainder that is too small for a round goes with them.
+            size = self._filled(size if self._left >= size + c.LEAST_ROUND else self.budget)
+            no_probes = np.zeros((2, 0, len(refinement.estimate)))
+            return Request(refinement.estimate, no_probes, list(range(first, first + size)))
         centre, size, pairs = self._next_round()
         again: range = range(0)
         if refinement.repeats_sample:
             start, count = self._sample_streams
-            size = self._filled(count)
+            size = min(self._filled(count), self._left)
             pairs, again = max(size - count, 0) // 2, range(start, start + min(count, size))
         streams = [*again, *range(first, first + size - len(again) - pairs)]
         offsets = refinement.magnification * self._cloud.offsets(pairs, self._rng())
@@ -128,7 +155,7 @@ class RootSearch(Checkpointed):
 
     def _next_round(self) -> tuple[np.ndarray, int, int]:
         """Its centre, its calls, and the pairs among them."""
-        left, fewest = self.budget - self.spent, fewest_pairs(len(self._domain.start))
+        left, fewest = self._left, fewest_pairs(len(self._domain.start))
         if self.stage == "approach":
             size = self._filled(round_size(int(self._approach.pairs)))
             return self._approach.iterate, size, max(fewest, pairs_in(size))
@@ -141,7 +168,7 @@ class RootSearch(Checkpointed):
         else:
             wanted = max(min(wanted, c.LARGEST_ROUND_SHARE * self.budget), round_size(fewest) / 2)
         wanted = max(wanted, c.LEAST_ROUND)
-        size = self._filled(wanted if left >= c.LAST_ROUND * wanted else left)
+        size = min(self._filled(wanted), left) if left >= c.LAST_ROUND * wanted else left
         pairs = int(self._refinement.probing * size / 2 + self._rng().random())
         return self._refinement.iterate, size, min(pairs, max(size - 2, 0) // 2)
 
@@ -156,6 +183,8 @@ class RootSearch(Checkpointed):
         approach, refinement = self._approach, self._refinement
         if self.stage == "approach":
             approach.learn(sample, self._cloud, self._options.tolerance)
+            if np.array_equal(approach.best, sample.centre):
+                self._objection = verdict.FAILED if sample.failed_here else None
             if approach.status == "moving":
                 return
             refinement.probes.add(sample, self._cloud.widths)
@@ -163,10 +192,33 @@ class RootSearch(Checkpointed):
             refinement.residual = approach.residual
             self.stage = "confirmation" if approach.status == "exact" else "refinement"
         elif self.stage == "confirmation" and approach.confirms(sample):
-            return
+            self._objection = verdict.FAILED if sample.failed_here else self._objection
         else:
-            self.stage = "refinement"
-            refinement.learn(sample, self._cloud, self.budget - self.spent)
+            self.stage, self._objection = "refinement", None
+            refinement.learn(sample, self._cloud, max(self._left, 0))
+
+    def _judge(self, fresh: Sample) -> None:
+        refinement = self._refinement
+        if fresh.failed_here:
+            self._objection = verdict.FAILED
+        elif refinement.fault not in ("", verdict.SINGULAR):
+            self._objection = refinement.fault
+        else:
+            self._objection = "" if refinement.is_borne_out(fresh, self._cloud) else verdict.REFUTED
+        if self._objection and self._left > 0:
+            # The search goes on, and must not forget them, or it could try until it passes.
+            refinement.learn(fresh, self._cloud, self._left)
+
+    @property
+    def _left(self) -> int:
+        """The calls that a refinement may still make, before the fresh ones."""
+        usable = self.budget - math.ceil(max(c.FRESH_SHARE * self.budget, c.LEAST_FRESH))
+        return usable - usable % self._options.parallel - self.spent
+
+    @property
+    def _needs_fresh_calls(self) -> bool:
+        is_ready = self._is_precise and self._objection is None
+        return self.stage == "refinement" and (self._left <= 0 or is_ready)
 
     @property
     def _least_calls(self) -> int:
@@ -186,12 +238,19 @@ class RootSearch(Checkpointed):
     def _answer(self) -> "OptimizeResult":
         approach, refinement = self._approach, self._refinement
         if self.stage == "refinement":
+            # An interval so far is shown, but a success needs the fresh calls.
+            is_unconfirmed = self.done and self._objection is None
+            fault = verdict.TOO_FEW if is_unconfirmed else self._objection or refinement.fault
             finding = report.Finding(
-                refinement.estimate, refinement.residual, refinement.half_width, refinement.fault
+                refinement.estimate, refinement.residual, refinement.half_width, fault
             )
         else:
             fault = verdict.SINGULAR if approach.is_singular else ""
             fault = verdict.NOT_ZERO if np.isnan(approach.bracket).any() else fault
+            is_held = (self._domain.room(approach.best) <= 0).any() and approach.residual.any()
+            if is_held and approach.status == "moving":  # Its bracket reaches past the bound.
+                fault = verdict.OUTSIDE
+            fault = self._objection or fault
             finding = report.Finding(approach.best, approach.residual, approach.bracket, fault)
         return report.result_of(
             finding,

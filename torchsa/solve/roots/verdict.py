@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.core.statistics import ratio
+from torchsa.core.statistics import ratio, student_quantile
 from torchsa.inference.random_scaling import critical_value
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.roots import blocks
 from torchsa.solve.roots import constants as c
 from torchsa.solve.roots.jacobian import Jacobian
+from torchsa.solve.roots.sample import spread
 from torchsa.solve.roots.window import Rounds, Window
 
 # Why there is no interval. Only a singular root is a success without one.
 TOO_FEW, NOT_ZERO, NO_CROSSING, SINGULAR = "too few", "not zero", "no crossing", "singular"
+FAILED, OUTSIDE, REFUTED = "failed", "outside", "refuted"
 
 
 class Line(NamedTuple):
@@ -56,6 +58,19 @@ def self_normalised(rounds: Rounds, window: Window, level: float) -> np.ndarray:
 def root_noise(window: Window, inverse: np.ndarray) -> np.ndarray:
     """The standard deviation of one call's effect on the root."""
     return np.sqrt(np.abs((inverse @ window.covariance * inverse).sum(axis=-1))).ravel()
+
+
+def stays_zero(fresh: np.ndarray, window: Window, jacobian: Jacobian) -> bool:
+    """Whether values that had no part in choosing the answer average to zero there.
+
+    They may be off by their own noise, and by the answer's error, which that of `window` caused.
+    """
+    # A few calls may miss a rare event, or be the first to meet one.
+    noise = np.maximum(window.noise, spread(fresh)) if len(fresh) > 1 else window.noise
+    response = np.maximum(noise, blocks.row_lengths(jacobian.slopes))
+    error = np.hypot(noise / np.sqrt(len(fresh)), response / np.sqrt(window.count))
+    multiple = student_quantile(1 - c.FALSE_REFUSAL / len(noise), window.freedom)
+    return bool((np.abs(fresh.mean(axis=0)) <= multiple * error).all())
 
 
 def is_zero(window: Window, jacobian: Jacobian) -> bool:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
+from torchsa.core.saved_state import Checkpointed, Fields, migration
 from torchsa.core.statistics import ratio
 from torchsa.solve.roots import blocks
 from torchsa.solve.roots import constants as c
 from torchsa.solve.roots.cloud import Cloud
-from torchsa.solve.roots.sample import deviations
+from torchsa.solve.roots.sample import Sample, deviations
 
 
 class Window(NamedTuple):
@@ -35,15 +35,20 @@ class Window(NamedTuple):
 class Rounds(Checkpointed):
     """Arrays with a row for each round. `roots` holds what the method made of each."""
 
-    checkpointed = ("counts", "centres", "means", "squares", "skews", "roots")
+    checkpointed = ("counts", "centres", "means", "squares", "skews", "roots", "failures")
 
     def __init__(self, dimension: int) -> None:
-        self.counts = np.zeros(0, dtype=int)
+        self.counts, self.failures = np.zeros((2, 0), dtype=int)
         self.centres, self.means, self.skews, self.roots = np.zeros((4, 0, dimension))
         self.squares = np.zeros((0, *blocks.from_diagonal(np.zeros(dimension)).shape))
 
-    def add(self, centre: np.ndarray, values: np.ndarray, inverse: np.ndarray) -> None:
+    @migration(from_format=2)
+    def _add_failures(self, fields: Fields) -> None:
+        fields["failures"] = np.zeros_like(fields["counts"])  # Where calls failed was not kept.
+
+    def add(self, sample: Sample, inverse: np.ndarray) -> None:
         """`inverse` maps values to moves of the root, whose skew the interval needs."""
+        centre, values = sample.centre, sample.here
         errors = deviations(values)
         moves = -blocks.apply(inverse, errors)
         skew = (ratio(moves, np.sqrt((moves**2).sum(axis=0))) ** 3).sum(axis=0)
@@ -54,6 +59,7 @@ class Rounds(Checkpointed):
             blocks.products(errors, errors),
             skew,
             centre,
+            sample.failed_here,
         )
         for name, entry in zip(self.checkpointed, row):
             setattr(self, name, np.concatenate([getattr(self, name), [entry]]))

@@ -44,6 +44,7 @@ nav:
       - derivatives.md
       - minimize.md
       - plans.md
+      - select.md
       - root-finding.md
       - risk.md
       - loops.md

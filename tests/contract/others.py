@@ -86,6 +86,25 @@ def _record_root_search():
         return {"checkpoint": checkpoint, "x": torch.tensor(root_search(file).x)}
 
 
+def selection(file, budget=600, **options):
+    """The second plan is the cheapest that meets the limit."""
+
+    def fun(plan, rng):
+        return plan["stock"] + rng.normal(), rng.normal(3) > plan["stock"]
+
+    plans, limits = [{"stock": stock} for stock in (2, 5, 6)], [(None, 0.2)]
+    options |= {"budget": budget, "progress": False, "checkpoint": file}
+    return sa.select(fun, plans, limits=limits, **options)
+
+
+def _record_selection():
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "run.pt"
+        selection(file, seed=0, callback=lambda result: result.nfev > 250)
+        checkpoint = torch.load(file, weights_only=True)
+        return {"checkpoint": checkpoint, "means": torch.tensor(selection(file).means)}
+
+
 def minimum_search(file, budget=300, **options):
     def fun(x, rng):
         return np.square(x - [3, -2] + rng.standard_normal(2)).sum()
@@ -144,5 +163,6 @@ OTHERS = {
     "optimize-limited": functools.partial(
         _record_run, functools.partial(optimum_search, is_limited=True), 3000
     ),
+    "select": _record_selection,
     "optimize-complete": functools.partial(_record_run, optimum_search, math.inf),
 }

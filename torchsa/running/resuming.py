@@ -48,8 +48,11 @@ class Checkpoint:
             )
 
     def after_step(self) -> None:
+        self._keep_calls(self._job.done or self._job.spent >= self._record.due)
+        self.save(only_if_due=True)
+
+    def _keep_calls(self, is_due: bool) -> None:
         job, record = self._job, self._record
-        is_due = job.done or job.spent >= record.due
         if self._model and (found := self._model.witnesses(is_due)):
             platform = record.platform or self._platform()
             with uninterrupted():
@@ -58,10 +61,11 @@ class Checkpoint:
                     platform,
                     _GROWTH * job.spent if is_due else record.due,
                 )
-        self.save(only_if_due=True)
 
     def save(self, only_if_due: bool = False) -> None:
         if self._job.spent:
+            if not self._record.all:  # A first step that was cut short may have left calls.
+                self._keep_calls(is_due=False)
             self._file.write(self._state, only_if_due)
 
     def _state(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -45,6 +45,14 @@ class SavedSearch(Search, Protocol):
 
     def resume(self, state_dict: Any, seed: int | None) -> None:
         """Go on from a saved search, whose budget may have been smaller, or refuse it."""
+
+
+@runtime_checkable
+class Interruptible(Protocol):
+    """A search that keeps the calls of a batch which Ctrl-C or an error cuts short."""
+
+    def tell_first(self, values: np.ndarray) -> None:
+        """Take the values of the first few points that were asked for."""
 
 
 class Returns(NamedTuple):
@@ -110,10 +118,19 @@ class _Evaluations:
             bar.update()
 
         calls = list(map(Call, *self._search.ask()))
-        values = self._values(calls, count)
-        self._last_batch = calls, values.copy()
+        rows: list[Any] = []
+        try:
+            self._run(calls, rows, count)
+        except BaseException:
+            if rows and isinstance(self._search, Interruptible):
+                self._hand_over(calls, rows, self._search.tell_first)
+            raise
+        self._hand_over(calls, rows, self._search.tell)
+
+    def _hand_over(self, calls: list[Call], rows: list[Any], tell: Callable[[Any], None]) -> None:
         with uninterrupted():
-            self._search.tell(values)
+            self._last_batch = calls[: len(rows)], np.array(rows)
+            tell(np.array(rows))
 
     def state_dict(self) -> dict[str, Any]:
         return cast(SavedSearch, self._search).state_dict()
@@ -127,20 +144,21 @@ class _Evaluations:
         return self._last_batch
 
     def rerun(self, calls: Sequence[Call]) -> np.ndarray:
-        return self._values(calls, lambda: None)
+        rows: list[Any] = []
+        self._run(calls, rows, lambda: None)
+        return np.array(rows)
 
-    def _values(self, calls: Sequence[Call], count: Callable[[], None]) -> np.ndarray:
+    def _run(self, calls: Sequence[Call], rows: list[Any], count: Callable[[], None]) -> None:
+        """Add each call's values to `rows` as they come, where an error leaves them."""
         runs = [(call.point, call.seed) for call in calls]
-        values = np.empty((len(runs), self._returns.count))
         with self._simulator.submitted(runs, self._executor) as pending:
-            for row, ((point, seed), wait) in enumerate(zip(runs, pending)):
+            for (point, seed), wait in zip(runs, pending):
                 try:
                     returned = wait()
                 except Exception as error:
                     raise failure(self._simulator.given(point), seed, error) from error
                 count()
-                values[row] = _checked(returned, self._returns)
-        return values
+                rows.append(np.full(self._returns.count, _checked(returned, self._returns), float))
 
     def result(self) -> "OptimizeResult":
         return self._search.result()

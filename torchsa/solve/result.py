@@ -84,35 +84,16 @@ def _with_error(error: float) -> str:
 
 
 def _row(name: str, value: float, interval: Any = None, note: str = "") -> tuple[str, ...]:
-    """With the digits that the interval's width leaves a meaning."""
+    return name, *with_digits(value, interval), note
+
+
+def with_digits(value: float, interval: Any) -> tuple[str, str]:
+    """A value and its interval, with the digits that the interval's width leaves a meaning."""
     if interval is None:
-        return name, f"{value:.6g}", "", note
+        return f"{value:.6g}", ""
     low, high = map(float, interval)
     if not math.isfinite(high - low):
-        return name, f"{value:.6g}", "none is valid", note
+        return f"{value:.6g}", "none is valid"
     ratio = abs(value) / (high - low) if high > low else 1e4
     digits = min(max(math.floor(math.log10(ratio or 1)), 0) + 3, 12)
-    return name, f"{value:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}", note
-
-
-class SelectionResult(Tabular, OptimizeResult):
-    """The result of `select`, with a row for each candidate from the cheapest."""
-
-    def _table(self) -> Table:
-        order = sorted(range(len(self.means)), key=lambda i: (i != self.best, self.difference[i]))
-        rows = []
-        for i in order[:_SHOWN_COORDINATES]:
-            plan = np.array2string(
-                self.candidates[i], threshold=8, formatter={"all": "{:g}".format}
-            )
-            gap = _row("", self.difference[i], np.transpose(self.difference_interval)[i])[1:3]
-            outputs = [f"{value:.4g}" for value in self.outputs[i]] if "outputs" in self else []
-            figures = f"{self.runs[i]:,}", f"{self.means[i]:.6g}", f"{self.means_stderr[i]:.2g}"
-            rows.append(
-                [str(i), plan, *figures, *(("best", "") if i == self.best else gap), *outputs]
-            )
-        header = ["", "plan", "runs", "cost", "standard error", "difference"]
-        header += [f"{100 * self.level:g}% interval"]
-        header += [f"output {place}" for place in range(len(rows[0]) - len(header))]
-        more = [f"{len(order) - len(rows):,} dearer ones are not shown."] * (len(order) > len(rows))
-        return Table(header, rows, [*more, f"{self.message} It took {self.nfev:,} evaluations."], 2)
+    return f"{value:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"

@@ -137,10 +137,28 @@ def test_a_rare_cost_counts_though_the_plans_behind_never_ran_its_seed(tolerance
     assert result.best == 1 and result.means[0] > 5
 
 
+@pytest.mark.slow
 def test_a_rare_cost_at_the_very_end_leaves_the_leader_in_doubt():
     assert choose(with_late_event(0, 0, 0), range(6)).runs[0] > 1700
     result = choose(with_late_event(0, 1e4, 1700), range(6))
     assert result.best == 1 and not result.success
+
+
+@pytest.mark.slow
+def test_the_long_tail_of_shared_noise_is_no_rare_cost():
+    def cost(x, rng):
+        return 0.1 * x[0] + rng.lognormal(0, 1.5)
+
+    results = [choose(cost, range(5), 2000, seed=seed) for seed in range(8)]
+    assert sum(result.success and result.best == 0 for result in results) >= 7
+
+
+@pytest.mark.slow
+def test_a_rare_cost_of_a_third_plan_does_not_upset_the_order_of_two_others():
+    def cost(x, rng):
+        return rng.normal() + (x[0] or 1500 * (rng.random() < 0.004))
+
+    assert {choose(cost, range(8), 2000, seed=seed).best for seed in range(6)} <= {0, 1}
 
 
 def test_a_rare_gain_brings_back_a_plan_that_was_behind():

@@ -10,9 +10,6 @@ from torchsa.solve.estimate import Estimate
 
 # An output without noise meets a limit if it is outside by no more than this share of its size.
 _ROUNDING = 1e-9
-# A value is a new kind of event if it lies so many times further out than all before it. Ordinary
-# noise sets new records too, but by little.
-_NOVEL = 2.0
 # One plan fails more often than another at so many standard errors, which chance seldom gives.
 _FAILS_MORE = 3.0
 
@@ -93,9 +90,21 @@ class Race(Checkpointed):
             # As a share of each output's worst, so that no unit matters.
             worst = np.where(np.isinf(excess), 0, excess).max(0)
             return int(fit[(excess / np.where(worst > 0, worst, 1)).sum(1).argmin()])
-        base = inside[self.runs[inside].argmax()]
-        gaps = np.array([self.difference(i, base).mean for i in inside])
-        return int(inside[np.where(np.isnan(gaps), np.inf, gaps).argmin()])
+        return self._cheapest(inside)
+
+    def _cheapest(self, among: np.ndarray) -> int:
+        """Go from each plan to the one that beats it most, and take the least clearly beaten.
+
+        Pairs share different runs, so a rare cost can make three plans beat each other in a ring.
+        """
+        best, defeats = int(among[self.runs[among].argmax()]), {}
+        while best not in defeats:
+            gaps, errors = np.transpose([self.difference(i, best)[:2] for i in among])
+            gaps = np.where(np.isnan(gaps), np.inf, gaps)
+            with np.errstate(divide="ignore", over="ignore"):
+                defeats[best] = (-gaps[gaps < 0] / np.nan_to_num(errors[gaps < 0])).max(initial=0)
+            best = int(among[gaps.argmin()])
+        return min(defeats, key=defeats.__getitem__)
 
     def _intervals(self, output: int, level: float) -> np.ndarray:
         """A `(low, high)` row for each candidate's mean.
@@ -124,12 +133,17 @@ def _excess(means: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 def _novelty(costs: np.ndarray, shared: int) -> float:
-    """What events of a kind that the first `shared` runs lack add to the mean cost."""
+    """What events of a kind that the first `shared` runs lack add to the mean cost.
+
+    Ordinary noise sets new records too, and by more if its tail is long. So such an event is as
+    many times further out than the record as the record is than a usual run.
+    """
     first, later = (part[~np.isnan(part)] for part in (costs[:shared], costs[shared:]))
     if not (len(first) and len(later)):
         return 0.0
     first, later = first - np.median(first), later - np.median(first)
-    return float(later[np.abs(later) > _NOVEL * np.abs(first).max()].sum() / len(costs))
+    record, usual = np.abs(first).max(), np.abs(first).mean()
+    return float(later[np.abs(later) > record * ratio(record, usual)].sum() / len(costs))
 
 
 def _fails_more(one: np.ndarray, two: np.ndarray) -> bool:

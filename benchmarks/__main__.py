@@ -38,6 +38,8 @@ NAMES = [
     "simopt_plans",
     "bbob_noisy",
     "verdicts",
+    "minimum_verdicts",
+    "minimize_rules",
     "minimize_scaling",
     "roots",
     "root_verdicts",

@@ -44,7 +44,9 @@ class SimOptProblem:
         self.problem = problem = problem_directory[name]()
         self.start = np.array(problem.factors["initial_solution"], dtype=float)
         self.bounds = list(zip(problem.lower_bounds, problem.upper_bounds))
-        self.budget = problem.factors["budget"]
+        # HOTEL-1 has 100 calls for 56 variables, which is fewer than `minimize` takes.
+        self.budget = max(problem.factors["budget"], 30 + 2 * problem.dim)
+        problem.factors["budget"] = self.budget
         is_whole = [False, True, False, False] if name == "IRONORE-1" else None
         self.plan = {
             "bounds": self.bounds,

@@ -37,10 +37,10 @@ from torchsa.risk.tracker import QuantileTracker
 from torchsa.simulation.simulation import Simulation
 
 if _typing.TYPE_CHECKING:
-    from torchsa.solve.ask_tell import AskTell
     from torchsa.solve.derivatives import derivatives
     from torchsa.solve.find_root import find_root
     from torchsa.solve.minimize import minimize
+    from torchsa.solve.minimize.ask_tell import AskTell
     from torchsa.solve.optimize import optimize
     from torchsa.solve.partition import partition
     from torchsa.solve.select import select
@@ -94,7 +94,7 @@ __all__ = [
 ]
 
 # The solvers are a third of the package's modules, so they load when first used.
-_SOLVERS = {"AskTell": "ask_tell"} | {
+_SOLVERS = {"AskTell": "minimize.ask_tell"} | {
     name: name
     for name in ("derivatives", "find_root", "minimize", "optimize", "partition", "select")
 }

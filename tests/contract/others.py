@@ -12,15 +12,14 @@ import torchsa as sa
 from torchsa import rl
 
 
-def search(budget, batches=0, until=None):
-    """After so many batches of Rosenbrock's function, or at that stage of its ending."""
+def search(budget, batches=0):
+    """After so many batches of Rosenbrock's function."""
     from scipy.optimize import rosen  # Slow to import.
 
     found = sa.AskTell([0, 0, 0], budget=budget, seed=0)
     for _ in range(batches):
-        if until and getattr(found._search.ending, "stage", None) == until:
-            break
-        found.tell([rosen(point) for point in found.ask()[0]])
+        if not found.done:
+            found.tell([rosen(point) for point in found.ask()[0]])
     return found
 
 
@@ -65,8 +64,9 @@ def _record_agent():
     return {"checkpoint": used.state_dict(), "action": torch.tensor(used.predict([1, 0, 0.5]))}
 
 
-def _record_search(budget, batches, until=None):
-    used = search(budget, batches, until)
+def _record_search(budget, share):
+    """After that share of its batches, and with the last one pending if that is all."""
+    used = search(budget, int(share * (search(budget, budget).result().nit - 1)))
     answers = {"x": torch.tensor(used.result().x), "points": torch.tensor(used.ask()[0])}
     return {"budget": budget, "checkpoint": used.state_dict()} | answers
 
@@ -149,11 +149,9 @@ def _record_confidence():
 # What each file in others/ holds. The class's own tests open it.
 OTHERS = {
     "Agent": _record_agent,
-    "AskTell-coordinates": functools.partial(_record_search, 600, 10),
-    "AskTell-directions": functools.partial(_record_search, 100, 5),
-    "AskTell-polish": functools.partial(_record_search, 600, 40),
-    "AskTell-contest": functools.partial(_record_search, 600, 600, "contest"),
-    "AskTell-estimate": functools.partial(_record_search, 600, 600, "estimate"),
+    "AskTell-early": functools.partial(_record_search, 100, 0.3),
+    "AskTell-late": functools.partial(_record_search, 600, 0.8),
+    "AskTell-last": functools.partial(_record_search, 600, 1),
     "Collector": lambda: collector(1).state_dict(),
     "Confidence": _record_confidence,
     "QuantileTracker": _record_tracker,

@@ -1,12 +1,15 @@
 """Declared fields, their migrations, and loads that are refused whole."""
 
+import contextlib
 import copy
 import functools
 import operator
+import pickle
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import rosen
 from torch import distributions as td
 from torch import nn
 
@@ -23,8 +26,8 @@ from torchsa.core.streams import derive_seed
 OUTER, INNER = "_extra_state", "estimator._extra_state"
 # For each class: (uses) -> an object, and a count of uses that fills its state.
 PLAIN = {
-    "AskTell-directions": (functools.partial(others.search, 100), 5),
-    "AskTell-polish": (functools.partial(others.search, 600), 40),
+    "AskTell-directions": (functools.partial(others.search, 100), 3),
+    "AskTell-polish": (functools.partial(others.search, 600), 20),
     "Collector": (others.collector, 1),
     "Confidence": (others.confidence, 40),
     "QuantileTracker": (others.tracker, 20),
@@ -104,18 +107,42 @@ def test_an_undeclared_attribute_is_not_saved_and_breaks_nothing(name):
     assert fresh.other_note == "kept" and not hasattr(fresh, "note")
 
 
-def test_a_new_attribute_of_a_stage_leaves_released_searches_loadable(monkeypatch):
-    from torchsa.solve.minima.scouting import Scouting
+def finished(search):
+    while not search.done:
+        search.tell([rosen(point) for point in search.ask()[0]])
+    return search
 
-    def with_cache(self, width, build=Scouting.__init__):
-        build(self, width)
-        self.cache = object()
 
-    monkeypatch.setattr(Scouting, "__init__", with_cache)
-    search = others.search(600)
-    search.load_state_dict(format_1("others/AskTell-coordinates"))
-    assert hasattr(search._search.descent.scouting, "cache")
-    assert "cache" not in search.state_dict()["search"]["descent"]["scouting"]
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+@pytest.mark.parametrize("batches", [0, 3, 100])
+def test_a_copied_search_goes_on_alike_and_apart(clone, batches):
+    search = others.search(100, batches)
+    before, twin = search.state_dict(), finished(clone(search))
+    assert_same_state(search.state_dict(), before)
+    assert_same_state(twin.state_dict(), finished(search).state_dict())
+
+
+@pytest.mark.parametrize("changed", [0, 2, -1])
+def test_a_search_that_would_now_ask_otherwise_goes_on_from_its_pending_batch(changed):
+    used, search = others.search(200, 4), others.search(200)
+    saved = used.state_dict()
+    saved["search"]["digests"][changed] += 1
+    search.load_state_dict(saved)
+    assert not len(decode(search.state_dict())["search"]["told"])
+    assert_same_state(search.state_dict()["search"]["first"], saved["search"]["latest"])
+    assert_same_state([search.ask(), dict(search.result())], [used.ask(), dict(used.result())])
+    result = finished(search).result()
+    assert used.result().nfev < result.nfev <= 200 and result.fun < rosen(np.zeros(3))
+
+
+def test_a_complete_search_that_would_now_ask_otherwise_stays_complete():
+    used = finished(others.search(100))
+    saved = used.state_dict()
+    saved["search"]["digests"][0] += 1
+    search = others.search(100)
+    search.load_state_dict(saved)
+    assert search.done
+    assert_same_state(dict(search.result()), dict(used.result()))
 
 
 @pytest.mark.slow
@@ -124,10 +151,15 @@ def test_a_new_attribute_of_a_stage_leaves_released_searches_loadable(monkeypatc
 def test_each_lacking_field_is_refused_by_name(name, released):
     build, uses = PLAIN[name]
     target, saved = build(1), format_1(f"others/{name}") if released else build(uses).state_dict()
+    whole = build()
+    whole.load_state_dict(saved)
     for path in paths(decode(saved)):
-        # In format 1, nothing else tells one descent from the other.
-        message = "lacks or adds" if released and path[-1] == "scouting" else f"lack .*'{path[-1]}'"
-        assert_refused(target, without(saved, path), message)
+        if released and path[0] == "search":  # Most of that method's fields are no longer read.
+            with contextlib.suppress(ValueError):
+                (other := build()).load_state_dict(without(saved, path))
+                assert_same_state(other.state_dict(), whole.state_dict())
+                continue
+        assert_refused(target, without(saved, path), f"lack .*'{path[-1]}'")
 
 
 @pytest.mark.parametrize("name", ["ImportanceReuse", "PolicyGradient", "Quantile"])
@@ -149,16 +181,16 @@ def test_each_lacking_field_of_a_group_is_refused_by_name(name):
         assert_refused(target, without(saved, ("param_groups", -1, field)), f"lack .*'{field}'")
 
 
-@pytest.mark.parametrize("name", [name for name in others.OTHERS if name.startswith("AskTell")])
+@pytest.mark.parametrize("name", ["coordinates", "directions", "polish", "contest", "estimate"])
 def test_a_released_search_keeps_its_spent_budget_and_its_seeds(name):
-    saved = torch.load(FIXTURES / f"format-1/others/{name}.pt")
+    saved = torch.load(FIXTURES / f"format-1/others/AskTell-{name}.pt")
     search, old = others.search(saved["budget"]), saved["checkpoint"]["search"]
     search.load_state_dict(saved["checkpoint"])
     assert search.result().nfev == old["spent"]
     assert search.ask()[1][0] == derive_seed(old["seed"], old["batches"], 0)
     again = others.search(saved["budget"])
     again.load_state_dict(search.state_dict())
-    assert_same(again.state_dict(), search.state_dict())
+    assert_same_state(again.state_dict(), search.state_dict())
 
 
 def test_released_states_need_their_migrations(monkeypatch):

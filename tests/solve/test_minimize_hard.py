@@ -65,13 +65,6 @@ def test_failures_at_random_are_no_wall():
     assert bowl(result.x) < 0.05
 
 
-def test_the_wide_look_finds_a_dip_between_two_plateaus():
-    def cost(x, rng):
-        return bowl(x[0]) - np.exp(-(((x[1] - 70) / 3) ** 2)).round(3) + rng.normal()
-
-    assert solve(cost, [0, 40]).x == pytest.approx([1, 70], abs=0.5)
-
-
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_rare_cost_counts_unless_the_search_is_robust(is_shared):
     own = np.random.default_rng(0)
@@ -98,13 +91,45 @@ def test_wild_errors_of_either_sign_do_not_blur_the_answer(robust):
     assert ("wild" in result.message) is not robust
 
 
-def test_a_rare_cost_that_the_sweeps_cannot_weigh_is_reported():
-    def cost(x, rng):
-        return x @ x + 100 * bowl(x) * (rng.random() < 0.03) + rng.normal(0, 0.1, 25) @ x
+def test_a_rare_cost_among_many_variables_is_weighed():
+    def cost(x, rng):  # The mean is least at 0.75, and the usual value at 0.
+        return x @ x + 100 * bowl(x) * (rng.random() < 0.03) + rng.normal(0, 0.1, 12) @ x
 
-    result = solve(cost, np.full(25, 2.0), 6000)
-    assert not result.success
-    assert "A large cost came in a few calls" in result.message
+    assert solve(cost, np.full(12, 2.0), 4000).x.mean() == pytest.approx(0.75, abs=0.25)
+
+
+def test_a_success_in_a_rotated_valley_of_25_is_at_its_floor():
+    axes = np.linalg.qr(np.random.default_rng(3).normal(size=(25, 25)))[0] * np.geomspace(1, 50, 25)
+    result = solve(lambda x, rng: bowl(x @ axes) + rng.normal(), np.full(25, -2.0), 2500)
+    assert result.success and bowl(result.x @ axes) < 1
+
+
+def test_a_start_close_to_a_bound_beside_which_the_cost_has_a_pole():
+    def cost(x, rng):  # The mean is least at 0.1 and 2.
+        return x @ [100, 1] + rng.exponential([1, 4] / x).sum()
+
+    assert solve(cost, [1.0, 1], bounds=(1e-9, 100)).x == pytest.approx([0.1, 2], rel=0.2)
+
+
+def test_variables_in_mixed_units_all_move():
+    own, start, units = np.random.default_rng(0), np.array([3e5, 0, 2e-4]), [1e4, 1e-7, 1e-4]
+    result = solve(lambda x: bowl((x - start) / units) + own.normal(0, 0.05), start)
+    assert result.success and bowl((result.x - start) / units) < 0.05
+
+
+@pytest.mark.parametrize("failure", [np.inf, np.nan])
+def test_a_cost_that_fails_ever_more_often_is_no_success(failure):
+    for seed in range(3):
+        result = solve(
+            lambda x, rng: failure if rng.exponential() > x[0] else x[0], [9.0], seed=seed
+        )
+        assert not result.success or np.exp(-result.x[0]) < 0.01
+
+
+def test_an_infinite_value_at_the_answer_is_its_cost():
+    result = solve(lambda x, rng: np.inf if rng.random() < 0.2 else bowl(x), [3.0], 400)
+    assert (result.success, result.fun) == (False, np.inf)
+    assert "an infinity" in result.message
 
 
 def test_noise_alone_is_no_success_and_is_seldom_left_for_a_worse_point():

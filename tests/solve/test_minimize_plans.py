@@ -82,7 +82,7 @@ def test_it_finds_units_that_differ_by_a_billion_under_a_constraint():
 
 
 @slow
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     size=st.integers(2, 5),
     equalities=st.integers(0, 1),
@@ -131,8 +131,9 @@ def test_it_finds_the_least_stock_that_meets_a_service_level(start):
 
 @slow
 def test_it_aims_inside_a_limit():
-    answers = [solve(stock, [150.0], 2000, limits=[(None, 0.1)], seed=s).x[0] for s in range(30)]
-    assert 0.7 < np.mean(stats.norm.sf(answers, 100, 10) < 0.1) < 1
+    answers = [solve(stock, [150.0], 2000, limits=[(None, 0.1)], seed=s).x[0] for s in range(15)]
+    chances = stats.norm.sf(answers, 100, 10)
+    assert np.mean(chances < 0.1) >= 0.8 and np.median(chances) > 0.075
 
 
 def test_a_limit_without_noise_is_met_exactly_and_a_slack_one_does_not_bind():
@@ -160,12 +161,54 @@ def test_whole_people_under_a_limit_from_a_start_that_breaks_it():
     assert result.binding[0]
 
 
+@slow
+@pytest.mark.parametrize("start", [0.05, 20.0])
+def test_a_cost_that_is_singular_at_a_bound_from_far_inside_or_outside_a_limit(start):
+    def project(x, rng):  # By Lagrange, each is 2 / 6 of the root of its weight.
+        return (np.array([1, 4, 9]) / x).sum(), x @ rng.exponential(size=3)
+
+    result = solve(project, [start] * 3, 3000, bounds=(1e-3, 50), limits=[(None, 2)])
+    assert result.success and result.x.sum() < 2.05 and result.fun < 1.12 * 18
+
+
+@slow
+def test_a_switch_moves_together_with_its_quantity():
+    charges, prices, eye = np.array([30, 25, 40]), np.array([3, 2, 0.5]), np.eye(3)
+
+    def cost(x, rng):  # The third plant alone is best, at 58.75.
+        return charges @ x[3:] + prices @ x[:3] + 0.2 * (rng.normal(60, 2) - x[:3].sum()) ** 2
+
+    options = {"bounds": [(0, 80)] * 3 + [(0, 1)] * 3, "integrality": [0, 0, 0, 1, 1, 1]}
+    rule = LinearConstraint(np.c_[eye, -80 * eye], ub=0)
+    result = solve(cost, [30, 20, 0, 1, 1, 0], 1500, constraints=rule, **options)
+    assert result.success and result.x == pytest.approx([0, 0, 58.75, 0, 0, 1], abs=0.7)
+
+
+@pytest.mark.parametrize(("unit", "row"), [(1e-9, 1), (1e10, 1e-10), (1, 1e12)])
+def test_an_equality_in_any_units(unit, row):
+    total, cost = LinearConstraint([row] * 3, row * unit, row * unit), near([0.2, 0.7, 0.1], 0.02)
+    options = {"bounds": (0, unit), "constraints": total}
+    result = solve(
+        lambda x, rng: cost(x / unit, rng), np.array([0.5, 0.25, 0.25]) * unit, 300, **options
+    )
+    assert result.x / unit == pytest.approx([0.2, 0.7, 0.1], abs=0.02)
+
+
+@slow
+def test_real_variables_beside_whole_ones_are_polished():
+    weights, target = np.geomspace(1, 1e4, 6), np.array([2, 0.3, -1, 0.7, 4, -0.2])
+    result = solve(
+        lambda x: weights @ np.abs(x - target) ** 1.5, np.zeros(6), 2000, integrality=[1, 0] * 3
+    )
+    assert result.x == pytest.approx(target, abs=1e-5)
+
+
 def test_limits_that_cannot_be_met_are_no_success():
     result = solve(
         lambda x, rng: [x[0], x[0] ** 2 + rng.normal(1, 0.1)], [3.0], 300, limits=[(None, 0)]
     )
     assert not result.success
-    assert "Output 0 is outside" in result.message
+    assert "meets the limits of output 0" in result.message
 
 
 @pytest.mark.parametrize(

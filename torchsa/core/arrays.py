@@ -29,8 +29,11 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     return array
 
 
-def refuse_entries(name: str, array: np.ndarray, wrong: np.ndarray, cure: str) -> None:
+def refuse_entries(
+    name: str, array: np.ndarray, wrong: np.ndarray, cure: str, labels: list[str] | None = None
+) -> None:
     """Name the first entry of `array` that is `wrong`, if there is one."""
     if wrong.any():
         index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
-        raise ValueError(f"Invalid {name}{list(index) or ''}={array[index]:g}. {cure}")
+        place = [labels[index[0]]] if labels else list(index)
+        raise ValueError(f"Invalid {name}{place or ''}={array[index]:g}. {cure}")

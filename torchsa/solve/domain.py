@@ -38,7 +38,7 @@ _UNBOUNDED = 1e19
 _ROUNDING = 1e-12
 
 
-def as_domain(x0: Any, bounds: Any) -> Domain:
+def as_domain(x0: Any, bounds: Any, names: list[str] | None = None) -> Domain:
     """Check `x0`, and `bounds`: pairs that may hold `None`, one pair for all, or SciPy's class."""
     start = np.atleast_1d(as_array("x0", x0)).copy()
     if start.ndim > 1 or not start.size:
@@ -51,26 +51,26 @@ def as_domain(x0: Any, bounds: Any) -> Domain:
     )
     place = int(outside.argmax())
     cure = f"Start inside its bounds, ({low[place]:g}, {high[place]:g})."
-    refuse_entries("x0", start, outside, cure)
+    refuse_entries("x0", start, outside, cure, names)
     return Domain(inside, low, high)
 
 
-def as_ends(bounds: Any, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+def as_ends(bounds: Any, dimension: int, name: str = "bounds") -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):
         pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
     else:
         pairs = np.array((None, None) if bounds is None else _listed(bounds), dtype=object)
     if pairs.shape not in ((2,), (1, 2), (dimension, 2)):
         raise ValueError(
-            f"Invalid bounds of shape {pairs.shape} for a start of length {dimension}. Use a "
+            f"Invalid {name} of shape {pairs.shape} for a start of length {dimension}. Use a "
             "(low, high) pair for each variable, one pair for all, or scipy.optimize.Bounds."
         )
-    ends = _with_infinities("bounds", pairs)
+    ends = _with_infinities(name, pairs)
     low, high = np.broadcast_to(ends, (dimension, 2)).T
     if (wrong := ~(low <= high)).any():
         place = int(wrong.argmax())
         raise ValueError(
-            f"Invalid bounds[{place}]=({low[place]:g}, {high[place]:g}). Use low <= high, and "
+            f"Invalid {name}[{place}]=({low[place]:g}, {high[place]:g}). Use low <= high, and "
             "None for no bound."
         )
     return low.copy(), high.copy()

@@ -23,6 +23,7 @@ class Result(Tabular, OptimizeResult):
         panels, is_root = 1 + len(names), history["fun"].ndim > 1
         size = 6.4, 1.6 * panels + 0.4
         figure, axes = pyplot.subplots(panels, sharex=True, figsize=size, layout="constrained")
+        axes = np.atleast_1d(axes)
         costs = np.linalg.norm(history["fun"], axis=1) if is_root else history["fun"]
         axes[0].semilogx(work, costs)
         axes[0].set_ylabel("residual" if is_root else "cost")
@@ -36,28 +37,30 @@ class Result(Tabular, OptimizeResult):
         return figure
 
     def _names(self) -> Sequence[str]:
-        return self.get("names") or [f"x[{place}]" for place in range(len(self.x))]
+        return self["names"] if "names" in self else [f"x[{at}]" for at in range(len(self.x))]
 
-    def _summary(self) -> str:
-        """Of all the coordinates, when they are too many to list."""
-        parts = [f"all lie from {self.x.min():.3g} to {self.x.max():.3g}"]
-        if held := np.count_nonzero(self.get("at_bound", 0)):
-            parts.append(f"{held:,} on a bound")
-        return ", ".join(parts)
+    def _entries(self) -> tuple[np.ndarray, np.ndarray, dict[Any, Any]]:
+        """The numeric entries of `x`, which of them are on a bound, and any choices."""
+        if not isinstance(self.x, dict):
+            return self.x, self.get("at_bound", np.zeros(len(self.x), dtype=bool)), {}
+        x, held = (
+            np.concatenate([np.zeros(0), *(np.ravel(field[key]) for key in self.at_bound)])
+            for field in (self.x, self.at_bound)
+        )
+        return x, held, {key: value for key, value in self.x.items() if key not in self.at_bound}
 
     def _table(self) -> Table:
-        count = len(self.x)
+        x, held, chosen = self._entries()
+        count = len(x)
         shown = count if count <= _SHOWN_COORDINATES else _PLOTTED_COORDINATES
         intervals = zip(*self.interval) if "interval" in self else [None] * count
-        held = self.get("at_bound", [False] * count)
         rows = [
             _row(name, value, interval, "on a bound" * bool(is_held))
-            for name, value, interval, is_held in zip(
-                self._names()[:shown], self.x, intervals, held
-            )
+            for name, value, interval, is_held in zip(self._names()[:shown], x, intervals, held)
         ]
         if count > shown:
-            rows.append((f"and {count - shown:,} more", "", "", self._summary()))
+            rows.append((f"and {count - shown:,} more", "", "", _summary(x, held)))
+        rows += [(str(name), f"{value!s:.60}", "", "") for name, value in chosen.items()]
         if np.ndim(self.fun):
             rows.append(_row("residual", float(np.linalg.norm(self.fun))))
         elif "fun_interval" in self:
@@ -77,6 +80,12 @@ class Result(Tabular, OptimizeResult):
         title = f"{100 * self.level:g}% interval" if "level" in self else "interval"
         header = "", "estimate", title if "interval" in self else "", ""
         return Table(header, rows, [f"{self.message} It took {self.nfev:,} evaluations."])
+
+
+def _summary(x: np.ndarray, held: np.ndarray) -> str:
+    """Of all the coordinates, when they are too many to list."""
+    count = np.count_nonzero(held)
+    return f"all lie from {x.min():.3g} to {x.max():.3g}" + f", {count:,} on a bound" * bool(count)
 
 
 def _with_error(error: float) -> str:

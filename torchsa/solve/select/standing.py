@@ -44,10 +44,7 @@ class Standing:
         if self._breaks[best] and not self.rivals:
             return "No candidate meets the limits. Widen them, or add candidates."
         if not self._meets[best]:
-            return (
-                f"{title} may not meet the limits. Raise budget, or widen them: no count of runs "
-                "shows that an event never comes."
-            )
+            return f"{title} may not meet the limits. Raise budget, or widen them."
         if self.rivals:
             return (
                 f"{title} leads, but the budget ran out with {1 + len(self.rivals)} still in "

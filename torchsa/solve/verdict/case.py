@@ -40,6 +40,13 @@ class Case(NamedTuple):
         multipliers: Each output's: positive if its upper limit binds, negative if its lower.
         budget: The replications that the verdict may run.
         least: The fewest in one request.
+        holds: Whether a sum of feasible moves is feasible.
+        aim: The standard errors by which an answer is to be inside each limit, if any.
+        is_sure: Whether the search has seen that its answer beats the start.
+        is_robust: Whether wild costs are faults of measurement.
+        parallel: If requests are better run all at once, the workers that they are to fill.
+        seen: The answer's values, if plain runs have shown them, the count of those, and the
+            deviation of each output.
     """
 
     answer: np.ndarray
@@ -52,10 +59,16 @@ class Case(NamedTuple):
     multipliers: np.ndarray
     budget: int
     least: int
+    holds: Callable[[np.ndarray], bool] = lambda point: True
+    aim: float = 0.0
+    is_sure: bool = True
+    is_robust: bool = False
+    parallel: int = 0
+    seen: tuple[np.ndarray, int, np.ndarray] | None = None
 
     def gain(self, changes: np.ndarray, move: np.ndarray, size: int, is_priced: bool) -> Estimate:
         """From the `changes` that a move made, with a row for each run of that size."""
-        found = Estimate.of(self.priced(changes) if is_priced else changes[:, 0])
+        found = Estimate.of(self.priced(changes) if is_priced else changes[:, 0], self.is_robust)
         least = self.noise(move, is_priced) / math.sqrt(size * len(changes))
         return found._replace(error=max(found.error, least))
 

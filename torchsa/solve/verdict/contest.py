@@ -1,5 +1,6 @@
 """A contest on shared seeds between an answer and the points that might be better."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _CLEAR, _LIKELY = 0.99, 0.75
 _INSIDE, _AIM = 1.5, 2.0
 # The search's own answer is outside a limit only past so many: if it was rounded, and if not.
 _ROUNDED_OUTSIDE, _OUTSIDE = 1.0, 3.0
+# A first look is rough, so its margin is so many times the aim's.
+_FIRST_LOOK = 1.5
 # The least that a round needs, in requests.
 LEAST_REQUESTS = (1 + _FINALISTS) * _RUNS + 4
 
@@ -41,16 +44,19 @@ class Contest:
         self.gains: list[float] = []
         self.rising, self.doubt, self.spent, self.streams = 0.0, 0.0, 0, 0
         # The champion's values so far, and their replications.
-        self._seen: list[tuple[np.ndarray, int]] = []
-        self._noise = np.zeros(len(case.limits))
+        self._seen = [case.seen[:2]] if case.seen else []
+        self._noise = np.zeros(len(case.limits)) if case.seen is None else case.seen[2]
 
     def runs(self, points: list[np.ndarray], count: int, size: int) -> Inquiry[np.ndarray]:
         """The values of `points` on so many new streams, by point and then by stream."""
-        values = []
-        for _ in range(count):
-            self.streams, self.spent = self.streams + 1, self.spent + size * len(points)
-            values.append((yield [Request(point, self.streams, size) for point in points]))
-        return np.stack(values, 1)
+        streams = range(self.streams + 1, self.streams + 1 + count)
+        batches = [[Request(point, stream, size) for point in points] for stream in streams]
+        values, workers = [], self._case.parallel or 1
+        for batch in [list(chain(*batches))] if self._case.parallel else batches:
+            self.spent += -(-size * len(batch) // workers) * workers
+            values.append((yield batch))
+        self.streams += count
+        return np.concatenate(values).reshape(count, len(points), -1).swapaxes(0, 1)
 
     def round(self, budget: int) -> Inquiry[None]:
         """Hold one, within so many replications."""
@@ -73,7 +79,8 @@ class Contest:
         finalists = self._finalists(rivals, changes, len(known), count)
         values = yield from self.runs([champion, *finalists], _RUNS, size)
         self._seen.append((values[0].mean(0), size * _RUNS))
-        self._noise = values[0, :, 1:].std(0, ddof=1) * size**0.5
+        if case.seen is None:
+            self._noise = values[0, :, 1:].std(0, ddof=1) * size**0.5
         self._decide(finalists, values, size * _RUNS)
 
     def _level(self) -> np.ndarray:
@@ -88,7 +95,8 @@ class Contest:
         self, rivals: list[np.ndarray], changes: np.ndarray, known: int, count: int
     ) -> list[np.ndarray]:
         case, level = self._case, self._level()
-        excess = case.excess(level + changes).clip(0)
+        margin = case.aim * _FIRST_LOOK * self._error() * case.is_discrete
+        excess = (case.excess(level + changes) + margin).clip(0)
         if not case.is_discrete:  # Its own noise may put the champion just outside.
             excess = np.where(case.multipliers != 0, 0, excess)
         shares = ratio(excess, np.nan_to_num(excess).max(0)).sum(1)
@@ -96,9 +104,13 @@ class Contest:
         chosen = [rivals[at] for at in np.lexsort((costs, shares, np.isnan(costs)))]
         if case.is_discrete:
             # Aim a little further inside than is needed, or noise would rule out half of the sums.
-            room = case.limits - level[1:, None] + _AIM * self._error()[:, None] * [1, -1]
+            room = (
+                case.limits
+                - level[1:, None]
+                + max(_AIM, case.aim) * self._error()[:, None] * [1, -1]
+            )
             joint = combined(self.champion, rivals[known:], changes[known:], room, case.multipliers)
-            chosen = [*joint[: count - 1], *chosen]
+            chosen = [*list(filter(case.holds, joint))[: count - 1], *chosen]
         elif len(case.limits):  # And the one that mends a broken limit most cheaply.
             is_inside = (case.excess(level + changes) <= 0).all(1)
             chosen.insert(1, rivals[np.where(is_inside, changes[:, 0], np.inf).argmin()])
@@ -108,6 +120,9 @@ class Contest:
         case, level, own = self._case, self._level(), values[0]
         error = self._error()
         leeway = _ROUNDED_OUTSIDE * (not any(self.gains)) if case.is_discrete else _OUTSIDE
+        inside = case.aim or _INSIDE
+        if case.aim and case.is_discrete:  # It was chosen inside, and stays while it seems so.
+            leeway = -case.aim / 3
         scale = np.maximum(np.abs(np.nan_to_num(case.excess(level))), error)
 
         def breach(values: np.ndarray, margin: np.ndarray) -> float:
@@ -128,15 +143,21 @@ class Contest:
             is_cheaper = gain.mean - gain.reach(_LIKELY if case.is_discrete else _CLEAR) > 0
             expected = runs.mean(0) if has_failed else level - changes.mean(0)
             doubt = np.hypot(error, np.nan_to_num(changes[:, 1:].std(0, ddof=1)) / _RUNS**0.5)
-            outside = breach(expected, -_INSIDE * doubt if case.is_discrete else leeway * error)
+            margin = -inside * doubt if case.is_discrete else leeway * error * (not case.aim)
+            outside = breach(expected, margin)
             mends = outside < standing and (case.is_discrete or not outside)
             if mends or (is_cheaper and outside <= standing):
                 ranked.append((outside, expected[0], at, np.nan_to_num(gain.mean), expected))
         if ranked:
             *_, at, lowered, expected = min(ranked)
-            # It won partly by luck, so what is known of it counts for only one round's runs.
-            self.champion, self._seen = rivals[at], [(expected, size)]
-            self.gains[-1] = max(abs(float(lowered)), np.finfo(float).tiny)
+            # It won partly by luck, so what is known of it is no surer than its change is.
+            spread = (own - values[1 + at])[:, 1:].std(0, ddof=1) / _RUNS**0.5
+            known = ratio(self._noise, np.hypot(error, spread)) ** 2
+            count = max(size, int(np.nan_to_num(known[known > 0].min(initial=np.inf), posinf=0)))
+            self.champion, self._seen = rivals[at], [(expected, count)]
+            self.gains[-1] = max(
+                float(lowered) if case.aim else abs(float(lowered)), np.finfo(float).tiny
+            )
 
 
 def rounding(values: Any) -> Any:

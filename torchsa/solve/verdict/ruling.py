@@ -14,8 +14,9 @@ from torchsa.solve.verdict.trial import Findings
 # only a part, may be this share of the improvement, and what the noise may leave this share.
 _SEEN, _UNSEEN = 0.02, 0.04
 # A cost this far above the least, as a share of one replication's noise, is near enough from any
-# start. And a start within so many times what the noise leaves was as good as can be told.
-_IMMATERIAL, _AS_GOOD = 1e-3, 3.0
+# start. And a start within so many times what the noise leaves was as good as can be told, if
+# that is at most the last share of one replication's noise.
+_IMMATERIAL, _AS_GOOD, _SHARP = 1e-3, 3.0, 0.03
 # The level at which a gain counts as seen.
 _LEVEL = 0.9
 # The cost rises around a point if it does at this share of the neighbours.
@@ -29,20 +30,21 @@ _FALSE_BREACH = 0.02
 # An output is well inside a limit at so many standard errors.
 _WELL_INSIDE = 3.0
 
+SUCCESS = "Found an optimum"
 CAUSES = {
-    "failed": "the model gave NaN or an error in some runs at the answer. Mend the model there, "
-    "or add bounds that keep it away",
+    "failed": "the model gave NaN, an infinity or an error in some runs at the answer. Mend the "
+    "model there, or add bounds that keep it away",
     "runaway": "the cost fell ever faster, and seems to have no minimum. Add bounds, or check its "
     "sign",
     "infeasible": "no point in reach meets the limits of output {output}. Widen them or the "
     "bounds, or start elsewhere",
     "outside": "output {output} is still outside its limits. Raise the budget",
-    "worse": "the search ended worse than its start, which is returned. Its gradient may be wrong: "
-    "check it with compare()",
+    "worse": "the search ended worse than its start, which is returned. Raise the budget",
     "beaten": "a point nearby was clearly better than the search's answer, and is returned. The "
-    "search has stalled, or its gradient is wrong. Start again from here, or see compare()",
+    "search has stalled, so start again from here",
     "falling": "the cost was still falling. Raise the budget, or add bounds if it has no minimum",
     "noisy": "the noise leaves too much of the possible gain in doubt. Raise the budget",
+    "kinds": "another setting of the choices was not ruled out. Raise the budget",
     "wall": "the search was held up at the edge of a region where the model gives NaN or an error. "
     "Add bounds that keep it out, or mend the model there",
     "flat": "the cost is flat around this point. Start where it changes with the parameters",
@@ -153,8 +155,10 @@ def _unseen_gain(case: Case, found: Findings, claims: Claims, improvement: float
     left = claims.excess
     if not case.is_discrete or len(found.point) > _FEW:  # A few steps cannot use up all slack.
         left += unused(case, found, _WELL_INSIDE)
-    if claims.is_curved and improvement + left <= (_AS_GOOD + 1) * claims.excess:
-        return None
+    at_most = improvement + found.improvement.error + left
     noise = found.priced.error * math.sqrt(found.priced.count * found.size)
     least = rounding(found.values[0].mean)
+    is_sharp = claims.is_curved and claims.excess <= max(_SHARP * noise, least)
+    if is_sharp and at_most <= (_AS_GOOD + 1) * claims.excess:
+        return None
     return "noisy" if left > max(_UNSEEN * improvement, _IMMATERIAL * noise, least) else None

@@ -149,3 +149,16 @@ def test_a_progress_bar_seldom_redraws_in_a_file(capsys):
         for _ in range(1000):
             bar.update()
     assert 1 <= capsys.readouterr().err.count("/1000") <= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "budget"), [(210, 7000), (1200, 2500)])
+def test_hundreds_of_variables_take_random_directions(size, budget):
+    result = solve(lambda x, rng: x @ x + rng.normal(), np.ones(size), budget, bounds=(-9, 9))
+    assert result.fun < size / 2 and result.nfev <= budget
+
+
+@pytest.mark.parametrize("budget", [256, 290])
+def test_a_function_without_noise_keeps_its_verdicts_calls_from_many_workers(budget):
+    result = solve(lambda x: abs(x[0] - 1), [3.0], budget, parallel=32)
+    assert result.fun < 0.1 and result.nfev <= budget

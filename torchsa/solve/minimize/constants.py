@@ -8,6 +8,8 @@ A pair that ends in DECAY is the power and the delay of a `decay_factor`.
 LEAST_BATCHES = 8
 # The model keeps a dense frame, so it takes at most so many variables.
 MOST_MODELLED = 200
+# A batch along every axis holds 2d² numbers, so only so many variables get one.
+MOST_AXES = 1000
 # A point that is so many scales from the start has run away.
 RUNAWAY = 1e15
 # The answer is noted whenever the work has grown by this factor.

@@ -91,12 +91,11 @@ class Hearing:
         message += f" {ledger.failures:,} values were not finite." * bool(ledger.failures)
         figures.update(improvement=gain.mean, improvement_interval=gain.interval(level))
         if len(self._multipliers):
-            # And they may meet no event that the calibration has met.
-            least = np.nan_to_num(self._misses.std(0)) / math.sqrt(
-                found.values[0].count * found.size or 1
-            )
-            errors = np.fmax(figures["outputs_stderr"], least)
-            figures.update(binding=self._multipliers != 0, outputs_stderr=errors)
+            figures["binding"] = self._multipliers != 0
+        if len(self._misses):  # And they may meet no event that the calibration has met.
+            count = found.values[0].count * found.size or 1
+            errors = np.fmax(figures["outputs_stderr"], self._misses.std(0) / math.sqrt(count))
+            figures["outputs_stderr"] = errors
         return figures | {"success": not fault, "message": message}
 
     def _calibrate(self, kept: int) -> Asking[None]:
@@ -201,7 +200,8 @@ class Hearing:
         """Along the way so far, onwards, and where the model knows least."""
         space, width = self._space, self._width[self._space.kept]
         way, last = (point - space.points(p) for p in (self._whole.domain.start, self.earlier))
-        axes = np.diag(np.maximum(width, c.OF_THE_WAY * np.abs(way)))[rng.permutation(len(point))]
+        places = rng.permutation(len(point))[: c.AXES, None]
+        axes = (places == np.arange(len(point))) * np.maximum(width, c.OF_THE_WAY * np.abs(way))
         moves = [last, c.OF_THE_WAY * way, -c.OF_THE_WAY * way, c.ONWARD * last]
         if surface := self._surface:
             flattest = np.linalg.eigh(surface.hessian)[1].T[:2] @ surface.frame.T
@@ -215,23 +215,20 @@ class Hearing:
             excess = np.nan_to_num(found.progress.error) * c.EXCESS
             return Claims(excess, outputs, False, self._ledger.has_noise, False, self.has_run_away)
         # The last probes only just show the bend, and the wider ones before them show it better.
-        steps = [
-            (each, each.step())
-            for each in (surface, descent.surface(c.POOLING ** (1 + c.POOLINGS)))
-            if each
-        ]
-        is_curved = any(each.is_curved(step) for each, step in steps)
-        excess = c.EXCESS * min(s.excess(step, descent.model.first_width) for s, step in steps)
+        wider = descent.surface(c.POOLING ** (1 + c.POOLINGS)) or surface
+        both = [(each, each.step()) for each in (surface, wider)]
+        is_curved = any(each.is_curved(step) for each, step in both)
+        excess = c.EXCESS * min(s.excess(step, descent.model.first_width) for s, step in both)
         if not descent.region.is_whole.any():
             # An excess that falls as 1 / calls is as large as what the last half has gained.
             excess = np.fmax(excess, found.progress.mean - found.progress.error)
         surface, errors = surface.corrected(self._misses)
         margins = aim(self._multipliers) * errors[: len(outputs)]
         levels = surface.at(surface.centre)[1:]
+        breaches = levels - levels.clip(*surface.region.limits.T)
         return Claims(
             excess=excess + np.abs(self._multipliers) @ margins / c.EXCESS,
-            outputs=levels
-            + (levels.clip(*surface.region.limits.T) - levels).clip(-2 * margins, 2 * margins),
+            outputs=levels - breaches.clip(-2 * margins, 2 * margins),
             is_curved=is_curved and (self._caution < c.HEAVY**2 or self._lead() > 1),
             is_moving=descent.model.is_moving,
             is_walled=self._ledger.is_flaky and bool(descent.model.multipliers[-1]),

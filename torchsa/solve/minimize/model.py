@@ -169,7 +169,7 @@ class Model:
     ) -> np.ndarray:
         """No wider than the region or than makes sense, and no narrower than numbers can tell."""
         widest = c.WIDEST_FRAME * self.usual_width
-        # Once the centre has been clear of a face, or closes in on one, the probes stay centred on it.
+        # The frame narrows with the way to a face that the centre nears, or has been clear of.
         thinnest = c.FASTEST_SHRINK**2 * np.hypot.reduce(region.normals @ frame, axis=1)
         room = np.maximum(region.room(self.point) / c.TO_FACE, thinnest)
         spans = np.minimum(

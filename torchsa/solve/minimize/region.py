@@ -122,6 +122,8 @@ class Region(NamedTuple):
         return point
 
     def _broken(self, points: np.ndarray) -> np.ndarray:
+        if self.is_box:
+            return (points < self.low) | (points > self.high)
         rows = points @ self.normals.T
         slack = _ROUNDING * (np.abs(points) @ np.abs(self.normals.T))
         return (rows < self.low - slack) | (rows > self.high + slack)

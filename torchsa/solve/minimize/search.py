@@ -168,10 +168,15 @@ class Search:
 
     def _polished(self, space: Space, width: np.ndarray) -> Asking[bool]:
         ledger, past = self.ledger, self.ledger.past
-        sweeps = ledger.left / (2 * space.region.size + 1)
-        if ledger.has_noise or not space.region.is_plain or sweeps < c.LEAST_SWEEPS:
+        sweeps = (self._end(space) - ledger.spent) / ledger.filled(2 * space.region.size + 1)
+        is_afforded = sweeps >= c.LEAST_SWEEPS and space.region.size <= c.MOST_AXES
+        if ledger.has_noise or not (space.region.is_plain and is_afforded):
             return False
-        point, past = space.points(self.answer), past.only(space.spans(past.plans))
+        # A user's earlier values may have been rounded.
+        point, past = (
+            space.points(self.answer),
+            past.only(space.spans(past.plans) & (past.seeds >= 0)),
+        )
         known = yield from ledger.run(np.array([self.answer] * 2), np.arange(2))
         plans, costs = np.vstack([known.plans, past.plans]), np.append(known.costs, past.costs)
         if ledger.has_noise or np.isnan(costs).all():

@@ -22,7 +22,7 @@ class Widths:
         self._space, self._start, self.answer = space, start, space.plans(start)
         region = space.region
         self._width = self._first = np.maximum(c.FIRST_WIDTH * region.box.scale(), region.is_whole)
-        self._open, self._rounds = np.arange(len(start)), 0
+        self._open, self._rounds = np.arange(len(start) * (len(start) <= c.MOST_AXES)), 0
         self._signals = np.zeros((len(start), 1 + len(region.limits)))
         self._falls, self._trend, self._drowned = np.zeros((3, len(start)))
         self._noise: list[np.ndarray] = []

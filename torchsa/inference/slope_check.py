@@ -234,11 +234,26 @@ class SlopeCheck:
             gap, error, _ = look.gaps()
             is_large = np.abs(gap) > _TOLERANCE * look.size()
             total = total + signs * ratio(gap, np.maximum(error, np.abs(gap) / (2 * _CERTAIN)))
-            if (is_large & (total > _CERTAIN * count**0.5)).any():
-                return look
+            if (is_certain := is_large & (total > _CERTAIN * count**0.5)).any():
+                return (
+                    look if (is_certain & (np.abs(gap) > self._missed(move, look))).any() else None
+                )
             if not (is_large & (total > _STILL_SUSPECT * count**0.5)).any():
                 break
         return None
+
+    def _missed(self, move: np.ndarray, look: Look) -> np.ndarray | float:
+        """What the groups may have missed of a slope that is steep only at an end of the step."""
+        gauge, groups = self._gauge, len(look.places)
+        if self._spent + 2 * look.rows * _DEARER * self._price > self._end:
+            return 0.0
+        upper, lower = (gauge.feasible(self._point + sign * move) for sign in (1, -1))
+        ends = [
+            gauge.attempt(end, "ends", look.rows, True, pooled=groups * look.rows)
+            for end in (upper, lower)
+        ]
+        rises = [end.gradients @ (upper - lower) - look.integrals.mean(0) for end in ends if end]
+        return np.abs(sum(rises)) / groups
 
     def _is_noisy(self, move: np.ndarray) -> bool:
         """Whether, on the two calls whose gradients lie farthest apart, differences are far closer.

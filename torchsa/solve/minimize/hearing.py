@@ -84,8 +84,11 @@ class Hearing:
         judged = _gain(paired, start, found.point, self._is_trimmed, deviation)
         found = found._replace(failures=int(failures), improvement=judged)
         fault = failure(trial.case, found, claims := self._claims(found))
-        if not fault and self.doubt > claims.excess + c.OF_THE_WAY**2 * abs(judged.mean):
+        slight, progress = c.OF_THE_WAY**2 * abs(judged.mean), found.progress
+        if not fault and self.doubt > claims.excess + slight:
             fault = Failure("kinds")
+        elif fault == Failure("noisy") and progress.mean - progress.error > slight > 0:
+            fault = Failure("falling")  # The doubt is then the search's own progress.
         message = fault.message if fault else f"{SUCCESS}."
         message += " Some values were wild, with no sign that they move it." * (wild == "ignored")
         message += f" {ledger.failures:,} values were not finite." * bool(ledger.failures)

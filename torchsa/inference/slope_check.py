@@ -235,9 +235,8 @@ class SlopeCheck:
             is_large = np.abs(gap) > _TOLERANCE * look.size()
             total = total + signs * ratio(gap, np.maximum(error, np.abs(gap) / (2 * _CERTAIN)))
             if (is_certain := is_large & (total > _CERTAIN * count**0.5)).any():
-                return (
-                    look if (is_certain & (np.abs(gap) > self._missed(move, look))).any() else None
-                )
+                is_certain &= np.abs(gap) > np.sign(gap) * self._missed(move, look)
+                return look if is_certain.any() else None
             if not (is_large & (total > _STILL_SUSPECT * count**0.5)).any():
                 break
         return None
@@ -253,7 +252,7 @@ class SlopeCheck:
             for end in (upper, lower)
         ]
         rises = [end.gradients @ (upper - lower) - look.integrals.mean(0) for end in ends if end]
-        return np.abs(sum(rises)) / groups
+        return sum(rises) / groups
 
     def _is_noisy(self, move: np.ndarray) -> bool:
         """Whether, on the two calls whose gradients lie farthest apart, differences are far closer.

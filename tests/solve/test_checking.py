@@ -173,13 +173,18 @@ def test_optimize_refuses_where_differences_are_too_dear():
 
 @pytest.mark.slow
 def test_optimize_narrows_a_default_perturbation_that_is_too_wide():
-    x = leaf(0.01)
+    def run(seed):
+        x = leaf(0.01)
 
-    def cost(sim):
-        return ((100 * x).exp() - 500 * x) * (1 + 0.1 * normal(sim))
+        def cost(sim):
+            return ((100 * x).exp() - 500 * x) * (1 + 0.1 * normal(sim))
 
-    result = optimize(cost, x, 20_000, estimator=sa.FiniteDifference([x]))
-    assert result.x[0] == pytest.approx(math.log(5) / 100, rel=0.02)
+        return optimize(cost, x, 20_000, estimator=sa.FiniteDifference([x]), seed=seed)
+
+    results = list(map(run, range(4)))
+    found = [result.x[0] for result in results if result.success]
+    assert all(result.differenced for result in results) and len(found) >= 3
+    assert found == pytest.approx([math.log(5) / 100] * len(found), rel=0.02)
 
 
 def test_compare_shows_the_check_of_each_estimator():

@@ -106,10 +106,10 @@ class Hearing:
         descent, surface, ledger = self._descent, self._surface, self._ledger
         if not (descent and surface and len(self._multipliers)):
             return
-        calls = self.calibration_calls(ledger)
+        calls, plain = self.calibration_calls(ledger), surface.corrected(self._misses)[0]
         for _ in range(min(c.CALIBRATIONS, (ledger.left - kept) // calls)):
             runs = yield from ledger.run(np.tile(self.answer, (calls, 1)), np.arange(calls))
-            fitted = surface.at(descent.space.points(self.answer))
+            fitted = plain.at(descent.space.points(self.answer))
             misses = (runs.values - fitted)[~np.isnan(runs.costs), 1:]
             self._misses = np.vstack([self._misses, misses])
             self.answer, self._multipliers = descent.best(surface, self._misses, self.answer)

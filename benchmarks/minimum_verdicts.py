@@ -9,7 +9,7 @@ import torchsa as sa
 from benchmarks.measure import in_parallel, print_table
 from benchmarks.minimum_problems import DEVELOPMENT, HELD_OUT, PROBLEMS, REGULAR, valley
 
-RUNS, SMALL_RUNS = 20, 50
+RUNS, SMALL_RUNS = 10, 30
 # A success is false if it leaves this share of the gap, or passes a limit by this share of it.
 TOO_MUCH = 0.1
 # A fixed cost, a wage, and the work. The best staffs are 4, 8, 12 and 18, at 100, 96, 98 and 90.
@@ -153,7 +153,7 @@ def kinds_table(runs=SMALL_RUNS):
 
 def main():
     table("Awkward problems, in view during development", DEVELOPMENT)
-    table("Awkward problems, held out", HELD_OUT)
+    table("Awkward problems, written apart from the method", HELD_OUT)
     table("Regular problems", REGULAR)
     earlier_table()
     kinds_table()

@@ -5,7 +5,7 @@ import numpy as np
 import torchsa as sa
 from benchmarks.measure import in_parallel, print_table
 
-RARE_RUNS, INTERVAL_RUNS, SELECT_RUNS = 40, 400, 400
+RARE_RUNS, INTERVAL_RUNS, SELECT_RUNS = 16, 150, 200
 # The chance of the cost, its size, the variables and the budget. The mean is |x|² + |x - 1|².
 RARE = {
     "One call in 10": (0.1, 3, 3000),

@@ -91,7 +91,9 @@ class Search:
         is_polished = yield from self._polished(space, stage.width)
         if not is_polished:
             yield from self._run(stage, space, self._end(space))
-        descent = stage if isinstance(stage, Descent) and not is_polished else None
+        # A model that has taken no step, for lack of calls, leaves a saved answer as it is.
+        has_stepped = not (is_polished or math.isnan(stage.value))
+        descent = stage if isinstance(stage, Descent) and has_stepped else None
         hearing = self._hearing(space, descent)
         self.figures = yield from hearing.verdict(self._options.level, self._verdict_calls(space))
         self.answer = hearing.answer

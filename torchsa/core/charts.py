@@ -1,19 +1,23 @@
 """TensorBoard's Custom Scalars page, with a chart for each group of curves that has data."""
 
 import re
+from collections.abc import Collection, Iterator
 from typing import Any
 
 BAND = ("estimate", "low", "high")
+# A run has one colour, so two curves that share a chart are copied to runs of these names.
+SIDES = ("iterate", "average")
 # Each chart's title and the pattern of its tags, by section.
 _CHARTS = {
     "Progress": {
+        "validation": "^compare/validation$",
         "objective": "^objective",
         "residual": "^residual$",
-        "outputs": "^outputs/",
         "episode return": "^episode/return$",
         "episode length": "^episode/length$",
         "evaluations": "^estimator/evaluations$",
     },
+    "Precision": {"widest half-width": "^confidence/widest$", "half-widths": "^half_width/"},
     "Step sizes": {
         "gain": "^optimizer/gain",
         "perturbation": "^estimator/perturbation",
@@ -26,27 +30,53 @@ _CHARTS = {
         "distance from iterate to average": "^optimizer/distance_to_average$",
         "share at a bound": "^optimizer/share_at_bound$",
     },
-    "Confidence": {"widest half-width": "^confidence/widest$", "half-widths": "^half_width/"},
 }
-_ORDER = ("Progress", "Parameters and their averages", "Confidence", "Step sizes", "Noise")
 
 
-def layout_for(tags: list[str]) -> dict[str, Any]:
-    """What `add_custom_scalars` takes, for a log with these curves."""
-    layout: dict[str, Any] = {section: {} for section in _ORDER}
-    for section, charts in _CHARTS.items():
-        for title, pattern in charts.items():
-            if any(re.match(pattern, tag) for tag in tags):
-                layout[section][title] = ["Multiline", [pattern]]
+def compared(tags: Collection[str]) -> Iterator[tuple[str, str, str]]:
+    """The tags of each iterate and its average, after the one that their copies share."""
+    pairs = [("validation", "validation/iterate", "validation/average")]
+    for name in _names_after("parameters/", tags):
+        pairs.append((f"parameters/{name}", f"parameters/{name}", f"average/{name}"))
+    return ((f"compare/{name}", *pair) for name, *pair in pairs if all(t in tags for t in pair))  # type: ignore[misc]
+
+
+def layout_for(tags: Collection[str]) -> dict[str, Any]:
+    """What `add_custom_scalars` takes, for a log with these curves.
+
+    Of runs whose sections have one title, TensorBoard may show only the first one's charts. So a
+    section's title lists its charts, and runs that share the title share them all.
+    """
+    layout: dict[str, dict[str, Any]] = {}
+    for section, name, title, chart in _charts(tags):
+        layout.setdefault(section, {})[name] = title, chart
+    return {
+        f"{section}: {', '.join(charts)}": dict(charts.values())
+        for section, charts in layout.items()
+    }
+
+
+def _charts(tags: Collection[str]) -> Iterator[tuple[str, str, str, list[Any]]]:
+    """Each one's section, its short name, its title and its curves."""
+    yield from _listed("Progress", tags)
     # Each coordinate has its own chart, since their scales may be far apart.
     for name in _names_after("parameters/", tags):
-        pattern = f"^(parameters|average)/{re.escape(name)}$"
-        layout["Parameters and their averages"][f"parameter {name}"] = ["Multiline", [pattern]]
+        section, tag = "Iterate and average", f"compare/parameters/{name}"
+        if tag not in tags:
+            section, tag = "Parameters", f"parameters/{name}"
+        yield section, name, f"parameter {name}", ["Multiline", [f"^{re.escape(tag)}$"]]
     for name in _names_after("confidence/estimate/", tags):
         band = [f"confidence/{end}/{name}" for end in BAND]
-        layout["Confidence"][f"parameter {name}"] = ["Margin", band]
-    return {section: charts for section, charts in layout.items() if charts}
+        yield "Confidence", name, f"parameter {name}", ["Margin", band]
+    for section in ("Precision", "Step sizes", "Noise"):
+        yield from _listed(section, tags)
 
 
-def _names_after(prefix: str, tags: list[str]) -> list[str]:
+def _listed(section: str, tags: Collection[str]) -> Iterator[tuple[str, str, str, list[Any]]]:
+    for title, pattern in _CHARTS[section].items():
+        if any(re.match(pattern, tag) for tag in tags):
+            yield section, title, title, ["Multiline", [pattern]]
+
+
+def _names_after(prefix: str, tags: Collection[str]) -> list[str]:
     return [tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix)]

@@ -1,8 +1,12 @@
 """One run's curves in TensorBoard, for `Monitor` and for every front door. It is slow to import."""
 
+import errno
+import functools
 import math
 import os
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,40 +14,88 @@ from tensorboard.compat.proto.event_pb2 import Event  # type: ignore[import-unty
 from tensorboard.compat.proto.summary_pb2 import Summary  # type: ignore[import-untyped]
 from torch.utils.tensorboard import SummaryWriter
 
-from torchsa.core.charts import layout_for
+from torchsa.core.charts import SIDES, compared, layout_for
+from torchsa.core.lines import users_line
 from torchsa.core.ranks import rank
 from torchsa.core.reporting import curves
+from torchsa.core.tables import Table, as_html
 
 # An event's step is an int64.
 _LARGEST_STEP = 2**63 - 1
+# Any other error in opening a log means that the folder was a bad choice.
+_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 class RunLog:
     """Writes figures as curves, and keeps a Custom Scalars chart for those that have data.
+
+    The first write that fails gives a warning and ends the log, but never the run.
 
     Args:
         writer: One from `open_log`, or a user's `SummaryWriter`, which is never closed.
     """
 
     def __init__(self, writer: Any, *, is_owned: bool) -> None:
-        self.writer, self._is_owned = writer, is_owned
-        self._tags: list[str] = []
+        self.writer, self._is_owned, self.has_failed = writer, is_owned, False
+        self._tags: dict[str, None] = {}
         self._layout: dict[str, Any] = {}
+        self._sides: dict[str, _Writer] = {}
+        if is_owned:  # Users write to it too, and their own mistakes should still raise.
+            for name in dir(SummaryWriter):
+                if name.startswith(("add_", "flush")):
+                    write = functools.partial(self._try, OSError, getattr(writer, name))
+                    setattr(writer, name, write)
 
     def write(self, figures: dict[str, Any], step: int) -> None:
+        points = dict(point for name, value in figures.items() for point in curves(name, value))
+        self._try(Exception, self._write, points, step)
+
+    def text(self, tag: str, text: str | Table, step: int) -> None:
+        """Show plain text, with a paragraph for each line, or a table. Neither is markup."""
+        # Markdown leaves a block of HTML as it is.
+        block = text.html() if isinstance(text, Table) else as_html("p", text.splitlines())
+        self._try(Exception, lambda: self.writer.add_text(tag, block, step))
+
+    def close(self) -> None:
+        for writer in (self.writer, *self._sides.values()):
+            self._try(Exception, writer.flush)
+            if self._is_owned or writer is not self.writer:
+                with suppress(Exception):  # The flush has reported it.
+                    writer.close()
+
+    def fail(self, error: Exception) -> None:
+        self.has_failed = True
+        users_line().warn(f"Cannot write to TensorBoard's log, so the curves end here: {error}")
+
+    def _try(self, errors: type[Exception], write: Callable[..., Any], /, *a: Any, **k: Any) -> Any:
+        """A writer's thread fails alone, and the next call raises its error."""
+        try:
+            return None if self.has_failed else write(*a, **k)
+        except errors as error:
+            return self.fail(error)
+
+    def _write(self, points: dict[str, float], step: int) -> None:
         known = len(self._tags)
-        for name, value in figures.items():
-            for tag, number in curves(name, value):
-                self.writer.add_scalar(tag, number, step)
-                if tag not in self._tags and math.isfinite(number):
-                    self._tags.append(tag)
+        for tag, number in points.items():
+            self.writer.add_scalar(tag, number, step)
+            if math.isfinite(number):
+                self._tags[tag] = None
+        for shared, iterate, average in compared(points):
+            if shared in self._tags or points[iterate] != points[average]:
+                self._copy(shared, (points[iterate], points[average]), step)
         if len(self._tags) > known:
             self._update_charts()
 
-    def close(self) -> None:
-        self.writer.flush()
-        if self._is_owned:
-            self.writer.close()
+    def _copy(self, tag: str, numbers: tuple[float, float], step: int) -> None:
+        if not isinstance(folder := getattr(self.writer, "log_dir", None), str | os.PathLike):
+            return  # A stand-in for a writer has no folder.
+        for side, number in zip(SIDES, numbers):
+            if side not in self._sides:
+                start = self.writer.purge_step if self._is_owned else None
+                self._sides[side] = _Writer(os.path.join(folder, side), start)
+                self._sides[side].open()
+            self._sides[side].add_scalar(tag, number, step)
+        self._tags[tag] = None
 
     def _update_charts(self) -> None:
         """TensorBoard shows a run's last layout, so ours stops once the user has given one."""
@@ -53,36 +105,51 @@ class RunLog:
             self.writer.add_custom_scalars(layout)
 
 
-def open_log(log_dir: str | os.PathLike[str]) -> RunLog | None:
-    """The log in a folder on rank 0, and `None` on the others."""
+def open_log(log_dir: str | os.PathLike[str], start: int | None = None) -> RunLog | None:
+    """The log in a folder on rank 0, and `None` on the others.
+
+    If all its curves count the same steps, `start` is the first that this run may write.
+    """
     if rank() != 0:
         return None
+    log = RunLog(_Writer(os.fspath(log_dir), start), is_owned=True)
     try:
-        return RunLog(_Writer(os.fspath(log_dir)), is_owned=True)
+        log.writer.open()
     except OSError as error:
-        error.add_note(f"Invalid log_dir={os.fspath(log_dir)!r}. Name a folder that is writable.")
-        raise
+        if error.errno not in _FULL:
+            error.add_note(f"Invalid log_dir={os.fspath(log_dir)!r}. Name a writable folder.")
+            raise
+        log.fail(error)
+    return log
 
 
 class _Writer(SummaryWriter):
-    """A writer whose point replaces those of its curve at that step and later, in any TensorBoard.
+    """A writer whose points replace those that a crash left after its checkpoint.
 
-    TensorBoard's Rust loader does that unasked. Its Python loader does so in a file of version 1,
-    for a point that follows a summary of a later step. `purge_step` will not do: it cuts every
-    curve at one step, even those that count something else, such as environment steps.
+    TensorBoard's Rust loader does that unasked, and its Python loader for a `purge_step`. But that
+    cuts every curve at one step, and so would hide the whole history of a training loop's curve
+    that counts something else, such as environment steps. Without one, each curve is cut alone, as
+    that loader does in a file of version 1 for a point that follows a summary of a later step.
     """
 
-    def __init__(self, log_dir: str) -> None:
+    def __init__(self, log_dir: str, purge_step: int | None) -> None:
+        self.log_dir, self.purge_step = log_dir, purge_step
+        self.file_writer = self.all_writers = None
+        self.layout: dict[str, Any] = {}
+        self._last_steps: dict[str, int] = {}
+
+    def open(self) -> None:
+        """Apart from `__init__`, so that a full disk still leaves users a writer to call."""
+        log_dir, purge_step = self.log_dir, self.purge_step
         earlier = _event_files(log_dir)
-        super().__init__(log_dir)
         # Files are read in the order of their names, in which a second's tenth comes before its
         # ninth. A name from the next second comes after both.
+        super().__init__(log_dir, purge_step=purge_step)
         if earlier and _event_files(log_dir)[-1] == earlier[-1]:
             self.close()
             time.sleep(1 - time.time() % 1)
-            super().__init__(log_dir)
-        self.layout: dict[str, Any] = {}
-        self._last_steps: dict[str, int] = {}
+            super().__init__(log_dir, purge_step=purge_step)
+        self.purge_step = purge_step  # Torch forgets it.
         self._may_have_history = bool(earlier) or "://" in log_dir  # A URL cannot be listed here.
 
     def add_scalar(
@@ -90,7 +157,7 @@ class _Writer(SummaryWriter):
     ) -> None:
         step, last = int(global_step or 0), self._last_steps.get(tag)
         may_go_back = self._may_have_history if last is None else step <= last
-        if may_go_back and self.file_writer:
+        if may_go_back and self.purge_step is None and self.file_writer:
             self.file_writer.add_event(Event(file_version="brain.Event:1"))
             self.file_writer.add_event(Event(summary=Summary(), step=_LARGEST_STEP))
         super().add_scalar(tag, scalar_value, global_step, *args, **kwargs)

@@ -28,12 +28,9 @@ class Table(NamedTuple):
         return "\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:], *notes])
 
     def html(self) -> str:
-        def tagged(tag: str, texts: Sequence[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(as_text(text))}</{tag}>" for text in texts)
-
-        head = f"<thead><tr>{tagged('th', self.header)}</tr></thead>"
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in self.rows)
-        return f"<table>{head}<tbody>{body}</tbody></table>{tagged('p', self.notes)}"
+        head = f"<thead><tr>{as_html('th', self.header)}</tr></thead>"
+        body = "".join(f"<tr>{as_html('td', row)}</tr>" for row in self.rows)
+        return f"<table>{head}<tbody>{body}</tbody></table>{as_html('p', self.notes)}"
 
 
 class Tabular:
@@ -52,3 +49,8 @@ class Tabular:
 def as_text(text: str) -> str:
     """Without control characters, which a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def as_html(tag: str, texts: Sequence[str]) -> str:
+    """An element for each text, all on one line."""
+    return "".join(f"<{tag}>{html.escape(as_text(text))}</{tag}>" for text in texts)

@@ -18,6 +18,7 @@ NAMES = [
     "zeroth_order",
     "lora_rates",
     "networks",
+    "frameworks",
     "untuned_gain",
     "agent",
     "policy_search",

@@ -22,6 +22,7 @@ MAY_IMPORT = {
     "risk": _METHODS,
     "inference": _METHODS,
     "rl": _METHODS | {"running"},
+    "frameworks": {"core", "optim"},
     "solve": _METHODS | {"running", "risk", "inference", "rl"},
     "monitor": {"core", "optim"},
 }

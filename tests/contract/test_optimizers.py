@@ -177,8 +177,8 @@ def test_a_non_finite_gradient_is_refused_or_shows(build, bad):
         take_step(optimizer, lambda: theta.sum() * bad)
         assert not theta.isfinite()
         train(optimizer, [theta], 1)
-        with pytest.raises(RuntimeError, match="not finite"), optimizer.averaged():
-            pass
+        with pytest.warns(match="iterate is not finite"), optimizer.averaged():
+            assert theta.isfinite()
 
 
 @with_gain

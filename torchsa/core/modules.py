@@ -1,5 +1,6 @@
 """Keeping a user's modules as they were while an objective runs several times."""
 
+import random
 import re
 import threading
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -42,6 +44,26 @@ class BufferSnapshot:
                 buffer.data.copy_(values)
             else:
                 buffer.data = values.clone()
+
+
+@contextmanager
+def leaving_no_trace(model: nn.Module) -> Iterator[None]:
+    """Put back the model's buffers and modes, and the global generators, after the block."""
+    buffers = BufferSnapshot()
+    buffers.add(model)
+    modes = [(module, module.training) for module in model.modules()]
+    python, numpy = random.getstate(), np.random.get_state()
+    devices = {p.device for p in model.parameters() if not (p.is_cpu or p.is_meta)}
+    kind = next((device.type for device in devices), "cpu")
+    try:
+        with torch.random.fork_rng([device.index for device in devices], device_type=kind):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+        buffers.restore()
+        for module, is_training in modes:
+            module.training = is_training
 
 
 @contextmanager

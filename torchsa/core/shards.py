@@ -31,6 +31,18 @@ def is_finite(tensor: Any) -> bool:
     return bool(tensor.isfinite().all())
 
 
+def are_finite(tensors: Iterable[Tensor]) -> bool:
+    """Whether every entry of each is, with one wait for each device."""
+    flags: dict[torch.device, list[Tensor]] = {}
+    for tensor in tensors:
+        if not tensor.is_meta:
+            flag = (
+                torch.tensor(is_finite(tensor)) if is_sharded(tensor) else tensor.isfinite().all()
+            )
+            flags.setdefault(flag.device, []).append(flag)
+    return all(torch.stack(found).all() for found in flags.values())
+
+
 def mean_entry(tensor: Tensor) -> Tensor:
     """`tensor.mean()`, which in torch 2.6 gives uneven shards equal weights."""
     return (tensor / tensor.numel()).sum() if is_sharded(tensor) else tensor.mean()

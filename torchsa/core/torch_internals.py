@@ -15,6 +15,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
+from torch.utils._pytree import tree_leaves
 
 # `torch.compiler.disable` would import dynamo, which takes seconds, as soon as it decorates.
 disable_dynamo = torch._disable_dynamo
@@ -28,10 +29,35 @@ foreach_add_ = torch._foreach_add_
 foreach_lerp_ = torch._foreach_lerp_
 foreach_mul_ = torch._foreach_mul_
 foreach_neg = torch._foreach_neg
+foreach_norm = torch._foreach_norm
 fused_adamw_ = torch._fused_adamw_
 fused_sgd_ = torch._fused_sgd_
 without_function_modes = torch._C.DisableTorchFunction
+without_function_subclasses = torch._C.DisableTorchFunctionSubclass
 has_storage = torch._C._has_storage
+leaves = tree_leaves
+HigherOrderOperator = torch._ops.HigherOrderOperator
+
+
+def has_dispatch_mode() -> bool:
+    return bool(torch._C._len_torch_dispatch_stack())
+
+
+class NoticesGradScaler:
+    """An optimizer whose `_before_scaled_step` is called when a `GradScaler` is about to step it.
+
+    The scaler's only contact is to read this flag. Lightning reads it too, with or without a
+    scaler, and forbids clipping if it is set.
+    """
+
+    def _before_scaled_step(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        if sys._getframe(1).f_globals.get("__name__") == torch.amp.GradScaler.__module__:
+            self._before_scaled_step()
+        return False
 
 
 def storage_id(tensor: Tensor) -> int:

@@ -28,7 +28,7 @@ class AveragedAdamW(GradientOptimizer):
 
     m̂ and v̂ are Adam's running means of the gradient and its square. A schedule removes the noise of
     the last steps by shrinking them, so it must know when the run ends. The average removes that
-    noise at any step: keep `lr` constant, and read the model inside `averaged()`. See Loshchilov
+    noise at any step: keep `lr` constant, and read the model after `eval()`. See Loshchilov
     and Hutter, "Decoupled weight decay regularization", and Shamir and Zhang, "Stochastic gradient
     descent for non-smooth optimization: convergence results and optimal averaging schemes".
 
@@ -55,8 +55,8 @@ class AveragedAdamW(GradientOptimizer):
         ...     optimizer.zero_grad()
         ...     ((theta - 2 - torch.randn(16)) ** 2).mean().backward()
         ...     optimizer.step()
-        >>> with optimizer.averaged():
-        ...     print(f"{theta:.1f}")
+        >>> optimizer.eval()
+        >>> print(f"{theta:.1f}")
         2.0
     """
 
@@ -101,6 +101,14 @@ class AveragedAdamW(GradientOptimizer):
             "check_finite": check_finite,
         }
         super().__init__(params, defaults)
+
+    def eval(self) -> None:
+        """Put the average into the parameters, to validate, save or export it, until `train()`."""
+        self._set_mode(is_eval=True)
+
+    def train(self) -> None:
+        """Put the iterate back. If weights were loaded since `eval()`, training goes on from them."""
+        self._set_mode(is_eval=False)
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         options: dict[str, Any] = {"lr": checked_rate(group), "betas": _checked_betas(group)}

@@ -2,11 +2,6 @@
 
 from typing import Any
 
-from torch import Tensor
-
-from torchsa.core.tensors import widened
-from torchsa.core.torch_internals import foreach_lerp_
-
 AVERAGES = ("uniform", "weighted", "ema", "bather", None)
 
 
@@ -38,10 +33,3 @@ def next_share(group: dict[str, Any]) -> float:
         return newest_share(group["average"], count, group["average_decay"])
     # The share is kᵖ / Σ jᵖ, without the powers themselves, which overflow.
     return last / (last + (1 - 1 / count) ** group["average_power"]) if last else 1.0
-
-
-def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
-    """Move each average towards its parameter."""
-    if averages and share:
-        iterates = [p if p.dtype is a.dtype else widened(p) for p, a in zip(params, averages)]
-        foreach_lerp_(averages, iterates, share)

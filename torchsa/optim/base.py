@@ -1,5 +1,6 @@
 """What every optimizer here owes PyTorch: checked groups, safe checkpoints and `averaged()`."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,9 +15,11 @@ from torchsa.core.checkpoints import check_stamp, stamp
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
 from torchsa.core.saved_state import Checkpointed, check_fields, declared_fields, migrated
-from torchsa.core.tensors import shaped_as
+from torchsa.core.shards import are_finite
 from torchsa.core.torch_internals import load_state_dict_post_hooks, load_state_dict_pre_hooks
-from torchsa.optim.averaging import averaged_steps, fold_in
+from torchsa.optim import swapping
+from torchsa.optim.averaging import averaged_steps
+from torchsa.optim.folding import fold_in
 from torchsa.optim.saved_constraints import load_constraint, save_constraint
 from torchsa.optim.scaling import Group, State
 
@@ -34,6 +37,8 @@ class AveragingOptimizer(Optimizer, Checkpointed):
 
     checkpointed: tuple[str, ...] = ("params", "step", "gain", "owed_share", "swapped")
     _kind: str
+    # The parameters hold their averages inside any block of `averaged()`, and in eval mode.
+    _blocks, _is_eval = 0, False
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         raise NotImplementedError
@@ -43,7 +48,6 @@ class AveragingOptimizer(Optimizer, Checkpointed):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which starts its own step count."""
-        self._refuse_if_swapped("add_param_group")
         super().add_param_group(dict(param_group))
         group = self.param_groups.pop()
         group.update(self._checked_options(group))
@@ -87,6 +91,8 @@ class AveragingOptimizer(Optimizer, Checkpointed):
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
         """Swap the averages into the parameters for the block, and the iterates back exactly.
 
+        A model's `state_dict()` that is taken in the block stays the average after it.
+
         Args:
             model: A module whose buffers are restored afterwards too, so that BatchNorm's
                 statistics can be refreshed inside the block.
@@ -99,64 +105,103 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         buffers = BufferSnapshot()
         if model is not None:
             buffers.add(model)
-        groups = [g for g in self.param_groups if averaged_steps(g) and not g["swapped"]]
+        self._adopt_loaded_weights()
         try:
             with uninterrupted():
-                self._swap_in(groups)
-            self._refuse_if_not_finite(groups)
+                self._blocks += 1
+                self._swap_in()
+            self._check_finite_average()
             yield
         finally:
             with uninterrupted():
-                self._swap_out(groups)
+                self._blocks -= 1
+                self._swap_out()
+                if self._blocks or self._is_eval:
+                    self._swap_in()
                 buffers.restore()
 
-    def _swap_in(self, groups: list[Group]) -> None:
-        for group in groups:
-            self._settle_average(group)
-            group["swapped"] = True
-            for param, state in self._stateful(group, "average"):
-                # In the state, so that a checkpoint taken in the block holds the iterate.
-                state["iterate"] = param.detach().clone()
-                average = shaped_as(state["average"], param)
-                constraint = group["constraint"]
-                param.data.copy_(constraint.project(average) if constraint else average)
+    def _set_mode(self, *, is_eval: bool) -> None:
+        if is_eval == self._is_eval:
+            return
+        if is_eval:
+            self._check_resumed_iterates()
+            self._check_finite_average()
+        with uninterrupted():
+            self._adopt_loaded_weights()
+            self._is_eval = is_eval
+            if is_eval:
+                self._swap_in()
+            elif not self._blocks:
+                self._swap_out()
+
+    def _swap_in(self) -> None:
+        for group in self.param_groups:
+            if averaged_steps(group) and not group["swapped"]:
+                self._settle_average(group)
+                group["swapped"] = True
+                for param, state in self._stateful(group, "average"):
+                    swapping.show_average(param, state, group["constraint"])
         torch.clear_autocast_cache()
 
-    def _swap_out(self, groups: list[Group]) -> None:
-        for group in groups:
+    def _swap_out(self) -> None:
+        for group in self.param_groups:
             for param, state in self._stateful(group, "iterate"):
-                param.data.copy_(state.pop("iterate"))
+                swapping.show_iterate(param, state)
             group["swapped"] = False
         torch.clear_autocast_cache()
 
-    def _refuse_if_not_finite(self, groups: list[Group]) -> None:
-        averages = [state["average"] for g in groups for _, state in self._stateful(g, "average")]
-        if not all(average.is_meta or average.isfinite().all() for average in averages):
+    def _adopt_loaded_weights(self) -> None:
+        """Weights that were loaded or edited in eval mode are where training goes on from."""
+        if self._is_eval and not self._blocks:
+            for group in self.param_groups:
+                for param, state in self._stateful(group, "iterate"):
+                    swapping.adopt_if_changed(param, state, group["constraint"])
+
+    def _check_finite_average(self) -> None:
+        held: list[tuple[Tensor, State]] = []
+        for group in filter(averaged_steps, self.param_groups):
+            self._settle_average(group)
+            held += self._stateful(group, "average")
+        if not are_finite([state["average"] for _, state in held]):
             raise RuntimeError(
-                "The average is not finite: a gradient was, or the run diverged. Lower lr, or "
-                "pass check_finite=True to refuse such a step when it happens."
+                "The average is not finite, since the parameters were not at the start. Keep "
+                "infinite entries, such as a mask's, in a buffer."
+            )
+        if not are_finite([state.get("iterate", param) for param, state in held]):
+            warnings.warn(
+                "Training has stopped making progress, since the iterate is not finite. The "
+                "average is that of the steps before. Lower lr, or pass check_finite=True to "
+                "refuse such a step when it happens.",
+                stacklevel=4,
             )
 
     def _refuse_if_swapped(self, action: str) -> None:
-        if any(group["swapped"] for group in self.param_groups):
+        if self._blocks:
             raise RuntimeError(f"Cannot call {action}() inside averaged(). Leave the block first.")
+        if self._is_eval and action == "step":
+            raise RuntimeError(
+                "Cannot call step() in eval mode, where the parameters hold their averages. Call "
+                "optimizer.train() before the forward pass."
+            )
 
     def _check_resumed_iterates(self) -> None:
         """After loading a checkpoint from inside `averaged()`, see that nothing undid the swap."""
         iterates = vars(self).get("_resumed_iterates")
         if iterates and not all(torch.equal(p, iterate.to(p)) for p, iterate in iterates.items()):
             raise RuntimeError(
-                "The checkpoint was taken inside averaged(), and the model's averaged weights were "
-                "loaded over the iterates. Load the model first and the optimizer second."
+                "The checkpoint was taken in eval mode or inside averaged(), and the model's "
+                "averaged weights were loaded over the iterates. Load the model first and the "
+                "optimizer second."
             )
         vars(self).pop("_resumed_iterates", None)
 
     def state_dict(self) -> dict[str, Any]:
         """The state, which `torch.load` opens with `weights_only=True`."""
+        self._adopt_loaded_weights()
         for group in self.param_groups:
             self._settle_average(group)
         saved = super().state_dict()
-        saved["state"] = {index: dict(state) for index, state in saved["state"].items()}
+        saved["state"] = {index: swapping.saved(state) for index, state in saved["state"].items()}
         for group in saved["param_groups"]:
             # Schedulers and grids leave NumPy scalars here, which `weights_only` rejects.
             group.update({name: _without_numpy(value) for name, value in group.items()})
@@ -176,6 +221,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         # Not torch's loader, which casts fp32 averages to the parameter's dtype and shares memory.
         groups, state = self._parsed(state_dict)
         with uninterrupted():
+            self._set_mode(is_eval=False)
             self.__setstate__({"state": state, "param_groups": groups})
         for post_hook in load_state_dict_post_hooks(self):
             post_hook(self)
@@ -186,7 +232,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
         self._resumed_iterates = {
             param: saved["iterate"] for param, saved in self.state.items() if "iterate" in saved
         }
-        self._swap_out(self.param_groups)
+        self._swap_out()
 
     def _parsed(self, checkpoint: dict[str, Any]) -> tuple[list[Group], dict[Tensor, State]]:
         if not {"state", "param_groups"} <= checkpoint.keys():

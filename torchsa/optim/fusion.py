@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.shards import is_sharded, local_part
-from torchsa.optim.averaging import fold_in
+from torchsa.optim.folding import fold_in
 from torchsa.optim.scaling import Group, State, is_separable
 
 # Below this, a CPU's fused kernel spends longer waking its threads than working.

@@ -40,6 +40,7 @@ class GradientOptimizer(AveragingOptimizer):
         """Take one step, after calling `closure` if there is one, and return its loss."""
         loss = None
         if closure is not None:
+            self._refuse_if_swapped("step")  # Before it leaves a gradient at the average.
             with torch.enable_grad():
                 loss = closure()
         self._step_on_gradients()
@@ -114,21 +115,16 @@ class GradientOptimizer(AveragingOptimizer):
             self._average(resting, due)
         group["owed_share"] = group["share"] - due
 
-    def _average(self, params: list[Tensor], share: float) -> None:
-        if share and any(map(is_sharded, params)):  # One kernel cannot take both kinds.
-            super()._average([param for param in params if is_sharded(param)], share)
-            params = [param for param in params if not is_sharded(param)]
-        super()._average(params, share)
-
-    def _swap_in(self, groups: list[Group]) -> None:
-        super()._swap_in(groups)
-        if any(is_sharded(param) for group in groups for param in group["params"]):
+    def _swap_in(self) -> None:
+        super()._swap_in()
+        params = (param for group in self.param_groups for param in group["params"])
+        if "_while_swapped" not in vars(self) and any(map(is_sharded, params)):
             self._while_swapped = ExitStack()
             self._while_swapped.enter_context(gathering_anew())
 
-    def _swap_out(self, groups: list[Group]) -> None:
-        super()._swap_out(groups)
-        if groups and "_while_swapped" in vars(self):  # A nested block has no groups.
+    def _swap_out(self) -> None:
+        super()._swap_out()
+        if "_while_swapped" in vars(self):
             vars(self).pop("_while_swapped").close()
 
 

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from torchsa.core.interrupts import uninterrupted
 from torchsa.core.streams import derive_seed, seeded_torch
-from torchsa.optim.averaging import fold_in, weighted_share
+from torchsa.optim.averaging import weighted_share
+from torchsa.optim.folding import fold_in
 from torchsa.rl import constants as c
 from torchsa.rl import networks
 from torchsa.rl.default_networks import Features, default_critic, default_policy

@@ -1,0 +1,1 @@
+"""Callbacks by which a training framework validates, saves and leaves the average."""

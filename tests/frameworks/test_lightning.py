@@ -170,7 +170,8 @@ def test_another_optimizer_loads_nothing_and_the_older_package_is_served(tmp_pat
             configure_optimizers = lambda self: self.kind([self.x], lr=1, weight_decay=0)
 
         def fit(kind):
-            pl.Trainer(max_epochs=1, barebones=True, accelerator="cpu").fit(task := Task(kind), [0, 0])
+            trainer = pl.Trainer(max_epochs=1, barebones=True, accelerator="cpu")
+            trainer.fit(task := Task(kind), [0, 0])
             print(round(task.x.item(), 3))
 
         fit(torch.optim.AdamW)

@@ -1,4 +1,4 @@
-"""The hooks of the callback that Lightning loads into every `Trainer`, under either of its names."""
+"""The hooks of the callback that Lightning loads into every `Trainer`, under either name."""
 
 import functools
 import inspect

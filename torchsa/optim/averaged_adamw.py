@@ -107,7 +107,7 @@ class AveragedAdamW(GradientOptimizer):
         self._set_mode(is_eval=True)
 
     def train(self) -> None:
-        """Put the iterate back. If weights were loaded since `eval()`, training goes on from them."""
+        """Put the iterate back. Training goes on from any weights loaded since `eval()`."""
         self._set_mode(is_eval=False)
 
     def _checked_options(self, group: Group) -> dict[str, Any]:

@@ -159,7 +159,7 @@ def test_a_failure_in_the_second_run_loses_nothing(error):
 
 def test_dropout_is_shared_between_the_runs_and_new_at_each_step():
     unused, model = leaf([1.0]), Model()
-    optimizer = sa.ZerothOrder([unused], lr=1.0)
+    optimizer = sa.ZerothOrder([unused], lr=1.0, perturbation=1e-3)
     state = torch.get_rng_state()
     losses = {optimizer.step(lambda: model.loss(tokens_at(0))).item() for _ in range(5)}
     assert unused == 1

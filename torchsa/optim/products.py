@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchsa.core.torch_internals import has_storage
 from torchsa.optim.rank_one import Outer, add_outers
 from torchsa.optim.rounding import RandomRounding
+from torchsa.optim.threads import PLAIN_TYPES
 
 
 class Shifted(NamedTuple):
@@ -108,7 +109,7 @@ def is_plain(value: Any) -> bool:
     A backward pass would read the weight again, perturbed, and so count the shift twice.
     """
     return (
-        type(value) in (Tensor, nn.Parameter)
+        type(value) in PLAIN_TYPES
         and has_storage(value)
         and not value.is_nested
         and not (value.requires_grad and torch.is_grad_enabled())

@@ -6,6 +6,7 @@ long as the operation needs it. A matrix product needs no copy of a weight whose
 rank one. That is only a shortcut: every call that `products` does not cover gets the copy.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,10 +16,16 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsa.core.torch_internals import TorchDispatchMode, has_storage, storage_id
+from torchsa.core.torch_internals import (
+    HigherOrderOperator,
+    TorchDispatchMode,
+    has_storage,
+    storage_id,
+)
 from torchsa.optim.products import KEYWORDS, RULES, Shifted, is_plain
 from torchsa.optim.rank_one import Outer
 from torchsa.optim.rounding import RandomRounding
+from torchsa.optim.threads import PLAIN_TYPES, ThreadWatch
 
 # Copies are kept for reuse up to this size in all, which spares small recurrent models.
 _KEPT_BYTES = 2**20
@@ -26,6 +33,8 @@ _KEPT_BYTES = 2**20
 _TRANSPOSES = {torch.t, Tensor.t, Tensor.T.__get__, Tensor.mT.__get__}  # type: ignore[attr-defined]
 _BACKWARDS = {Tensor.backward, torch.autograd.backward}
 _EXPORTS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
+# The higher-order operators that read tensors only through their arguments and their functions.
+_HIGHER_ORDER = {"flex_attention", "cond", "while_loop", "scan", "associative_scan", "map_impl"}
 
 
 class Perturbation(NamedTuple):
@@ -41,12 +50,18 @@ class Perturbation(NamedTuple):
 def substituted(params: Sequence[Tensor], perturbation: Perturbation) -> Iterator[None]:
     """Show the perturbed `params[i]` to every operation that reads it or a view of it."""
     substitution = _Substitution(params, perturbation)
-    # A compiled kernel would read the weights' memory directly.
-    with torch.compiler.set_stance("force_eager"), _Calls(substitution), substitution:
+    with (
+        torch.compiler.set_stance("force_eager"),  # A compiled kernel reads memory directly.
+        ThreadWatch(params) as watch,
+        _Calls(substitution, watch),
+        substitution,
+    ):
         yield
 
 
 class _Substitution(TorchDispatchMode):
+    supports_higher_order_operators = True
+
     def __init__(self, params: Sequence[Tensor], perturbation: Perturbation) -> None:
         super().__init__()
         self.rounding = perturbation.rounding
@@ -66,8 +81,30 @@ class _Substitution(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._is_paused:  # A rule of `products` is at work, and replaces what it must.
             return func(*args, **(kwargs or {}))
-        options = {name: self.replaced(value) for name, value in (kwargs or {}).items()}
-        return func(*map(self.replaced, args), **options)
+        replaced = self.replaced
+        if isinstance(func, HigherOrderOperator):
+            if func.name() not in _HIGHER_ORDER:
+                raise ValueError(
+                    f"Invalid closure: ZerothOrder cannot perturb the weights inside torch's "
+                    f"operator {func.name()}. Write it with ordinary operations, or use SPSA."
+                )
+            replaced = self._operand
+        options = {name: replaced(value) for name, value in (kwargs or {}).items()}
+        return func(*map(replaced, args), **options)
+
+    def _operand(self, value: Any) -> Any:
+        """A higher-order operator runs outside this mode, but its functions may read weights."""
+        if type(value) in (list, tuple):
+            return type(value)(map(self._operand, value))
+        if not callable(value):
+            return self.replaced(value)
+
+        @functools.wraps(value, updated=())
+        def inside(*args: Any, **kwargs: Any) -> Any:
+            with self:
+                return self._operand(value(*args, **kwargs))  # It may return a weight itself.
+
+        return inside
 
     def without_copy(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
         """The result of a product or a transposition, or `None` if it needs a copy after all."""
@@ -132,20 +169,26 @@ class _Substitution(TorchDispatchMode):
 class _Calls(TorchFunctionMode):
     """Handles the calls that never reach the dispatcher, and products, which reach it in pieces."""
 
-    def __init__(self, substitution: _Substitution) -> None:
+    def __init__(self, substitution: _Substitution, watch: ThreadWatch) -> None:
         super().__init__()
-        self._substitution = substitution
+        self._substitution, self._watch = substitution, watch
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if PLAIN_TYPES.issuperset(types):
+            return self._call(func, args, kwargs or {})
+        with self._watch.lifted():  # Torch lets no call mix two unrelated subclasses.
+            return self._call(func, args, kwargs or {})
+
+    def _call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func in _BACKWARDS:
             return None  # So a closure written for any other optimizer works as it is.
         if func in _EXPORTS:
             args = (args[0].detach(), *args[1:])
         elif func in RULES or func in _TRANSPOSES:
-            result = self._substitution.without_copy(func, args, kwargs or {})
+            result = self._substitution.without_copy(func, args, kwargs)
             if result is not None:
                 return result
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 def _laid_out_like(tensor: Tensor, memory: torch.UntypedStorage) -> Tensor:

@@ -1,6 +1,7 @@
 """Training with forward passes alone, in the memory of inference."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,14 +13,15 @@ from torchsa.core.costs import SimulationError, as_costs, attempt_after, check_f
 from torchsa.core.devices import float64_device
 from torchsa.core.directions import Directions
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.modules import repeated_runs
+from torchsa.core.lines import callers, users_line
+from torchsa.core.modules import BufferSnapshot, repeated_runs
 from torchsa.core.ranks import mean_over_ranks, rank, shared_seed
 from torchsa.core.saved_state import Fields, migration
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.shards import refuse_sharded
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.core.tensors import as_real
-from torchsa.core.torch_internals import disable_dynamo
+from torchsa.core.torch_internals import NoticesGradScaler, disable_dynamo
 from torchsa.optim.estimate_sum import EstimateSum
 from torchsa.optim.kernels import descent_gradient
 from torchsa.optim.rank_one import add_outers
@@ -30,15 +32,18 @@ from torchsa.optim.scratch import Scratch
 from torchsa.optim.seeded_estimate import SeededEstimate, joined
 from torchsa.optim.stepping import GradientOf
 from torchsa.optim.substitution import substituted
+from torchsa.optim.ties import DEFAULT_PERTURBATION, STANDSTILL, Ties, widened
 
 _JOINT_OPTIONS = ("directions", "distribution", "seed", "max_grad_norm")
 _SIGNS = ("rank_one", "rademacher")
 _DISTRIBUTIONS = (*_SIGNS, "gaussian", "sphere")
 # What `clip_grad_norm_` adds to the norm before it divides.
 _NORM_EPS = 1e-6
+# The first group saves the record of ties under these names.
+_TIE_FIELDS = tuple(f"tie_{name}" for name in Ties._fields)
 
 
-class ZerothOrder(RobbinsMonro):
+class ZerothOrder(RobbinsMonro, NoticesGradScaler):
     """SPSA fused with the update, for models too big for backprop and losses with no gradient.
 
         g = (L(θ + cΔ) - L(θ - cΔ)) / 2c · Δ
@@ -53,7 +58,9 @@ class ZerothOrder(RobbinsMonro):
     Args:
         params: Tensors, or dicts that define groups.
         lr: The first step's gain.
-        perturbation: The c above, or a schedule of it. Each group may have its own.
+        perturbation: The c above, or a schedule of it. Each group may have its own. `None` starts
+            at 0.001, and widens while the pairs keep giving the same loss, as they do on a sampled
+            0/1 reward. A given one that is too narrow to tell them apart is refused.
         directions: How many directions a step averages, at two runs each.
         distribution: `"rank_one"` (the default, and the fastest), `"rademacher"` (independent
             signs), `"gaussian"` or `"sphere"`. A loaded checkpoint keeps its own.
@@ -85,7 +92,7 @@ class ZerothOrder(RobbinsMonro):
         params: ParamsT,
         lr: float,
         *,
-        perturbation: Schedule = 1e-3,
+        perturbation: Schedule | None = None,
         directions: int = 1,
         distribution: str | None = None,
         max_grad_norm: float | None = None,
@@ -100,6 +107,7 @@ class ZerothOrder(RobbinsMonro):
             "max_grad_norm": max_grad_norm,
             "seed": resolve_seed(seed),
             "evaluations": 0,
+            **dict(zip(_TIE_FIELDS, Ties())),
         }
         self._is_distribution_open = distribution is None
         self._start_afresh()
@@ -108,6 +116,7 @@ class ZerothOrder(RobbinsMonro):
     def _start_afresh(self) -> None:
         self.stats: dict[str, Any] = {}
         self._estimates: list[SeededEstimate] = []
+        self._ties, self._runs = Ties(), 0  # As of the pending estimates.
         self._failures = 0
         self._scratch = Scratch()
 
@@ -122,7 +131,7 @@ class ZerothOrder(RobbinsMonro):
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         refuse_sharded("ZerothOrder", [param for param in group["params"] if param.requires_grad])
-        size = check_number("perturbation", value_at(group["perturbation"], 1), above=0)
+        size = _checked_size(group, 1)
         check_choice("distribution", group["distribution"], _DISTRIBUTIONS)
         return super()._checked_options(group) | {
             "perturbation": group["perturbation"] if callable(group["perturbation"]) else size,
@@ -134,6 +143,13 @@ class ZerothOrder(RobbinsMonro):
     def _add_max_grad_norm(self, group: Fields) -> None:
         # The saved run had no such choice, so the one made for this optimizer stands.
         group["max_grad_norm"] = self.param_groups[0]["max_grad_norm"]
+
+    @migration(from_format=2)
+    def _add_ties(self, group: Fields) -> None:
+        # The saved run noted neither whether it has converged, nor whether it gave a perturbation.
+        group.update(zip(_TIE_FIELDS, Ties(has_worked=group["step"] > 0)))
+        if self.defaults["perturbation"] is None and group["perturbation"] == DEFAULT_PERTURBATION:
+            group["perturbation"] = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which starts its own step count."""
@@ -173,52 +189,83 @@ class ZerothOrder(RobbinsMonro):
         """
         if required_arguments("closure", closure):
             raise TypeError("Invalid closure that needs an argument. For objective(sim), use SPSA.")
+        if _is_in_scaling_trainer():
+            self._before_scaled_step()
         pending = self._estimates
         options = self.param_groups[0]
         steps = sum(group["step"] for group in self.param_groups)
         key = derive_seed(options["seed"], steps, len(pending), attempt_after(self._failures))
-        estimate = self._plan(key)
-        losses = []
+        ties = self._ties if pending else Ties(*(options[name] for name in _TIE_FIELDS))
+        estimate, is_default = self._plan(key, ties.doublings)
+        sign = -1 if options["maximize"] else 1
         try:
             with repeated_runs(estimate.params) as buffers, torch.no_grad():
-                for number in range(options["directions"]):
-                    for perturbation in estimate.pair(number, self._scratch):
-                        buffers.restore()
-                        with (
-                            seeded_torch(derive_seed(key, rank())),
-                            substituted(estimate.params, perturbation),
-                        ):
-                            loss = closure()
-                        losses.append(_as_loss(loss, estimate.params[0]))
-                pairs = torch.cat(losses).view(-1, 2)
-                differences = mean_over_ranks(pairs[:, 0] - pairs[:, 1])
+                run_pair = partial(self._run_pair, closure, derive_seed(key, rank()), buffers)
+                estimate, ties, trials = widened(estimate, is_default, ties, run_pair, sign)
+                pairs = torch.stack([run_pair(estimate, n) for n in range(options["directions"])])
+                pooled = mean_over_ranks(torch.cat([pairs[:, 0] - pairs[:, 1], pairs[0, :1]]))
                 check_finite(pairs)
-                check_finite(differences, ", on another rank")
+                check_finite(pooled, ", on another rank")
         except SimulationError:
             self._failures += 1
             raise
         finally:
             self._estimates = pending  # The closure may have called zero_grad().
-        estimate.differences = differences.tolist()
+        *estimate.differences, loss = pooled.tolist()
+        self._ties = ties.after(not any(estimate.differences), sign * loss)
+        self._runs = (self._runs if pending else 0) + 2 * (trials + len(pairs))
         self._estimates, self._failures = [*pending, estimate], 0
         self.stats = {"objective": pairs.mean().item(), "perturbation": estimate.sizes[0]}
+        if self._ties.idle == STANDSTILL:
+            users_line().warn(
+                f"ZerothOrder stands still: both runs gave the same loss in {STANDSTILL} "
+                f"estimates in a row, at perturbation={estimate.sizes[0]:g}. Unless the loss is "
+                "at its best, check that it depends on the parameters, or raise perturbation."
+            )
         return pairs.mean()
 
-    def _plan(self, key: int) -> SeededEstimate:
-        params, sizes, constraints = [], [], []
+    def _run_pair(
+        self,
+        closure: Callable[[], Any],
+        seed: int,
+        buffers: BufferSnapshot,
+        estimate: SeededEstimate,
+        number: int,
+    ) -> Tensor:
+        losses = []
+        for perturbation in estimate.pair(number, self._scratch):
+            buffers.restore()
+            with seeded_torch(seed), substituted(estimate.params, perturbation):
+                loss = closure()
+            losses.append(_as_loss(loss, estimate.params[0]))
+        return torch.cat(losses)
+
+    def _before_scaled_step(self) -> None:
+        raise ValueError(
+            "ZerothOrder cannot step under a GradScaler, which needs .grad. With no backward pass "
+            "nothing needs scaling: use torch.autocast alone, bf16=True in place of the Trainer's "
+            "fp16=True, or precision='bf16-mixed' in place of Lightning's '16-mixed'."
+        )
+
+    def _plan(self, key: int, doublings: int) -> tuple[SeededEstimate, list[bool]]:
+        """The estimate to make, and which of its parameters have the default perturbation."""
+        params, sizes, constraints, is_default = [], [], [], []
         for group in self.param_groups:
-            size = value_at(group["perturbation"], group["step"] + 1)
+            size = _checked_size(group, group["step"] + 1)
             trainable = [p for p in group["params"] if p.requires_grad and p.numel()]
             params += trainable
-            sizes += [check_number("perturbation", size, above=0)] * len(trainable)
+            sizes += [size or DEFAULT_PERTURBATION * 2**doublings] * len(trainable)
             constraints += [group["constraint"]] * len(trainable)
+            is_default += [size is None] * len(trainable)
         if not params:
             raise ValueError("Invalid params: all are frozen. Give some requires_grad=True.")
         refuse_sharded("ZerothOrder", params)
         options, seed = self.param_groups[0], shared_seed(key, params[0].device)
         directions = Directions(params, seed, options["directions"], options["distribution"])
         has_signs = options["distribution"] in _SIGNS
-        return SeededEstimate(params, sizes, constraints, seed, directions, has_signs, [])
+        return SeededEstimate(
+            params, sizes, constraints, seed, directions, has_signs, []
+        ), is_default
 
     @disable_dynamo
     def _step_on_estimates(self) -> None:
@@ -238,9 +285,8 @@ class ZerothOrder(RobbinsMonro):
             for group in self.param_groups:
                 if params := [param for param in group["params"] if param in total]:
                     self._step_group(group, params, total.gradient)
-            self.param_groups[0]["evaluations"] += sum(
-                2 * len(estimate.differences) for estimate in self._estimates
-            )
+            self.param_groups[0]["evaluations"] += self._runs
+            self.param_groups[0].update(zip(_TIE_FIELDS, self._ties))
             self._estimates = []
             del self._total
 
@@ -285,6 +331,19 @@ class ZerothOrder(RobbinsMonro):
             subtract_rounding_randomly(param, direction, gain, self._rounding_seed)
         else:
             super()._descend(param, direction, gain)
+
+
+def _is_in_scaling_trainer() -> bool:
+    """The `Trainer`'s scaler fails on the missing backward pass before it meets the optimizer."""
+    owners = (f.f_locals.get("self") for f in callers() if f.f_code.co_name == "training_step")
+    scalers = (getattr(getattr(owner, "accelerator", None), "scaler", None) for owner in owners)
+    return any(scaler is not None and scaler.is_enabled() for scaler in scalers)
+
+
+def _checked_size(group: Group, step: int) -> float | None:
+    if group["perturbation"] is None:
+        return None
+    return check_number("perturbation", value_at(group["perturbation"], step), above=0)
 
 
 def _checked_max_norm(group: Group) -> float | None:

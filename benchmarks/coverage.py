@@ -87,6 +87,48 @@ UNSETTLED = {
 }
 
 
+def around(optimum, correlation=0.0, shares_noise=True):
+    """`quadratic`, with its free minimum at `optimum`."""
+    gradient = quadratic(correlation, len(optimum), shares_noise)
+    return lambda theta: gradient(theta - torch.tensor(optimum) + 1)
+
+
+UNIT_BOX = sa.Box(0, 1)
+# The noise is 1, and the first iterates scatter by 0.4: (gradient, the optimum, constraint)
+BOUNDED = {
+    "Pressed hard against a bound": (around([-2.0]), [0.0], UNIT_BOX),
+    "Pressed lightly": (around([-0.2]), [0.0], UNIT_BOX),
+    "On a bound, with no slope": (around([0.0]), [0.0], UNIT_BOX),
+    **{f"{gap} from a bound": (around([gap]), [gap], UNIT_BOX) for gap in (0.02, 0.1, 0.2, 0.4)},
+    "Far from a bound": (around([3.0]), [3.0], sa.Box(0, None)),
+    "Skewed noise, 0.1 from a bound": (skewed_mean, [1.0], sa.Box(None, 1.1)),
+    "Coupled to one near a bound": (around([0.05, 3.0], 0.6), [0.05, 3.0], sa.Box(0, None)),
+    "The same, with independent noise": (
+        around([0.05, 3.0], 0.6, False),
+        [0.05, 3.0],
+        sa.Box(0, None),
+    ),
+    "A small weight of a simplex": (around([0.05, 2.0, 1.95]), [0.05, 2.0, 1.95], sa.Simplex(4.0)),
+}
+
+
+def lognormal_mean(theta):
+    return theta - (0.8 * torch.randn_like(theta) - 0.8**2 / 2).exp()
+
+
+def rare_event(theta):
+    return theta - torch.bernoulli(torch.full_like(theta, 0.97))
+
+
+# These were kept aside until the allowance for a bound was fixed.
+BOUNDED_HELD_OUT = {
+    "Mean of a lognormal, 0.2 from a bound": (lognormal_mean, [1.0], sa.Box(None, 1.2)),
+    "Median, 0.15 from a bound": (median, [1.0], sa.Box(0.85, None)),
+    "A chance of 0.97": (rare_event, [0.97], UNIT_BOX),
+    "Regression with no negative coefficient": (linear, COEFFICIENTS.tolist(), sa.Box(0, None)),
+}
+
+
 class Coverage(NamedTuple):
     """The first three are taken after `STEPS`. Infinite intervals count in `given` alone."""
 
@@ -96,11 +138,11 @@ class Coverage(NamedTuple):
     stopped: float
 
 
-def watch(gradient, start, lr, seed, runs=RUNS):
+def watch(gradient, start, lr, seed, runs=RUNS, constraint=None):
     """Every 20 steps: the steps since the burn-in, each estimate, and its `Verdict`."""
     torch.manual_seed(seed)
     theta = start.repeat(runs, 1).requires_grad_()
-    optimizer = sa.RobbinsMonro([theta], lr=lr, average=None)
+    optimizer = sa.RobbinsMonro([theta], lr=lr, average=None, constraint=constraint)
     confidence = sa.Confidence(optimizer)
     step = -confidence.burn_in
     while True:
@@ -143,6 +185,20 @@ def false_answers(gradient, start, lr, seed=0, runs=RUNS, steps=STEPS):
             return share(verdict.half_widths.isfinite().all(1)), share(stopped)
 
 
+def near_bounds(gradient, optimum, constraint, tolerance=0.15, seed=0, runs=RUNS, steps=20_000):
+    """The share of runs that stop, their worst coordinate's coverage, and their median steps."""
+    optimum = torch.tensor(optimum)
+    stops, covered = torch.zeros(runs), torch.zeros(runs, len(optimum), dtype=torch.bool)
+    for step, estimate, verdict in watch(gradient, optimum, 0.5, seed, runs, constraint):
+        ready = (verdict.stopping_widths <= tolerance).all(1) & (stops == 0)
+        covered[ready] = ((estimate - optimum).abs() <= verdict.half_widths)[ready]
+        stops[ready] = step
+        if stops.all() or step >= steps:
+            stopped = stops > 0
+            worst = covered[stopped].double().mean(0).min().item()
+            return share(stopped), worst, stops[stopped].median().item()
+
+
 def main():
     torch.set_num_threads(1)
     results = {name: coverage(*problem) for name, problem in (PROBLEMS | HARDER).items()}
@@ -166,6 +222,17 @@ def main():
         (
             [name, *(f"{found:.1%}" for found in false_answers(*problem))]
             for name, problem in UNSETTLED.items()
+        ),
+    )
+    bounded = {
+        name: near_bounds(*problem) for name, problem in (BOUNDED | BOUNDED_HELD_OUT).items()
+    }
+    print_table(
+        f"Stopped by `within(0.15)` under a constraint, of {RUNS:,}",
+        ["The optimum", "Stopped by 20,000 steps", "Coverage", "Median steps"],
+        (
+            [name, f"{stopped:.1%}", f"{covered:.1%}", f"{steps:,.0f}"]
+            for name, (stopped, covered, steps) in bounded.items()
         ),
     )
 

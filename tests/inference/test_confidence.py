@@ -214,14 +214,71 @@ def test_on_a_bound_within_judges_the_rest_and_warns_once(constraint, optimum, h
 
 
 @pytest.mark.slow
-def test_the_noise_of_a_pressed_coordinate_does_not_hold_up_the_stop():
+def test_a_pressed_coordinate_that_scatters_far_from_its_bound_holds_up_the_stop():
     def gradient(now):
         return now - torch.tensor([-50.0, 5.0]) + torch.randn(2) * torch.tensor([100, 1])
 
     confidence = settled(gradient, [0.0, 5.0], constraint=sa.Box(0, None))
     [(low, high)] = confidence.interval()
-    assert high[0] - low[0] > 1
-    assert asked_twice(confidence, 0.5)[0]
+    assert low[0] < 0 < high[0] and confidence.estimate()[0][0] > 0.5
+    assert not asked_twice(confidence, 0.5)[0]
+
+
+def covered(gradient, optimum, constraint, runs=200):
+    """For each coordinate, the share of runs with an interval that covers it, and its reach."""
+    confidence = settled(gradient, [optimum] * runs, constraint=constraint)
+    [(low, high)], optimum = confidence.interval(), torch.tensor(optimum)
+    covers = (low <= optimum) & (optimum <= high) & high.isfinite()
+    return covers.sum(0) / high.isfinite().sum(0), (high - low).median(0).values / 2
+
+
+@pytest.mark.parametrize(
+    ("optimum", "constraint"),
+    [([0.0, 0.03, 0.98], sa.Box(0, 1)), ([0.02, 1.0, 1.98], sa.Simplex(3.0))],
+)
+def test_intervals_near_a_bound_cover_the_optimum(optimum, constraint):
+    shares, reach = covered(noisy(optimum), optimum, constraint)
+    assert shares.min() > 0.92 and reach.max() < 0.6
+
+
+def test_a_bound_widens_the_coordinates_that_are_coupled_to_it_and_no_others():
+    hessian, optimum = torch.tensor([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]), [0.02, 5.0, 5.0]
+    mixing = torch.linalg.cholesky(hessian).T
+
+    def gradient(now):
+        return (now - torch.tensor(optimum)) @ hessian + torch.randn_like(now) @ mixing
+
+    shares, reach = covered(gradient, optimum, sa.Box(0, None))
+    _, free_reach = covered(gradient, optimum, None)
+    assert shares.min() > 0.92
+    assert reach[1] > 1.5 * free_reach[1] and reach[2] < 1.15 * free_reach[2]
+
+
+def test_a_bound_that_is_never_touched_changes_nothing():
+    def interval(constraint):
+        torch.default_generator.manual_seed(0)
+        return settled(noisy([3.0, 4.0]), [3.0, 4.0], constraint=constraint).interval()
+
+    assert_same(interval(sa.Box(0, 9)), interval(None))
+
+
+class NotNegative(sa.Constraint):
+    def project(self, point):
+        return point.clamp(min=0)
+
+    def at_bound(self, point):
+        return point <= 0
+
+
+@pytest.mark.parametrize(
+    ("constraint", "optimum"),
+    [(sa.Box(None, 0.0), -0.01), (sa.Ball(2.0), 1.99), (NotNegative(), 0.01)],
+)
+def test_within_does_not_stop_on_a_mean_that_a_bound_has_shifted(constraint, optimum):
+    confidence = settled(noisy([optimum]), [optimum], 1500, constraint=constraint)
+    [(low, high)], [estimate] = confidence.interval(), confidence.estimate()
+    assert low < optimum < high < torch.inf
+    assert not asked_twice(confidence, abs(estimate - optimum).item())[0]
 
 
 def test_a_coordinate_that_only_just_reached_its_bound_still_drifts():

@@ -20,7 +20,7 @@ from torchsa.core.saved_state import (
 )
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
-from torchsa.inference import gradients, memory, random_scaling
+from torchsa.inference import bound_bias, gradients, memory, random_scaling
 from torchsa.inference.efficient import Efficient, efficient_interval
 from torchsa.inference.gradients import Watched
 from torchsa.inference.random_scaling import Sums
@@ -35,7 +35,7 @@ _REVIEW_GROWTH = 1.02
 # A sound run passes through a time when it has intervals but is too few memories long to stop.
 # Under a gain of 1/k it may stay there, so `within` warns after so many times `min_steps`.
 _PATIENCE = 10
-_ON_BOUND = "on a bound, where the level does not hold"
+_ON_BOUND = "on a bound, where the error is not normal"
 # The saved fields that are lists of running sums.
 _SUMS = ("sums", "gradients", "blocks")
 
@@ -47,7 +47,8 @@ class Confidence(Checkpointed):
 
     V is raised by what the iterates' memory takes from it in a finite run. A coordinate has no
     interval until it has settled: its mean gradient must be zero within the noise, and the run many
-    times as long as its memory.
+    times as long as its memory. Where iterates touch a bound, the interval is widened by the most
+    that this can have shifted their mean.
 
     It watches any optimizer through its step hook, in memory linear in the parameters. The gain
     should decay with a power between 0.5 and 1. The interval covers the noise, and not any bias of
@@ -126,8 +127,8 @@ class Confidence(Checkpointed):
         a run this long would be narrow enough. That estimate is at least the one from the run's
         first half, since a current one dips when V does.
 
-        It is false while a coordinate drifts or stalls, and it leaves out a coordinate that is
-        pressed against its bound. It warns once of each, since a loop on it shows nothing else.
+        It is false while a coordinate drifts or stalls, and a bound can delay it for long. It warns
+        once of each, since a loop on it shows nothing else.
         """
         tolerance = check_number("tolerance", tolerance, above=0)
         if 0 < self._count < self._next_review and self._is_far_from(tolerance):
@@ -142,13 +143,13 @@ class Confidence(Checkpointed):
         if is_judged and (held := _in_words(self.at_bound(), _ON_BOUND)):
             self._warn_once(
                 "bound",
-                f"within({tolerance:g}) judges the free coordinates, but {held}. See at_bound(), "
+                f"within({tolerance:g}) may need a smaller gain, since {held}. See at_bound(), "
                 "and widen the constraint if it should not bind.",
             )
         return is_within
 
     def at_bound(self) -> list[Tensor]:
-        """For each parameter, where its constraint binds. The level does not hold there."""
+        """For each parameter, where its constraint binds. The error is not normal there."""
         if efficient := self._efficient():
             return efficient.at_bound
         if not self._sums:
@@ -286,13 +287,16 @@ class Confidence(Checkpointed):
             for parts in zip(seen, self._watched(), self.at_bound())
         )
         memories = memory.longest(self._sums, self._blocks, count)
-        return [judge(*parts, count, self.level) for parts in zip(self._sums, memories, evidence)]
+        constraints = [watched.constraint for watched in self._watched()]
+        biases = bound_bias.biases(self._sums, self._blocks, memories, constraints, count)
+        parts = zip(self._sums, memories, evidence, biases)
+        return [judge(*each, count, self.level) for each in parts]
 
     def _is_far_from(self, tolerance: float) -> bool:
-        """Whether the stored variance of a free coordinate already forbids a stop."""
-        for sums, held in zip(self._sums, self.at_bound()):
+        """Whether the stored variance of a coordinate already forbids a stop."""
+        for sums in self._sums:
             variance = random_scaling.earlier_long_run_variance(sums)
-            if ((usual_width(variance, self._count, self.level) > tolerance) & ~held).any():
+            if (usual_width(variance, self._count, self.level) > tolerance).any():
                 return True
         return False
 

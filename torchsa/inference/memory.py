@@ -26,6 +26,8 @@ _VARIANCE_ERROR = math.sqrt(8 / 3)
 _WIDEST_BLOCK, _MOST_ENTRIES = 64, 2**18
 # A correlation is clear at so many standard errors.
 _CLEAR_CORRELATION = 5.0
+# Fewer do where a false one only widens an interval a little.
+_LIKELY_CORRELATION = 2.5
 # While a coordinate's correlations add up to less, no axis through it has under half its variance
 # (Gershgorin's theorem), so it hides little.
 _STRONG_COUPLING = 0.5
@@ -165,15 +167,38 @@ def _of_block(matrices: Moments, count: int) -> Memory:
     return found
 
 
+def responses(matrices: Moments, count: int) -> Tensor:
+    """Entry (i, j) is about how far coordinate i settles from its place if j is held a unit away.
+
+    That is the ratio of curvatures Hᵢⱼ / Hᵢᵢ. The steps show it if the noise shares the coupling,
+    and the iterates if not.
+    """
+    steps, iterates = matrices["step_squares"], matrices["recent_variance"]
+    alone = of_coordinates({name: _diagonal(matrix) for name, matrix in matrices.items()}, count)
+    slopes = []
+    for covariance, draws, scale in (
+        (steps, torch.full_like(alone.steps, count), _diagonal(steps)[:, :, None]),
+        (iterates, count / alone.steps, _diagonal(iterates)[:, None]),
+    ):
+        is_likely = _correlation(covariance, draws, _LIKELY_CORRELATION) > 0
+        slopes.append((covariance / scale).abs().where(is_likely, 0))
+    return torch.maximum(*slopes)
+
+
 def _is_coupled(covariance: Tensor, draws: Tensor) -> Tensor:
     """Which coordinates correlate with others, if each is worth `draws` independent values."""
+    return _correlation(covariance, draws, _CLEAR_CORRELATION).sum(2) >= _STRONG_COUPLING
+
+
+def _correlation(covariance: Tensor, draws: Tensor, errors: float) -> Tensor:
+    """The size of each correlation with another coordinate, or 0 within so many standard errors."""
     scales = _diagonal(covariance).sqrt()
     across = covariance - _diagonal(covariance).diag_embed()
     correlation = (across / (scales[:, :, None] * scales[:, None])).nan_to_num(0, 0, 0)
     # Student's test. Two series are worth at least as many draws as the slower one.
     fewer = draws[:, :, None].minimum(draws[:, None])
-    is_clear = correlation.square() * fewer > _CLEAR_CORRELATION**2 * (1 - correlation.square())
-    return (correlation.abs() * is_clear).sum(2) >= _STRONG_COUPLING
+    is_clear = correlation.square() * fewer > errors**2 * (1 - correlation.square())
+    return correlation.abs() * is_clear
 
 
 def _principal_axes(covariance: Tensor, is_coupled: Tensor) -> Tensor:

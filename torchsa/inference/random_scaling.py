@@ -78,8 +78,8 @@ def add(sums: Sums, point: Tensor, count: int) -> Move:
         earlier, length = lengths
         batch_mean = (partial - sums["batch_start"]) / length
         # Successive differences need no overall mean, so an early transient is forgotten.
-        variance = (batch_mean - sums["batch_mean"]).square() / (1 / length + 1 / earlier)
-        sums["batch_variance"].lerp_(variance, _BATCH_RATE)
+        estimate = (batch_mean - sums["batch_mean"]).square() / (1 / length + 1 / earlier)
+        sums["batch_variance"].lerp_(estimate, _BATCH_RATE)
         sums["batch_mean"].copy_(batch_mean)
         sums["batch_start"].copy_(partial)
     if count.bit_count() == 1:
@@ -123,10 +123,11 @@ def earlier_long_run_variance(sums: Sums) -> Tensor:
     return sums["earlier_long_run"]
 
 
-def _variance(sums: Sums, count: int) -> Tensor:
+def variance(sums: Sums, count: int) -> Tensor:
+    """That of the iterates."""
     return (sums["square_sum"] / count - (sums["sum"] / count).square()).clamp(min=0)
 
 
 def is_drifting(sums: Sums, count: int) -> Tensor:
     """Where the iterates are worth too few independent ones, by 6V for their long-run variance."""
-    return ~(count * _variance(sums, count) >= _LEAST_WORTH * 6 * scaling(sums, count))
+    return ~(count * variance(sums, count) >= _LEAST_WORTH * 6 * scaling(sums, count))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsa.inference import random_scaling
+from torchsa.inference.bound_bias import Bias
 from torchsa.inference.gradients import Evidence
 from torchsa.inference.memory import Memory, variance_margin
 
@@ -41,9 +42,14 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    sums: random_scaling.Sums, memory: Memory, evidence: Evidence, count: int, level: float
+    sums: random_scaling.Sums,
+    memory: Memory,
+    evidence: Evidence,
+    bias: Bias,
+    count: int,
+    level: float,
 ) -> Verdict:
-    """A coordinate that is pressed against its bound has arrived, unless it only just got there."""
+    """A coordinate that is pressed against its bound has settled, unless it only just got there."""
     is_searching = ~(evidence.pressed | evidence.converged)
     is_stuck = evidence.pushed & (sums["step_squares"] == 0)
     faults = {
@@ -63,8 +69,8 @@ def judge(
     widths = (factor * scaling.maximum(floor).sqrt()).masked_fill(is_faulty, torch.inf)
     stopping = widths.maximum(usual_width(variance, count, level))
     is_short = is_searching & (_MEMORIES_TO_STOP * memory.steps > count)
-    stopping = stopping.masked_fill(evidence.pressed & ~is_faulty, 0)
-    return Verdict(widths, stopping.masked_fill(is_short, torch.inf), faults)
+    stopping = stopping.masked_fill(is_short, torch.inf)
+    return Verdict(bias.added_to(widths), bias.added_to(stopping), faults)
 
 
 def usual_width(long_run_variance: Tensor, count: int, level: float) -> Tensor:

@@ -24,6 +24,7 @@ disable_dynamo = torch._disable_dynamo
 COMPILED_CALLER = "torch._dynamo.eval_frame"
 
 # Aliases and not wrappers, which would add a call to each step.
+check_and_unscale_ = torch._amp_foreach_non_finite_check_and_unscale_
 foreach_add = torch._foreach_add
 foreach_add_ = torch._foreach_add_
 foreach_lerp_ = torch._foreach_lerp_

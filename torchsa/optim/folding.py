@@ -8,7 +8,12 @@ from torch import Tensor
 
 from torchsa.core.shards import local_part
 from torchsa.core.tensors import as_real
-from torchsa.core.torch_internals import foreach_lerp_, foreach_norm, fused_sgd_
+from torchsa.core.torch_internals import (
+    check_and_unscale_,
+    foreach_lerp_,
+    foreach_norm,
+    fused_sgd_,
+)
 
 # Narrow iterates are widened this many entries at a time: 16 MB, which still keeps a GPU busy.
 PART_ENTRIES = 2**22
@@ -17,6 +22,9 @@ PART_ENTRIES = 2**22
 def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
     """Move each average towards its parameter, unless that is not finite."""
     if not share:
+        return
+    if _are_plain(averages, params):
+        _fold(averages, params, share)
         return
     kinds: dict[tuple[torch.device, torch.dtype, torch.dtype], list[tuple[Tensor, Tensor]]] = {}
     for average, param in zip(averages, params):
@@ -32,7 +40,7 @@ def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
 
 def fold_unless_flagged(averages: list[Tensor], iterates: list[Tensor], share: float) -> None:
     """θ̄ ← θ̄ - share · (θ̄ - θ) is a step of SGD, whose fused kernel a flag on the device skips."""
-    flag = _size(iterates).isfinite().logical_not().float()
+    flag = torch.stack(foreach_norm(iterates)).sum().isfinite().logical_not().float()
     plain = {"momentum": 0.0, "dampening": 0.0, "nesterov": False, "is_first_step": False}
     fused_sgd_(
         averages, iterates, [], lr=share, weight_decay=1.0, maximize=True, found_inf=flag, **plain
@@ -40,7 +48,7 @@ def fold_unless_flagged(averages: list[Tensor], iterates: list[Tensor], share: f
 
 
 def _fold(averages: list[Tensor], iterates: list[Tensor], share: float) -> None:
-    if averages[0].is_cpu and math.isfinite(_size(iterates)):
+    if averages[0].is_cpu and _are_finite(iterates):
         foreach_lerp_(averages, iterates, share)
     elif averages[0].is_cuda and all(map(_are_dense_alike, averages, iterates)):
         fold_unless_flagged(averages, iterates, share)
@@ -49,10 +57,21 @@ def _fold(averages: list[Tensor], iterates: list[Tensor], share: float) -> None:
             average.lerp_(iterate.where(iterate.isfinite(), average), share)
 
 
-def _size(iterates: list[Tensor]) -> Tensor:
-    """A number that is finite only if every entry is, from one pass and no copy."""
-    norms = foreach_norm(iterates)
-    return norms[0] if len(norms) == 1 else torch.stack(norms).sum()
+def _are_plain(averages: list[Tensor], params: list[Tensor]) -> bool:
+    """Whether all are whole fp32 tensors on the CPU, which need no sorting by kind."""
+    return bool(params) and all(
+        type(a) is Tensor and a.dtype is p.dtype is torch.float32 and p.is_cpu
+        for a, p in zip(averages, params)
+    )
+
+
+def _are_finite(iterates: list[Tensor]) -> bool:
+    """On a CPU, by the fastest pass. `GradScaler`'s check writes what it reads, at a scale of 1."""
+    if len(iterates) == 1:
+        return math.isfinite(iterates[0].sum())
+    flag = torch.zeros(1, dtype=torch.float32, device="cpu")
+    check_and_unscale_(iterates, flag, torch.ones_like(flag))
+    return not flag
 
 
 def _are_dense_alike(average: Tensor, iterate: Tensor) -> bool:

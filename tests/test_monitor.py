@@ -2,6 +2,7 @@ import copy
 import itertools
 import math
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -34,6 +35,8 @@ def charts_of(log_dir):
 
 def assert_no_chart_is_empty(log_dir):
     curves, charts = read_curves(log_dir), charts_of(log_dir)
+    for side in filter(Path.is_dir, Path(log_dir).iterdir()):
+        curves |= read_curves(side)
     drawn = [tag for tag, points in curves.items() if any(map(math.isfinite, points.values()))]
     assert charts
     for title, patterns in charts.items():

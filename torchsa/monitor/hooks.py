@@ -1,8 +1,7 @@
-"""TensorBoard figures, gathered through the optimizer's step hooks."""
+"""`Monitor`, which gathers and writes its figures through the optimizer's step hooks."""
 
 import functools
 import itertools
-import math
 import numbers
 import os
 import statistics
@@ -13,16 +12,28 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchsa.core.charts import BAND
-from torchsa.core.checks import check_count
-from torchsa.core.reporting import MAX_CURVES, as_tag
-from torchsa.core.tensors import widened
+from torchsa.core.checks import check_count, required_arguments
+from torchsa.core.reporting import as_tag
+from torchsa.core.shards import is_sharded
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
-from torchsa.optim.base import current_average
+from torchsa.monitor.course import Course
+from torchsa.monitor.diagnosis import Diagnosis, diagnose
+from torchsa.monitor.figures import (
+    band,
+    coordinates,
+    copied_gradients,
+    gradient_figures,
+    group_figures,
+    parameters,
+)
+from torchsa.monitor.sums import whole
+from torchsa.monitor.validation import Validation
 
 # Optimizers save and load a group's extra entries, as they do a scheduler's "initial_lr".
 _COUNT = "monitor_step"
+# The diagnosis is written when its case changes, and when the run has grown by this factor.
+_PAGE_GROWTH = 1.5
 
 
 class Monitor:
@@ -33,6 +44,8 @@ class Monitor:
     A resumed run's curves go on from the step of the optimizer's checkpoint. An optimizer that does
     not count its steps, such as SGD, gets a count in its first group, as `"monitor_step"`.
 
+    With `validate`, or with sharded parameters, every rank must have a monitor.
+
     Args:
         log_dir_or_writer: A directory, which only rank 0 writes to, or a `SummaryWriter`, which is
             flushed but left open.
@@ -41,6 +54,10 @@ class Monitor:
             gradient the episodes' returns.
         every: The steps between records. The first step is always recorded.
         confidence: A `Confidence` on the same optimizer, whose band is plotted too.
+        validate: A function of no arguments that returns a held-out score. It is called now and
+            then, without gradients, for the iterate and for the average if there is one. What it
+            does to modes, buffers, gradients and the global generators is undone.
+        validate_every: The steps between validations. By default they take about 5% of the time.
 
     Attributes:
         writer: The `SummaryWriter`, for figures of your own. It is `None` on other ranks.
@@ -62,6 +79,8 @@ class Monitor:
         *,
         every: int = 10,
         confidence: Any = None,
+        validate: Callable[[], Any] | None = None,
+        validate_every: int | None = None,
     ) -> None:
         self._optimizer = unwrap_optimizer(optimizer)
         self._every = check_count("every", every)
@@ -73,6 +92,15 @@ class Monitor:
             raise ValueError(
                 f"Invalid confidence={confidence!r}. Pass a Confidence that watches this optimizer."
             )
+        if validate is not None and required_arguments("validate", validate):
+            raise TypeError(f"Invalid validate={validate!r}. Pass a function of no arguments.")
+        if validate_every is not None:
+            validate_every = check_count("validate_every", validate_every)
+            if validate is None:
+                raise ValueError(f"Invalid validate_every={validate_every}. Pass validate= too.")
+        self._validation = (
+            None if validate is None else Validation(validate, validate_every, self._every)
+        )
         self._estimator, self._confidence = estimator, confidence
         from torchsa.core.run_log import RunLog, open_log  # Slow to import.
 
@@ -91,6 +119,9 @@ class Monitor:
         self._given_losses: list[Any] = []
         self._episodes: Any = ()
         self._previous: dict[Tensor, Tensor] = {}
+        self._course, self._page_case, self._page_step = Course(), "", 0
+        # Without a log, a rank measures only if it holds shards that the writing rank needs.
+        self._measures, self._is_writing_rank = True, self._log is not None
         # Every rank counts, so that their checkpoints agree.
         self._hooks = [
             self._optimizer.register_step_pre_hook(self._before_step),
@@ -98,17 +129,27 @@ class Monitor:
             self._optimizer.register_load_state_dict_post_hook(self._after_load),
         ]
 
+    @property
+    def diagnosis(self) -> Diagnosis | None:
+        """Whether the rate or the batch looks wrong so far. It is `None` where `writer` is.
+
+        Its `case` names the fault, and its `text` gives the evidence and what to change.
+        """
+        scores = self._validation.scores if self._validation else {}
+        return diagnose(self._course, scores) if self._is_writing_rank else None
+
     @disable_dynamo
     def log_loss(self, loss: Tensor | float) -> None:
         """Give the loss of the coming step, to be plotted as `objective`.
 
         Call it before `optimizer.step()`. Several calls for one step give their mean. The value is
-        read only if that step is recorded, so other steps do not wait for the device.
+        read only if that step is recorded or diagnosed, so others do not wait for the device.
         """
         if not _is_number(loss):
             given = f" of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else f"={loss!r}"
             raise ValueError(f"Invalid loss{given}. Pass one number, such as the batch's mean.")
-        if self._log and (self._is_starting or self._is_recorded(self._step + 1)):
+        is_read = self._is_starting or self._course.is_due or self._is_recorded(self._step + 1)
+        if self._hooks and self._measures and is_read:
             # A copy, since a loop may go on to scale its loss in place.
             self._given_losses.append(loss.detach().clone() if isinstance(loss, Tensor) else loss)
 
@@ -118,6 +159,8 @@ class Monitor:
             self._hooks.pop().remove()
         log, self._log, self._previous = self._log, None, {}
         if log:
+            if self._course.steps and self._page_step != self._step:
+                log.text("diagnosis", str(self.diagnosis), self._step)
             log.close()
 
     def __enter__(self) -> Self:
@@ -129,23 +172,36 @@ class Monitor:
     @disable_dynamo
     def _before_step(self, _: Optimizer, args: Any, kwargs: Any) -> Any:
         if self._is_starting:
-            self._step = _steps_taken(self._optimizer)
-        # A hook does not see what `step` returns, so catch the loss as the closure gives it.
+            self._step, self._page_case, self._page_step = _steps_taken(self._optimizer), "", 0
+            self._measures = bool(self._log) or any(map(is_sharded, parameters(self._optimizer)))
+            self._course.restart()
+            if self._validation:
+                self._validation.restart(self._step)
         self._closure_loss = None
+        if not self._measures:
+            return None
+        self._course.see_weights(self._optimizer)
+        # A hook does not see what `step` returns, so catch the loss as the closure gives it.
         if len(args) > 1 and callable(args[1]):
             return (args[0], self._catching_loss(args[1]), *args[2:]), kwargs
         if callable(kwargs.get("closure")):
             return args, {**kwargs, "closure": self._catching_loss(kwargs["closure"])}
+        self._course.see_gradient(self._optimizer)
         return None
 
     def _catching_loss(self, closure: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(closure, updated=())
         def catch(*args: Any) -> Any:
             loss = closure(*args)
-            self._closure_loss = loss.detach() if isinstance(loss, Tensor) else loss
+            self._after_closure(loss)
             return loss
 
         return catch
+
+    @disable_dynamo
+    def _after_closure(self, loss: Any) -> None:
+        self._closure_loss = loss.detach() if isinstance(loss, Tensor) else loss
+        self._course.see_gradient(self._optimizer)
 
     @disable_dynamo
     @torch.no_grad()
@@ -156,15 +212,26 @@ class Monitor:
         if self._stores_count:
             # A compiled step would be compiled again for each new value of a plain number.
             self._optimizer.param_groups[0][_COUNT] = torch.tensor(self._step, device="cpu")
-        if self._log is None:
-            return
-        if self._is_recorded(self._step):
-            self._log.write(self._figures(), self._step)
-        for step, figures in self._new_episodes():
-            self._log.write(figures, step)
+        figures, is_read = {}, self._measures and self._course.is_due
+        if self._measures:
+            figures = self._figures() if self._is_recorded(self._step) else {}
+            loss: Any = self._objective() if is_read else None
+            self._course.count_step(self._optimizer, float(loss) if _is_number(loss) else None)
+            is_needed = self._is_recorded(self._step + 1)
+            self._previous = copied_gradients(self._optimizer) if is_needed else {}
         self._given_losses = []
-        is_needed = self._is_recorded(self._step + 1)
-        self._previous = {p: grad.clone() for p, grad in self._gradients()} if is_needed else {}
+        if self._validation and self._validation.is_due(self._step):
+            figures |= self._validation.figures(self._optimizer, self._step)
+        if self._log:
+            if figures:
+                self._log.write(figures, self._step)
+            for step, episode in self._new_episodes():
+                self._log.write(episode, step)
+            if is_read and (page := self.diagnosis):
+                is_stale = page.case != "too early" and self._step >= _PAGE_GROWTH * self._page_step
+                if is_stale or page.case != self._page_case:
+                    self._page_case, self._page_step = page.case, self._step
+                    self._log.text("diagnosis", page.text, self._step)
 
     def _after_load(self, _: Optimizer) -> None:
         self._is_starting, self._given_losses, self._previous = True, [], {}
@@ -184,95 +251,27 @@ class Monitor:
                 _, total_reward, length = map(statistics.mean, zip(*ended))
                 yield step, {"episode/return": total_reward, "episode/length": length}
 
+    def _reporters(self) -> list[Any]:
+        """An optimizer that makes its own estimates keeps an estimator's figures."""
+        return [each for each in (self._optimizer, self._estimator) if getattr(each, "stats", None)]
+
+    def _objective(self) -> Any:
+        if losses := self._given_losses:
+            return sum(float(whole(loss)) for loss in losses) / len(losses)
+        loss = self._closure_loss
+        for source in self._reporters():
+            loss = source.stats.get("objective", loss)
+        return whole(loss)
+
     def _figures(self) -> dict[str, Any]:
-        figures = {"objective": self._closure_loss}
-        # An optimizer that makes its own estimates keeps an estimator's figures.
-        for source in (self._optimizer, self._estimator):
-            if stats := getattr(source, "stats", None):
-                for name, value in {**stats, "evaluations": source.evaluations}.items():  # type: ignore[union-attr]
-                    figures[name if name == "objective" else f"estimator/{as_tag(name)}"] = value
-        if self._given_losses:
-            figures["objective"] = sum(map(float, self._given_losses)) / len(self._given_losses)
-        return (
-            figures
-            | self._gradient_figures()
-            | self._group_figures()
-            | self._coordinates()
-            | self._band()
-        )
-
-    def _gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for group in self._optimizer.param_groups:
-            for param in group["params"]:
-                if param.grad is not None:
-                    yield param, widened(param.grad.to_dense())
-
-    def _gradient_figures(self) -> dict[str, float]:
-        norms, products = [], []
-        for param, grad in self._gradients():
-            norms.append(float(grad.norm()))
-            if param in self._previous:
-                products.append(float((grad * self._previous[param]).sum()))
-        figures = {"gradient/norm": math.hypot(*norms)} if norms else {}
-        scale = math.hypot(*norms) * math.hypot(*(float(g.norm()) for g in self._previous.values()))
-        if products and scale:
-            figures["gradient/cosine"] = sum(products) / scale
-        return figures
-
-    def _group_figures(self) -> dict[str, Any]:
-        groups = self._optimizer.param_groups
-        gains = [float(group.get("gain", group.get("lr", math.nan))) for group in groups]
-        figures: dict[str, Any] = {"optimizer/gain": gains if len(gains) > 1 else gains[0]}
-        distances, held, constrained = [], 0, 0
-        for group in groups:
-            constraint = group.get("constraint")
-            for param in group["params"]:
-                if (average := current_average(self._optimizer, group, param)) is not None:
-                    distances.append(float((widened(param) - average).norm()))
-                if constraint and (at_bound := constraint.at_bound(param)) is not None:
-                    held += int(at_bound.sum())
-                    constrained += param.numel()
-        if distances:
-            figures["optimizer/distance_to_average"] = math.hypot(*distances)
-        if constrained:
-            figures["optimizer/share_at_bound"] = held / constrained
-        return figures
-
-    def _labelled(self) -> dict[str, tuple[dict[str, Any], Tensor]]:
-        """Each parameter and its group by label, if they are few enough to plot."""
-        entries = [
-            (group, param, name)
-            for group in self._optimizer.param_groups
-            for param, name in zip(group["params"], group.get("param_names", itertools.repeat("")))
-        ]
-        if sum(param.numel() for _, param, _ in entries) > MAX_CURVES:
-            return {}
-        labelled: dict[str, tuple[dict[str, Any], Tensor]] = {}
-        for place, (group, param, name) in enumerate(entries):
-            label = as_tag(name) or str(place)
-            labelled[f"{label}_{place}" if label in labelled else label] = group, param
-        return labelled
-
-    def _coordinates(self) -> dict[str, Tensor]:
-        figures = {}
-        for label, (group, param) in self._labelled().items():
-            figures[f"parameters/{label}"] = widened(param)
-            if (average := current_average(self._optimizer, group, param)) is not None:
-                figures[f"average/{label}"] = average
-        return figures
-
-    def _band(self) -> dict[str, Any]:
-        if self._confidence is None:
-            return {}
-        intervals = self._confidence.interval()
-        widths = [(high - low).max().item() / 2 for low, high in intervals if low.numel()]
-        if not all(map(math.isfinite, widths)):
-            return {}
-        figures: dict[str, Any] = {"confidence/widest": max(widths)}
-        for label, (low, high) in zip(self._labelled(), intervals):
-            for end, values in zip(BAND, ((low + high) / 2, low, high)):
-                figures[f"confidence/{end}/{label}"] = values
-        return figures
+        figures = {"objective": self._objective()}
+        for source in self._reporters():
+            for name, value in {**source.stats, "evaluations": source.evaluations}.items():
+                if name != "objective":
+                    figures[f"estimator/{as_tag(name)}"] = value
+        figures |= gradient_figures(self._optimizer, self._previous)
+        figures |= group_figures(self._optimizer) | coordinates(self._optimizer)
+        return figures if self._confidence is None else figures | band(self._confidence)
 
 
 def _steps_taken(optimizer: Optimizer) -> int:

@@ -54,6 +54,7 @@ nav:
       - partition.md
       - frameworks.md
       - checkpoints.md
+      - logs.md
       - monitoring.md
   - Methods:
       - auto.md

@@ -372,8 +372,9 @@ def test_the_result_prints_plots_and_logs_names_as_text(tmp_path):
     assert "\x1b" not in str(result) and "<b>" not in result._repr_html_()
     assert result.history["x"][-1].tolist() == result.x.tolist()
     result.plot().savefig(tmp_path / "plot.png")
-    assert all(tag.count("/") <= 1 for tag in read_curves(tmp_path))
-    assert "objective" in read_curves(tmp_path)
+    curves = read_curves(tmp_path)
+    assert {"objective", "average/0_b__a____0"} <= curves.keys()
+    assert not set("<>$\x1b") & set("".join(curves))
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 

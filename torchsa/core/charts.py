@@ -13,6 +13,8 @@ _CHARTS = {
         "validation": "^compare/validation$",
         "objective": "^objective",
         "residual": "^residual$",
+        "prices": "^prices/",
+        "rivals in doubt": "^selection/rivals$",
         "episode return": "^episode/return$",
         "episode length": "^episode/length$",
         "evaluations": "^estimator/evaluations$",
@@ -58,6 +60,21 @@ def layout_for(tags: Collection[str]) -> dict[str, Any]:
 
 def _charts(tags: Collection[str]) -> Iterator[tuple[str, str, str, list[Any]]]:
     """Each one's section, its short name, its title and its curves."""
+    if "cost/estimate" in tags:  # It stands for `objective`.
+        band = [f"cost/{end}" for end in BAND]
+        yield "Answer", "cost", "cost of the answer, with its interval", ["Margin", band]
+        tags = [tag for tag in tags if tag != "objective"]
+    for place, end in (name.partition("/")[::2] for name in _names_after("limits/", tags)):
+        if end in ("lower", "upper"):
+            name, limit = f"output {place}", f"limits/{place}/{end}"
+            band = [limit, *(f"limits/{place}/output_{side}" for side in BAND[1:])]
+            if band[1] in tags:
+                title = f"{name} (band) and its {end} limit (line)"
+                yield "Answer", f"{name} ({end} limit)", title, ["Margin", band]
+            else:
+                title = f"{name} and its {end} limit (flat)"
+                pattern = f"^(outputs/{place}|{limit})$"
+                yield "Limits", f"{name} ({end} limit)", title, ["Multiline", [pattern]]
     yield from _listed("Progress", tags)
     # Each coordinate has its own chart, since their scales may be far apart.
     for name in _names_after("parameters/", tags):
@@ -67,7 +84,7 @@ def _charts(tags: Collection[str]) -> Iterator[tuple[str, str, str, list[Any]]]:
         yield section, name, f"parameter {name}", ["Multiline", [f"^{re.escape(tag)}$"]]
     for name in _names_after("confidence/estimate/", tags):
         band = [f"confidence/{end}/{name}" for end in BAND]
-        yield "Confidence", name, f"parameter {name}", ["Margin", band]
+        yield "Intervals", name, f"interval of {name}", ["Margin", band]
     for section in ("Precision", "Step sizes", "Noise"):
         yield from _listed(section, tags)
 

@@ -18,7 +18,7 @@ from torchsa.core.charts import SIDES, compared, layout_for
 from torchsa.core.lines import users_line
 from torchsa.core.ranks import rank
 from torchsa.core.reporting import curves
-from torchsa.core.tables import Table, as_html
+from torchsa.core.tables import Tabular, html_of
 
 # An event's step is an int64.
 _LARGEST_STEP = 2**63 - 1
@@ -50,11 +50,10 @@ class RunLog:
         points = dict(point for name, value in figures.items() for point in curves(name, value))
         self._try(Exception, self._write, points, step)
 
-    def text(self, tag: str, text: str | Table, step: int) -> None:
-        """Show plain text, with a paragraph for each line, or a table. Neither is markup."""
+    def text(self, tag: str, text: str | Tabular, step: int) -> None:
+        """Show plain text, with a paragraph for each line, or a result. Neither is markup."""
         # Markdown leaves a block of HTML as it is.
-        block = text.html() if isinstance(text, Table) else as_html("p", text.splitlines())
-        self._try(Exception, lambda: self.writer.add_text(tag, block, step))
+        self._try(Exception, lambda: self.writer.add_text(tag, html_of(text), step))
 
     def close(self) -> None:
         for writer in (self.writer, *self._sides.values()):

@@ -46,6 +46,11 @@ class Tabular:
         return self._table().html()
 
 
+def html_of(shown: str | Tabular) -> str:
+    """A result's table, or plain text with a paragraph for each line."""
+    return as_html("p", shown.splitlines()) if isinstance(shown, str) else shown._repr_html_()
+
+
 def as_text(text: str) -> str:
     """Without control characters, which a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any, cast
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from torchsa.core.checks import check_flag
 from torchsa.core.costs import SimulationError
 from torchsa.core.interrupts import uninterrupted
-from torchsa.core.lines import users_line
 from torchsa.core.reporting import progress_bar
 from torchsa.running.jobs import Job, Resumable
 from torchsa.running.resuming import Checkpoint
+
+if TYPE_CHECKING:
+    from torchsa.core.run_log import RunLog
 
 LogDir = str | os.PathLike[str] | None
 Callback = Callable[[Any], Any] | None
@@ -33,8 +35,11 @@ def drive(
     job: Job, unit: str, *, callback: Callback, progress: bool, log_dir: LogDir, checkpoint: Any
 ) -> None:
     """Advance `job` until it is done or the callback stops it. With a path, it is `Resumable`."""
-    with _resumed(job, unit, checkpoint, spans_ranks=False) as after_step:
-        _drive(job, unit, _Log(log_dir), callback, progress, after_step)
+    with (
+        _resumed(job, unit, checkpoint, spans_ranks=False) as after_step,
+        _logged(job, log_dir) as log,
+    ):
+        _drive(job, unit, log, callback, progress, after_step)
 
 
 def run_job(
@@ -51,19 +56,39 @@ def run_job(
 
     A job `spans_ranks` if every rank takes part in each of its steps.
     """
-    with _resumed(job, unit, checkpoint, spans_ranks) as after_step:
-        log = _Log(log_dir)  # Outside the `try`, since a bad folder is no failure of the function.
+    with _resumed(job, unit, checkpoint, spans_ranks) as after_step, _logged(job, log_dir) as log:
+
+        def shown(result: Any) -> Any:
+            if log:
+                log.text("result", result, job.spent)
+            return result
+
         try:
             _drive(job, unit, log, callback, progress, after_step)
         except KeyboardInterrupt:
-            return _cut_short(job, "The run was interrupted")
+            return shown(_cut_short(job, "The run was interrupted"))
         except Exception as error:
             if not (job.spent or isinstance(error, SimulationError)):
                 raise
-            vars(error)["result"] = result = _cut_short(job, "The function failed")
+            vars(error)["result"] = result = shown(_cut_short(job, "The function failed"))
             error.add_note(f"The error's .result holds the answer so far: x={result.x}.")
             raise
-        return job.result() if job.done else _cut_short(job, "The callback stopped the run")
+        return shown(job.result() if job.done else _cut_short(job, "The callback stopped the run"))
+
+
+@contextmanager
+def _logged(job: Job, log_dir: LogDir) -> Iterator["RunLog | None"]:
+    """What the folder holds beyond the work that `job` has done is then hidden."""
+    log = None
+    if log_dir is not None:
+        from torchsa.core.run_log import open_log  # Slow to import.
+
+        log = open_log(log_dir, start=job.spent + 1)
+    try:
+        yield log
+    finally:
+        if log:
+            log.close()
 
 
 @contextmanager
@@ -84,54 +109,21 @@ def _resumed(job: Job, unit: str, path: Any, spans_ranks: bool) -> Iterator[Call
 def _drive(
     job: Job,
     unit: str,
-    log: "_Log",
+    log: "RunLog | None",
     callback: Callback,
     progress: bool,
     after_step: Callable[[], None],
 ) -> None:
     next_record = 0
-    with closing(log), progress_bar(job.budget, unit, progress, job.spent) as bar:
+    with progress_bar(job.budget, unit, progress, job.spent) as bar:
         while not job.done:
             job.advance(bar)
             after_step()
-            if log.is_open and (job.spent >= next_record or job.done):
+            if log and not log.has_failed and (job.spent >= next_record or job.done):
                 log.write(job.figures(), job.spent)
                 next_record = job.spent + job.budget // _LOG_RECORDS
             if callback is not None and _wants_to_stop(callback, job):
                 return
-
-
-class _Log:
-    """TensorBoard's log. One that fails, as on a full disk, must not lose the answer."""
-
-    def __init__(self, log_dir: LogDir) -> None:
-        self._log = None
-        if log_dir is not None:
-            from torchsa.core.run_log import open_log  # Slow to import.
-
-            self._log = open_log(log_dir)
-
-    @property
-    def is_open(self) -> bool:
-        return self._log is not None
-
-    def write(self, figures: dict[str, Any], step: int) -> None:
-        try:
-            if self._log is not None:
-                self._log.write(figures, step)
-        except OSError as error:
-            self._give_up(error)
-
-    def close(self) -> None:
-        try:
-            if self._log is not None:
-                self._log.close()
-        except OSError as error:
-            self._give_up(error)
-
-    def _give_up(self, error: OSError) -> None:
-        self._log = None
-        users_line().warn(f"Cannot write to log_dir, so the curves end here: {error}")
 
 
 def _wants_to_stop(callback: Callable[..., Any], job: Job) -> bool:

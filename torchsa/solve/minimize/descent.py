@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 
+from torchsa.solve.figures import band, narrowest, windows
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize import lattice
 from torchsa.solve.minimize.archive import Archive, in_frame
@@ -93,6 +94,27 @@ class Descent:
         model = copy.copy(self.model)
         model.frame = widening * model.frame
         return model.surface(self.region, self.archive.near(model.point, model.frame))
+
+    @np.errstate(all="ignore")
+    def bands(self, plan: np.ndarray, level: float) -> np.ndarray | None:
+        """An estimate and an interval for the cost of `plan` and for each output, for a log.
+
+        Each seed's first call ran the answer of its time. The fits only carry those values to
+        `plan`, since their own level is biased, and the size of that change widens the band.
+        """
+        if (surface := self.surface()) is None:
+            return None
+        archive = self.archive
+        is_first = np.diff(archive.seeds, prepend=-1) != 0
+        is_used = is_first & (archive.seeds >= 0) & ~np.isnan(archive.values[:, 0])
+        changes = surface.at(self.space.points(plan)) - surface.at(archive.points[is_used])
+        values = archive.values[is_used] + changes
+        return narrowest(
+            [
+                band(values[each], np.abs(changes[each].mean(0)), level, self._is_robust)
+                for each in windows(len(values))[:2]  # Fewer single runs would miss a rare cost.
+            ]
+        )
 
     def best(
         self, surface: Surface, misses: np.ndarray, known: np.ndarray, is_final: bool = True

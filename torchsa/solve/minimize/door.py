@@ -10,8 +10,13 @@ import numpy as np
 from torchsa.core.checks import refuse_unknown
 from torchsa.core.simulators import Simulator
 from torchsa.running.loop import Callback, LogDir
+from torchsa.solve import figures
 from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.minimize.ask_tell import AskTell
+from torchsa.solve.minimize.branches import Branches
+from torchsa.solve.minimize.descent import Descent
+from torchsa.solve.minimize.directions import Directions
+from torchsa.solve.minimize.polish import Polish
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -137,10 +142,21 @@ class _Minimization(AskTell):
         return plans, seeds.tolist()
 
     def figures(self) -> dict[str, Any]:
-        result, width = self._answer(), self._journal.search.width
-        figures = {"objective": result.fun} | dict.fromkeys(
-            ("parameters/x", "average/x"), result.x.tolist()
-        )
-        if width is not None:
-            figures["estimator/perturbation"] = width[: len(result.x)].tolist()
-        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}
+        result, search, space = self._answer(), self._journal.search, self._variables.space
+        if self._variables.keys is not None:
+            result.update(names=self._variables.names)
+        stage, limits = search.stage, space.region.limits
+        stage = stage.descents[0] if isinstance(stage, Branches) else stage
+        bands = None
+        if self.done:
+            bands = figures.measured(result)
+        elif isinstance(stage, Descent):
+            bands = stage.bands(search.answer, result.level)
+        elif isinstance(stage, Polish):  # The function has no noise.
+            bands = np.full((1, 3), stage.value)
+        costs = figures.costs(bands, limits)
+        if isinstance(stage, Directions):  # It never runs its answer, and has no model.
+            costs = figures.plain_costs([result.fun], limits)
+        widths = [] if search.width is None else search.width[: len(result.x)].tolist()
+        probes = figures.finite({"estimator/perturbation": widths})
+        return costs | probes | figures.coordinates(result, result.x)

@@ -55,6 +55,7 @@ class Search:
 
     Attributes:
         answer, value, width: Those of the last stage, with a width for each variable.
+        stage: The last that has learned from a batch.
         figures: The result's, once the search is done.
     """
 
@@ -67,6 +68,7 @@ class Search:
         self.answer = space.domain.start if legacy.answer is None else legacy.answer
         self.value, self.width = legacy.value, legacy.width
         self.figures: dict[str, Any] | None = None
+        self.stage: Stage | None = None
         self._doubt = 0.0  # What a kind that was passed over might have gained.
         self._begun = 0  # The calls that were spent when the last variables were fixed.
         self._trail, self._rivals = [(legacy.spent, self.answer)], list[np.ndarray]()
@@ -196,7 +198,7 @@ class Search:
             if (count := min(ledger.filled(stage.size), affordable)) < stage.least:
                 break
             stage.learn((yield from ledger.run(*stage.propose(count, ledger.rng("points")))))
-            self.answer, self.value = stage.answer, stage.value
+            self.stage, self.answer, self.value = stage, stage.answer, stage.value
             self.width = self._widths(space, stage.width)
             if ledger.spent >= c.TRAIL_GROWTH * self._trail[-1][0]:
                 self._trail.append((ledger.spent, self.answer))

@@ -107,7 +107,8 @@ def optimize(
     coordinates = optimizer.coordinates()
     refuse_wrong_tail(estimator, maximize, coordinates.region.limits)
     is_whole = as_integrality(integrality, coordinates.region)
-    options = Options(budget, tolerance, level, seed, batch, is_whole, given is not None)
+    has_estimator, is_logged = given is not None, log_dir is not None
+    options = Options(budget, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
     compilation = Compilation(objective, coordinates.params, estimator, batch, budget, compile)
     model = Model(objective, estimator, batch, coordinates, compilation, optimizer.stream)
     run = Run(model, optimizer, options)

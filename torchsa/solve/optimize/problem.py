@@ -22,9 +22,12 @@ class LimitedNewton(Newton):
 
     Attributes:
         pinned: For each coordinate, the value at which it is held, or NaN.
+        observer: Gets the replications, the point, and the values and gradients of each step.
     """
 
     pinned: np.ndarray | None = None
+    observer: Callable[[int, np.ndarray, np.ndarray], None] | None = None
+    _observed_key: int | None = None
 
     @property
     def search(self) -> Search | None:
@@ -80,6 +83,9 @@ class LimitedNewton(Newton):
                         "compute from it inside the objective, with no .item() or .detach()."
                     )
         rows = [np.append(value.item(), coordinates.flat(row)) for value, row in zip(each, grads)]
+        if self.observer and pairing.key != self._observed_key:  # Its others share their noise.
+            self._observed_key = pairing.key
+            self.observer(pairing.replications or 1, coordinates.read(), np.array(rows))
         return None, np.array(rows)
 
 

@@ -1,4 +1,4 @@
-"""A run of `optimize` as a result for the user, and as curves for TensorBoard."""
+"""A run of `optimize` as a result for the user."""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.reporting import MAX_CURVES, as_tag
 from torchsa.optim.newton.region import Region
 from torchsa.optim.newton.solution import FAULTS, Solution
 from torchsa.solve.estimate import BROKEN
 from torchsa.solve.loop import new_result
-from torchsa.solve.verdict.ruling import Claims, failure, unused
+from torchsa.solve.verdict.ruling import SUCCESS, Claims, failure, unused
 from torchsa.solve.verdict.trial import Trial
 
 # More names than this are made when they are read, since a network's would outweigh its weights.
@@ -115,32 +114,16 @@ class Report:
         return result
 
     def _success(self, found: Solution) -> tuple[bool, str]:
-        """A coordinate that can have no interval is not held to the tolerance."""
         if self._tolerance is not None:
-            widths = found.half_widths(self._region)
-            if (
-                found.fault in ("early", "moving")
-                or (widths[widths < np.inf] > self._tolerance).any()
-            ):
+            if _is_missed(found.half_widths(self._region), found, self._tolerance):
                 return False, "The budget ran out before the tolerance was met. Raise either."
             if not found.fault:
-                return True, "Found an optimum to within the tolerance."
+                return True, f"{SUCCESS} to within the tolerance."
         if found.fault in ("early", "moving"):
-            return True, "Found an optimum, but its coordinates need more budget for intervals."
+            return True, f"{SUCCESS}, but its coordinates need more budget for intervals."
         if found.fault in ("flat", "many", "stepped"):
-            return True, f"Found an optimum, but {FAULTS[found.fault]}."
-        return True, "Found an optimum."
-
-    def figures(self, result: Any, iterate: np.ndarray) -> dict[str, Any]:
-        figures = {"objective": result.fun}
-        figures |= {name: result[name].tolist() for name in ("outputs", "prices") if name in result}
-        if len(result.x) <= MAX_CURVES:
-            rows = zip(result.names, iterate, result.x, *result.interval)
-            for place, (name, now, answer, low, high) in enumerate(rows):
-                tag = f"{place}_{as_tag(name).strip('_')}"
-                figures |= {f"parameters/{tag}": now, f"average/{tag}": answer}
-                figures[f"half_width/{tag}"] = (high - low) / 2
-        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}
+            return True, f"{SUCCESS}, but {FAULTS[found.fault]}."
+        return True, f"{SUCCESS}."
 
     def _signed(self, low: float, high: float) -> tuple[float, float]:
         return (low, high) if self._sign > 0 else (-high, -low)

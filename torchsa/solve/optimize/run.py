@@ -22,9 +22,11 @@ from torchsa.inference.gauge import MOST_ROWS
 from torchsa.optim.newton.solution import FAULTS
 from torchsa.running.history import Rows, record, with_history
 from torchsa.running.jobs import Call
+from torchsa.solve import figures
 from torchsa.solve.optimize.descent import Descent
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import LimitedNewton, labels
+from torchsa.solve.optimize.recent import Recent
 from torchsa.solve.optimize.report import Names, Report
 from torchsa.solve.optimize.schedule import UNPRICED_STEPS, Schedule
 from torchsa.solve.optimize.vetting import Vetting
@@ -55,6 +57,7 @@ class Options(NamedTuple):
     batch: int | None
     is_whole: np.ndarray
     has_estimator: bool
+    is_logged: bool = False
 
 
 class Run(Checkpointed):
@@ -101,6 +104,10 @@ class Run(Checkpointed):
         self.log: list[np.ndarray] = []
         self._trial: Trial | None = None
         self._has_begun = False
+        self._recent = Recent()
+        # A network bends too much between its steps for a band.
+        if options.is_logged and self.descent.search.has_intervals:
+            optimizer.observer = self._recent.add
         self.schedule.check()
         if has_tolerance and not self.descent.search.has_intervals:
             raise ValueError(
@@ -149,7 +156,16 @@ class Run(Checkpointed):
         return with_history(self._result(), self.history)
 
     def figures(self) -> dict[str, Any]:
-        return self._report.figures(self._result(), self.descent.search.point)
+        result, search, limits = self._result(), self.descent.search, self.descent.region.limits
+        if self._optimizer.observer is None:
+            costs = figures.plain_costs([result.fun, *result.get("outputs", ())], limits)
+        elif self.done:
+            costs = figures.costs(figures.measured(result), limits)
+        else:
+            bands = self._recent.bands(result.x, search.metric, self._sign, result.level)
+            costs = figures.costs(bands, limits)
+        prices = figures.finite({"prices": list(result.get("prices", ()))})
+        return costs | prices | figures.coordinates(result, search.point)
 
     def _result(self) -> Any:
         descent, trial = self.descent, self._trial

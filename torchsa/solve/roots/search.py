@@ -16,6 +16,7 @@ from torchsa.core.saved_state import (
 )
 from torchsa.core.streams import derive_seed
 from torchsa.running.history import Rows, record, with_history
+from torchsa.solve import figures
 from torchsa.solve.domain import Domain
 from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.roots import constants as c
@@ -267,10 +268,5 @@ class RootSearch(Checkpointed):
     def figures(self) -> dict[str, Any]:
         result = self._answer()
         mover = self._refinement if self.stage == "refinement" else self._approach
-        figures = {
-            "parameters/x": mover.iterate.tolist(),
-            "average/x": result.x.tolist(),
-            "residual": float(np.linalg.norm(result.fun)),
-            "half_width/x": (result.interval[1] - result.x).tolist(),
-        }
-        return {tag: value for tag, value in figures.items() if np.isfinite(value).all()}
+        residual = figures.finite({"residual": float(np.linalg.norm(result.fun))})
+        return residual | figures.coordinates(result, mover.iterate)

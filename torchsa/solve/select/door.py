@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torchsa.core.checks import check_count, check_number
 from torchsa.core.simulators import Simulator
 from torchsa.core.streams import resolve_seed
-from torchsa.running.loop import Callback
+from torchsa.running.loop import Callback, LogDir
 from torchsa.solve.domain import as_limits
 from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.select.candidates import Candidates
@@ -31,6 +31,7 @@ def select(
     executor: Executor | None = None,
     callback: Callback = None,
     progress: bool = True,
+    log_dir: LogDir = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> "OptimizeResult":
     """Find the candidate with the least mean of `fun(x, rng)`.
@@ -54,6 +55,7 @@ def select(
         executor: Where the calls run. The result does not depend on it.
         callback: Called with the result so far after each batch. Return `True` to stop.
         progress: Whether to show a bar once the run has taken a second.
+        log_dir: A directory for TensorBoard.
         checkpoint: A file to save to as the run goes. The same call resumes from it.
 
     Returns:
@@ -88,7 +90,7 @@ def select(
         executor=executor,
         callback=callback,
         progress=progress,
-        log_dir=None,
+        log_dir=log_dir,
         checkpoint=checkpoint,
         seed=seed,
     )

@@ -11,6 +11,7 @@ import numpy as np
 from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed
+from torchsa.solve import figures
 from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.select.candidates import Candidates
 from torchsa.solve.select.race import Race
@@ -93,7 +94,10 @@ class Selection(Checkpointed):
         return result_of(self._race, self._standing(), self._candidates, level, self.done)
 
     def figures(self) -> dict[str, Any]:
-        return {}
+        standing, limits, level = self._standing(), self._options.limits, self._options.level
+        means = [self._race.mean(standing.best, column) for column in range(1 + len(limits))]
+        costs = figures.costs(np.array([(e.mean, *e.interval(level)) for e in means]), limits)
+        return costs | {"selection/leader": standing.best, "selection/rivals": len(standing.rivals)}
 
     def state_dict(self) -> dict[str, Any]:
         return stamp("select") | encode(saved_fields(self), "state")

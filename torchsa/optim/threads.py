@@ -36,7 +36,7 @@ class _WatchedTensor(_Watched, Tensor):  # type: ignore[misc]
     pass
 
 
-class _WatchedParameter(_Watched, nn.Parameter):  # type: ignore[misc]
+class _WatchedParameter(_Watched, nn.Parameter):
     pass
 
 

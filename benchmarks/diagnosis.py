@@ -115,7 +115,7 @@ def cost_row(label, widths, batch, kind):
 
 def tiny():
     print_table(
-        f"The diagnosis after {STEPS} steps, on the eleven networks on which its rule was fixed",
+        f"The diagnosis after {STEPS} steps, on the 14 networks on which its rule was fixed",
         ["", *CASES, "Right, with a batch of 2"],
         map(tiny_row, OPTIMIZERS),
     )

@@ -11,50 +11,44 @@ from benchmarks.network_tasks import split
 from benchmarks.tiny_networks import on_rows
 
 
-def cloze():
-    """Gated convolutions guess a hidden character of Python's language reference."""
-    codes = torch.tensor([*" ".join(" ".join(topics.values()).lower().split()).encode()])
+def spelling():
+    """A network of two layers predicts a character of Python's reference from the five before."""
+    codes = torch.tensor([*" ".join(" ".join(topics.values()).split()).encode()])
     symbols, tokens = codes.unique(return_inverse=True)
-    embedding = nn.Embedding(len(symbols), 12)
-    body = nn.Sequential(
-        *(nn.Conv1d(12, 32, 3), nn.GLU(1), nn.GroupNorm(4, 16), nn.Conv1d(16, 32, 3), nn.GLU(1)),
-        *(nn.Flatten(), nn.Linear(64, len(symbols))),
+    model = nn.Sequential(
+        *(nn.Embedding(len(symbols), 10), nn.Flatten(), nn.Linear(50, 64), nn.Tanh()),
+        nn.Linear(64, len(symbols)),
     )
 
     def loss(rows):
-        around = torch.cat([rows[:, :4], rows[:, 5:]], 1)
-        return F.cross_entropy(body(embedding(around).mT), rows[:, 4])
+        return F.cross_entropy(model(rows[:, :5]), rows[:, 5])
 
-    return on_rows(nn.ModuleList([embedding, body]), split(tokens.unfold(0, 9, 9)), loss, 64)
+    return on_rows(model, split(tokens.unfold(0, 6, 6)), loss, 64)
 
 
-def scanned_digits():
-    """A GRU reads noisy copies of scikit-learn's digits row by row."""
+def patched_digits():
+    """A transformer's layer classifies noisy copies of scikit-learn's digits, in four strips."""
     pixels, labels = map(torch.tensor, datasets.load_digits(return_X_y=True))
-    body, head = nn.GRU(8, 24, batch_first=True), nn.Linear(24, 10)
+    layer = nn.TransformerEncoderLayer(24, 2, 48, 0.0, "gelu", batch_first=True, norm_first=True)
+    model = nn.Sequential(nn.Linear(16, 24), layer, nn.Flatten(), nn.Linear(96, 10))
 
     def loss(which):
-        rows = pixels[which].float().view(-1, 8, 8) / 16 + 0.3 * torch.randn(len(which), 8, 8)
-        return F.cross_entropy(head(body(rows)[1][0]), labels[which])
+        strips = pixels[which].float().view(-1, 4, 16) / 16 + 0.4 * torch.randn(len(which), 4, 16)
+        return F.cross_entropy(model(strips), labels[which])
 
     train, held_out = split(torch.arange(len(labels)))
-    return on_rows(nn.ModuleList([body, head]), (train, held_out.repeat(8)), loss, 32)
+    return on_rows(model, (train, held_out.repeat(8)), loss, 32)
 
 
-def painter():
-    """A ReLU network maps a pixel's place in one of scikit-learn's photographs to its colour."""
-    image = torch.tensor(datasets.load_sample_images().images[0]) / 255
-    places = torch.cartesian_prod(*(torch.linspace(-1, 1, side) for side in image.shape[:2]))
-    frequencies = 6 * torch.randn(2, 16)
+def enlarger():
+    """Convolutions double the size of patches of scikit-learn's two photographs."""
+    images = torch.stack([torch.tensor(i) for i in datasets.load_sample_images().images])
+    patches = (images / 64 - 2).unfold(1, 8, 8).unfold(2, 8, 8).flatten(0, 2)
     model = nn.Sequential(
-        *(nn.Linear(32, 48), nn.ReLU(), nn.Linear(48, 48), nn.ReLU(), nn.Linear(48, 3))
+        *(nn.AvgPool2d(2), nn.Conv2d(3, 16, 3, padding=1), nn.LeakyReLU()),
+        *(nn.Conv2d(16, 12, 3, padding=1), nn.PixelShuffle(2)),
     )
-
-    def loss(rows):
-        angles = rows[:, :2] @ frequencies
-        return F.l1_loss(model(torch.cat([angles.sin(), angles.cos()], 1)), rows[:, 2:])
-
-    return on_rows(model, split(torch.cat([places, image.flatten(0, 1)], 1)), loss, 96)
+    return on_rows(model, split(patches), lambda rows: F.smooth_l1_loss(model(rows), rows), 32)
 
 
-TASKS = {"Gated convolutions": cloze, "GRU": scanned_digits, "ReLU network": painter}
+TASKS = {"Characters": spelling, "Attention": patched_digits, "Convolutions": enlarger}

@@ -1,4 +1,4 @@
-"""The eleven tiny networks on which the monitor's diagnosis was fixed. Eight have made-up data."""
+"""The 14 tiny networks on which the monitor's diagnosis was fixed. Eight have made-up data."""
 
 from pydoc_data.topics import topics
 
@@ -167,11 +167,57 @@ def inpainting(batch=32):
     )
 
 
+def cloze(batch=64):
+    """Gated convolutions guess a hidden character of Python's language reference."""
+    codes = torch.tensor([*" ".join(" ".join(topics.values()).lower().split()).encode()])
+    symbols, tokens = codes.unique(return_inverse=True)
+    embedding = nn.Embedding(len(symbols), 12)
+    body = nn.Sequential(
+        *(nn.Conv1d(12, 32, 3), nn.GLU(1), nn.GroupNorm(4, 16), nn.Conv1d(16, 32, 3), nn.GLU(1)),
+        *(nn.Flatten(), nn.Linear(64, len(symbols))),
+    )
+
+    def loss(rows):
+        around = torch.cat([rows[:, :4], rows[:, 5:]], 1)
+        return F.cross_entropy(body(embedding(around).mT), rows[:, 4])
+
+    return on_rows(nn.ModuleList([embedding, body]), split(tokens.unfold(0, 9, 9)), loss, batch)
+
+
+def scanned_digits(batch=32):
+    """A GRU reads noisy copies of scikit-learn's digits row by row."""
+    pixels, labels = map(torch.tensor, datasets.load_digits(return_X_y=True))
+    body, head = nn.GRU(8, 24, batch_first=True), nn.Linear(24, 10)
+
+    def loss(which):
+        rows = pixels[which].float().view(-1, 8, 8) / 16 + 0.3 * torch.randn(len(which), 8, 8)
+        return F.cross_entropy(head(body(rows)[1][0]), labels[which])
+
+    train, held_out = split(torch.arange(len(labels)))
+    return on_rows(nn.ModuleList([body, head]), (train, held_out.repeat(8)), loss, batch)
+
+
+def painter(batch=96):
+    """A ReLU network maps a pixel's place in one of scikit-learn's photographs to its colour."""
+    image = torch.tensor(datasets.load_sample_images().images[0]) / 255
+    places = torch.cartesian_prod(*(torch.linspace(-1, 1, side) for side in image.shape[:2]))
+    frequencies = 6 * torch.randn(2, 16)
+    model = nn.Sequential(
+        *(nn.Linear(32, 48), nn.ReLU(), nn.Linear(48, 48), nn.ReLU(), nn.Linear(48, 3))
+    )
+
+    def loss(rows):
+        angles = rows[:, :2] @ frequencies
+        return F.l1_loss(model(torch.cat([angles.sin(), angles.cos()], 1)), rows[:, 2:])
+
+    return on_rows(model, split(torch.cat([places, image.flatten(0, 1)], 1)), loss, batch)
+
+
 TASKS = {
     make.__name__: make
     for make in (
         *(linear, regression, clusters, autoencoder),
         *(textures, plain_textures, attention, recurrent),
-        *(characters, colours, inpainting),
+        *(characters, colours, inpainting, cloze, scanned_digits, painter),
     )
 }

@@ -82,6 +82,11 @@ def test_thrown_weights_are_blamed_only_until_they_settle(tmp_path):
     assert "Nothing points" in walked(tmp_path / "settled", gradient(0.5), 1.0)
 
 
+def test_a_network_that_one_throw_has_killed_is_blamed_on_the_rate(tmp_path):
+    text = walked(tmp_path, lambda weights, step: torch.full_like(weights, 1.5 * (step == 0)), 1.0)
+    assert "100% of them have lost their gradient" in text
+
+
 def test_a_straight_path_has_the_readings_of_its_geometry(tmp_path):
     optimizer = torch.optim.SGD([leaf([0.0] * 4)], lr=0.5)
     with sa.Monitor(tmp_path, optimizer) as monitor:

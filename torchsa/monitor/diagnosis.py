@@ -19,8 +19,8 @@ from torchsa.monitor.course import GAP, Course, Reading
 _LEAST_READINGS = 10
 # A mean counts when it is this many standard errors from zero.
 _SURE = 3.0
-# A mean over its scatter, at which three batches in four have its sign.
-_MOST = 0.7
+# A mean over its scatter, at which five batches in six have its sign.
+_MOST = 1.0
 # The mean cosine of a move with the path before it, above that of any run at its best rate.
 _STRAIGHT = 1 / 3
 # A move between readings, over the first weights' norm, that leaves nothing of those weights.
@@ -103,14 +103,17 @@ def _too_high(course: Course) -> str | None:
         if loss > first.loss + _SURE * scatter:
             return f"The loss has risen, {change}."
         is_no_better = loss > first.loss - scatter
-    if not 0 < _THROWN * first.size < course.longest_move:
+    if not 0 < first.size < course.longest_move:
         return None
     reach = course.longest_move / first.size
     thrown = f"In {GAP} steps the weights once moved {reach:.3g} times their first size"
+    alive = _mean(reading.alive for reading in recent)
+    if alive < _ALIVE * first.alive and 0 not in losses:  # A perfect fit has no gradient either.
+        return f"{thrown}, and {1 - alive / first.alive:.0%} of them have lost their gradient."
+    if reach <= _THROWN:
+        return None
     if is_no_better:
         return f"{thrown}, and the loss has gone {change}."
-    if (alive := _mean(reading.alive for reading in recent)) < _ALIVE * first.alive:
-        return f"{thrown}, and {1 - alive / first.alive:.0%} of them have lost their gradient."
     if (churn := _churn(recent)) > _CHURN:
         return f"{thrown}, and they still change by {churn:.0%} in that time."
     if _is_mostly_positive(_known(reading.pull for reading in recent)):

@@ -19,6 +19,8 @@ NAMES = [
     "lora_rates",
     "networks",
     "frameworks",
+    "diagnosis",
+    "log_bands",
     "untuned_gain",
     "agent",
     "policy_search",

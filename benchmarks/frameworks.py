@@ -126,7 +126,9 @@ def in_trainer(method, lr, seed, folder):
     trainer.train()
     reported = [log["eval_loss"] for log in trainer.state.log_history if "eval_loss" in log]
     models = type(model).from_pretrained(f"{folder}/checkpoint-{STEPS}"), model
-    return reported[-1], *(m.eval()(held_out, labels=held_out).loss.item() for m in models)
+    # The `Trainer` divides by the count of labels, though a row's first is never predicted.
+    inputs = {"input_ids": held_out, "labels": held_out, "num_items_in_batch": held_out.numel()}
+    return reported[-1], *(model.eval()(**inputs).loss.item() for model in models)
 
 
 def run(job, method, lr, seed):

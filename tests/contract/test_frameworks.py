@@ -67,9 +67,10 @@ def fit(name, folder, epochs, validate=False, resume=None, **options):
 @pytest.mark.filterwarnings("ignore")
 def test_lightning_validates_and_resumes_without_a_trace(name, tmp_path):
     unbroken = fit(name, tmp_path / "whole", 2)
-    assert_same(
-        fit(name, tmp_path / "parts", 1)[0], without_dropout(Job(name)).train(3).model.state_dict()
-    )
+    plain = without_dropout(Job(name)).train(3)
+    if name == "AveragedAdamW":
+        plain.optimizer.eval()
+    assert_same(fit(name, tmp_path / "parts", 1)[0], plain.model.state_dict())
     resumed = fit(name, tmp_path / "parts", 2, resume=tmp_path / "parts" / "last.ckpt")
     assert_same(unbroken, resumed)
     assert_same(unbroken, fit(name, tmp_path / "validated", 2, validate=True))

@@ -181,3 +181,18 @@ def test_another_optimizer_loads_nothing_and_the_older_package_is_served(tmp_pat
     """
     found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     assert found.split() == ["-2.0", "4", "-1.5"]
+
+
+def test_refitting_leaves_what_a_step_counts(tmp_path):
+    class Counting(Task):
+        def training_step(self, batch):
+            self.steps += 1
+            self.total += 1
+            self.history["sizes"].append(len(batch[0]))
+            return super().training_step(batch)
+
+    task = Counting()
+    task.steps, task.total, task.history = 0, torch.zeros(()), {"sizes": []}
+    steps = fit(task, tmp_path).global_step
+    assert task.steps == task.total == len(task.history["sizes"]) == steps
+    networks.assert_statistics_fit(task.net)

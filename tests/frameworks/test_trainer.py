@@ -1,12 +1,16 @@
 """Hugging Face's `Trainer`, with `KeepAverage`."""
 
+from functools import partial
+
 import pytest
 import torch
 from safetensors.torch import load_file
 from transformers import EarlyStoppingCallback, Trainer, TrainerCallback, TrainingArguments
 
+from tests.events import read_curves
 from tests.frameworks import networks
 from tests.jobs import assert_same
+from torchsa import Monitor
 from torchsa.frameworks.transformers import KeepAverage
 
 pytestmark = pytest.mark.slow
@@ -86,3 +90,29 @@ def test_a_save_that_a_later_callback_asks_for_is_the_average(tmp_path):
 def test_another_optimizer_is_refused_by_name(tmp_path):
     with pytest.raises(ValueError, match="Invalid optimizer SGD for KeepAverage"):
         trained(tmp_path, optimizer_for=lambda model: torch.optim.SGD(model.parameters()))
+
+
+def test_a_save_after_ctrl_c_in_a_step_is_the_average(tmp_path):
+    class Interrupting(TrainerCallback):
+        def on_pre_optimizer_step(self, args, state, control, model, **_):
+            model.state_dict()  # Which must not disturb the step.
+            if state.global_step == 11:
+                raise KeyboardInterrupt
+
+    trainer = trainer_in(tmp_path, [Interrupting()])
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    trainer.save_model(tmp_path)
+    short = trained(tmp_path / "short", max_steps=11)
+    assert_same([*saved(tmp_path).parameters()], [*short.model.parameters()])
+
+
+def test_a_monitor_tells_the_iterate_from_the_average_through_evaluate(tmp_path):
+    curves = []
+    for score in lambda t: t.evaluate()["eval_loss"], lambda t: networks.score(t.model.net):
+        trainer, folder = trainer_in(tmp_path, max_steps=8), tmp_path / str(len(curves))
+        with Monitor(folder, trainer.optimizer, validate=partial(score, trainer), validate_every=8):
+            trainer.train()
+        curves.append([read_curves(folder)[f"validation/{k}"][8] for k in ("iterate", "average")])
+    assert curves[0] == pytest.approx(curves[1])
+    assert curves[0][0] != pytest.approx(curves[0][1])

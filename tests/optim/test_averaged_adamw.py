@@ -60,7 +60,7 @@ def test_the_iterates_are_adamws_and_the_average_weighs_them_by_a_power(
     *_, stock = iterates(AdamW, start, 200, **options)
     assert (stock[-1] - stock[0]).abs().max() > 0.01
     torch.testing.assert_close(path, stock, rtol=0, atol=rounding)
-    weights = torch.arange(1, 201).double() ** 16
+    weights = torch.arange(1, 201).double() ** 8
     with optimizer.averaged():
         expected = (weights @ stock.double() / weights.sum()).to(dtype)
         torch.testing.assert_close(flat(model.parameters()), expected, rtol=0, atol=rounding)

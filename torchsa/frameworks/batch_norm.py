@@ -1,5 +1,6 @@
 """BatchNorm's statistics for the present weights, from the last few training batches."""
 
+import copy
 import math
 import warnings
 from collections import deque
@@ -19,6 +20,8 @@ from torchsa.core.shards import is_sharded
 BATCHES = 20
 # Batches that outgrow this hold so many values that fewer of them do as well.
 MOST_BYTES = 2**29
+
+_TORCHS = vars(nn.Module()).keys()
 
 # Applies a function to each tensor of a batch. Each framework has its own.
 MapTensors = Callable[[Any, Callable[[Tensor], Tensor]], Any]
@@ -68,13 +71,15 @@ class RecentBatches:
         self._is_stale = False
         count = int(gather_over_ranks(np.array([min(len(self._batches), self.per_epoch)])).min())
         layers = [m for m, is_training in self._modes if is_training and m in self._first_counts]
-        statistics = [buffer for m in layers for buffer in (m.running_mean, m.running_var)]
+        statistics: list[Any] = [
+            buffer for m in layers for buffer in (m.running_mean, m.running_var)
+        ]
         try:
             with leaving_no_trace(self._model), torch.compiler.set_stance("force_eager"):
                 self._replay(layers, count)
-                fitted = [buffer.clone() for buffer in statistics]  # type: ignore[operator]
+                fitted = [buffer.clone() for buffer in statistics]
         except Exception as error:
-            fitted = statistics  # type: ignore[assignment]
+            fitted = statistics
             warnings.warn(
                 "BatchNorm keeps the statistics of the iterates, since the training step could "
                 f"not be run again without gradients: {error!r}. Call "
@@ -82,7 +87,7 @@ class RecentBatches:
                 stacklevel=2,
             )
         for buffer, values in zip(statistics, fitted):
-            buffer.data.copy_(mean_over_ranks(values))  # type: ignore[operator]
+            buffer.data.copy_(mean_over_ranks(values))
 
     @torch.no_grad()
     def _replay(self, layers: list[Any], count: int) -> None:
@@ -104,8 +109,12 @@ class RecentBatches:
         for module, is_training in self._modes:
             module.training = is_training
         with ExitStack() as stack:
+            for module, _ in self._modes:
+                stack.callback(_set_attributes, module, dict(vars(module)))
+                vars(module).update(
+                    {k: _scratch(v) for k, v in vars(module).items() if k not in _TORCHS}
+                )
             for layer in used:
-                stack.callback(setattr, layer, "momentum", layer.momentum)
                 stack.enter_context(layer.register_forward_pre_hook(weigh, with_kwargs=True))
                 stack.enter_context(layer.register_forward_hook(stop))
             for batch, _ in list(self._batches)[-count:] if used else ():
@@ -117,8 +126,27 @@ class RecentBatches:
         """A copy, since a step may change its batch, and its size in bytes."""
         sizes = []
 
-        def copy(tensor: Tensor) -> Tensor:
+        def cloned(tensor: Tensor) -> Tensor:
             sizes.append(tensor.numel() * tensor.element_size())
             return tensor.detach().clone()
 
-        return self._map_tensors(batch, copy), sum(sizes)
+        return self._map_tensors(batch, cloned), sum(sizes)
+
+
+def _scratch(value: Any) -> Any:
+    """A stand-in for a module's attribute, such as a counter or a list, that a step may change."""
+    if isinstance(value, dict | list | deque):
+        twin = copy.copy(value)
+        for key in value if isinstance(value, dict) else range(len(value)):
+            if (item := _scratch(value[key])) is not value[key]:
+                twin[key] = item
+        return twin
+    if type(value) is Tensor:
+        return value.clone()
+    is_state = isinstance(value, np.ndarray | np.random.Generator | torch.Generator)
+    return copy.deepcopy(value) if is_state else value
+
+
+def _set_attributes(module: nn.Module, attributes: dict[str, Any]) -> None:
+    vars(module).clear()
+    vars(module).update(attributes)

@@ -28,7 +28,7 @@ class KeepAverage(TrainerCallback):
     """
 
     def __init__(self) -> None:
-        self._hooks, self._is_stepping = ExitStack(), False
+        self._hooks, self._saving, self._is_stepping = ExitStack(), ExitStack(), False
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **held: Any) -> None:
         model, loader = held["model"], held["train_dataloader"]
@@ -47,6 +47,9 @@ class KeepAverage(TrainerCallback):
         self._hooks.close()  # Those of a run that failed.
         self._hooks.enter_context(model.register_forward_pre_hook(self._note, with_kwargs=True))
         self._hooks.enter_context(model.register_state_dict_pre_hook(self._before_state_dict))
+        self._hooks.enter_context(
+            model.register_state_dict_post_hook(lambda *_: self._saving.close())
+        )
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._keeper.hide()
@@ -76,6 +79,9 @@ class KeepAverage(TrainerCallback):
         """A later callback may have asked for this save. Only rank 0 may be here."""
         if not self._is_stepping:
             self._keeper.show(refit=False)
+            return
+        for optimizer in self._keeper.optimizers:  # The step may go on, or was interrupted.
+            self._saving.enter_context(optimizer.averaged())
 
 
 def _forward(model: Any, device: Any, inputs: Any) -> None:

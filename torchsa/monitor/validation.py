@@ -19,7 +19,7 @@ from torchsa.core.shards import gathering_anew, is_sharded
 from torchsa.core.streams import derive_seed, seeded_torch
 from torchsa.monitor.figures import parameters
 from torchsa.monitor.sums import whole
-from torchsa.optim.base import current_average
+from torchsa.optim.base import current_average, pinned
 
 # The time spent validating, over that spent training, unless the user sets the steps between.
 _TIME_SHARE = 0.05
@@ -54,7 +54,7 @@ class Validation:
         for name, view in views.items():
             # A rank that failed with the iterate still joins the others for the average.
             try:
-                with _without_trace(optimizer), view():
+                with _without_trace(optimizer), view(), pinned(optimizer):
                     self.scores[name] = float(whole(self._validate()))
             except Exception as error:
                 if not self._has_warned:

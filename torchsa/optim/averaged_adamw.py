@@ -45,7 +45,7 @@ class AveragedAdamW(GradientOptimizer):
         differentiable: It must be false.
         fused: `False` avoids torch's fused kernel, which is otherwise used where it can be.
         constraint: A set that the iterates stay in.
-        average_power: The p above. At 16, the last tenth of a run has five sixths of the weight.
+        average_power: The p above. At 8, the last fifth of a run has 87% of the weight.
         check_finite: Whether to refuse a non-finite gradient, with nothing changed.
 
     Examples:
@@ -77,7 +77,7 @@ class AveragedAdamW(GradientOptimizer):
         differentiable: bool = False,
         fused: bool | None = None,
         constraint: Constraint | None = None,
-        average_power: float = 16,
+        average_power: float = 8,
         check_finite: bool = False,
     ) -> None:
         for name, value in {"capturable": capturable, "differentiable": differentiable}.items():

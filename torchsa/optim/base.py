@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
     _kind: str
     # The parameters hold their averages inside any block of `averaged()`, and in eval mode.
     _blocks, _is_eval = 0, False
+    _is_pinned = False  # See `pinned`.
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         raise NotImplementedError
@@ -102,6 +103,9 @@ class AveragingOptimizer(Optimizer, Checkpointed):
                 "averaged() has nothing to show with average=None. Build the optimizer with "
                 "average='weighted', or read the parameters as they are."
             )
+        if self._is_pinned:
+            yield
+            return
         buffers = BufferSnapshot()
         if model is not None:
             buffers.add(model)
@@ -121,7 +125,7 @@ class AveragingOptimizer(Optimizer, Checkpointed):
                 buffers.restore()
 
     def _set_mode(self, *, is_eval: bool) -> None:
-        if is_eval == self._is_eval:
+        if is_eval == self._is_eval or self._is_pinned:
             return
         if is_eval:
             self._check_resumed_iterates()
@@ -306,6 +310,16 @@ def current_average(optimizer: Optimizer, group: Group, param: Tensor) -> Tensor
         return None
     optimizer._settle_average(group)
     return optimizer.state.get(param, {}).get("average") if averaged_steps(group) else None
+
+
+@contextmanager
+def pinned(optimizer: Optimizer) -> Iterator[None]:
+    """The parameters keep what they hold, though the block calls `eval()` or `averaged()`."""
+    with ExitStack() as undo:
+        if isinstance(optimizer, AveragingOptimizer):
+            undo.callback(setattr, optimizer, "_is_pinned", False)
+            optimizer._is_pinned = True
+        yield
 
 
 def _without_numpy(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +42,12 @@ def fold_in(averages: list[Tensor], params: list[Tensor], share: float) -> None:
 def fold_unless_flagged(averages: list[Tensor], iterates: list[Tensor], share: float) -> None:
     """θ̄ ← θ̄ - share · (θ̄ - θ) is a step of SGD, whose fused kernel a flag on the device skips."""
     flag = torch.stack(foreach_norm(iterates)).sum().isfinite().logical_not().float()
-    plain = {"momentum": 0.0, "dampening": 0.0, "nesterov": False, "is_first_step": False}
+    plain: dict[str, Any] = {
+        "momentum": 0,
+        "dampening": 0,
+        "nesterov": False,
+        "is_first_step": False,
+    }
     fused_sgd_(
         averages, iterates, [], lr=share, weight_decay=1.0, maximize=True, found_inf=flag, **plain
     )

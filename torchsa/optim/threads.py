@@ -32,7 +32,7 @@ class _Watched:
         return result
 
 
-class _WatchedTensor(_Watched, Tensor):  # type: ignore[misc]
+class _WatchedTensor(_Watched, Tensor):
     pass
 
 

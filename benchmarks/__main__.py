@@ -23,6 +23,7 @@ NAMES = [
     "log_bands",
     "untuned_gain",
     "agent",
+    "dispatching",
     "policy_search",
     "trainings",
     "discrete_latents",

@@ -17,8 +17,8 @@ TUNED = ["Pendulum-v1", "FrozenLake-v1", "Hopper-v5", "Walker2d-v5"]
 SEEN = ["Reacher-v5", "InvertedDoublePendulum-v5", "HalfCheetah-v5"]
 HELD_OUT = ["Acrobot-v1", "Blackjack-v1", "Swimmer-v5", "Pusher-v5"]
 LONG_TASKS, SAC_TASKS = ["Hopper-v5", "Walker2d-v5"], ["Hopper-v5", "Walker2d-v5"]
-SEEDS = range(100, 105)  # No setting was chosen on these.
-RUNS = [(task, seed) for task in TUNED + SEEN for seed in SEEDS]
+SEEDS = range(100, 106)  # No setting was chosen on these.
+RUNS = [(task, seed) for task in TUNED + SEEN for seed in SEEDS[: 5 + (task in LONG_TASKS)]]
 RUNS += [(task, seed) for task in HELD_OUT for seed in SEEDS[:2]]
 UNITS = {
     "Rewards × 1,000": lambda env: gym.wrappers.TransformReward(env, lambda reward: 1e3 * reward),
@@ -37,7 +37,7 @@ def episodes_for(task):
 
 
 def stops_for(task, seed):
-    is_long = task in LONG_TASKS and seed in SEEDS[:3]
+    is_long = task in LONG_TASKS
     return [SHORT, 2 * SHORT, 3 * SHORT, 4 * SHORT, LONG] if is_long else [SHORT]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from recipes import actor_critic, rnpg
+from recipes import actor_critic, dispatching, rnpg
 from tests.events import read_curves
 from tests.rl.tasks import Bandit
 from tests.scripts import ROOT, run_recipe
@@ -209,3 +209,8 @@ def test_it_runs_as_a_script_with_only_its_folder_on_the_path(recipe, monkeypatc
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(str(ROOT / f"recipes/{recipe}.py"), run_name="__main__")
     assert "--log-dir" in capsys.readouterr().out
+
+
+def test_the_exported_dispatcher_beats_the_nearest_van(tmp_path):
+    profits = dispatching.main(["--steps=15000", "--hours=20", f"--log-dir={tmp_path}"])
+    assert profits["exported policy"] > 1.1 * profits["nearest van"] > 0

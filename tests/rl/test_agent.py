@@ -16,8 +16,9 @@ from tests.rl.tasks import Bandit, copies
 from tests.scripts import ROOT
 from torchsa.core.saved_state import migration, rename
 from torchsa.rl import Agent
-from torchsa.rl.default_networks import Features, default_policy
-from torchsa.rl.spaces import ActionSpace, ObservationSpace
+from torchsa.rl.actions import ActionSpace
+from torchsa.rl.default_networks import DefaultPolicy, Features
+from torchsa.rl.observations import ObservationSpace
 
 pytestmark = pytest.mark.slow
 
@@ -126,7 +127,7 @@ def test_no_unit_matters():
 
 def test_the_first_moves_of_the_moments_leave_the_policy_as_it_was():
     features, rows = Features(ObservationSpace(spaces.Box(-9, 9, (2,)))), torch.randn(2, 50, 2)
-    policy = default_policy(features, ActionSpace(spaces.Discrete(2)))
+    policy = DefaultPolicy(features, ActionSpace(spaces.Discrete(2)))
     features.update(rows[0], [policy.first])
     before = policy.first(features(rows[0]))
     features.update(1.5 * rows[1] + 1, [policy.first])
@@ -194,8 +195,8 @@ def fail(error):
     [
         ("env", lambda: np.nan, pytest.raises(ValueError, match="non-finite rewards")),
         ("env", lambda: fail(OSError("lost")), pytest.raises(OSError, match="lost")),
-        ("env", lambda: fail(KeyboardInterrupt()), pytest.warns(UserWarning, match="after 128")),
-        ("critic", lambda: fail(KeyboardInterrupt()), pytest.warns(UserWarning, match="after 128")),
+        ("env", lambda: fail(KeyboardInterrupt()), pytest.warns(UserWarning, match="after 140")),
+        ("critic", lambda: fail(KeyboardInterrupt()), pytest.warns(UserWarning, match="after 140")),
         ("critic", lambda: fail(MemoryError()), pytest.raises(MemoryError)),
     ],
 )
@@ -290,7 +291,7 @@ def test_the_committed_checkpoint_opens_whole(path):
         (lambda: Agent(Bandit(observation_space=spaces.Text(3))), "observation space Text"),
         (lambda: Agent(Bandit(spaces.Tuple([spaces.Text(3)]))), "observation space Tuple"),
         (lambda: Agent(Bandit(spaces.Discrete(10**12))), "1,000,000,000,000 inputs"),
-        (lambda: Agent(Bandit(None, spaces.Dict(a=spaces.Discrete(2)))), "action space Dict"),
+        (lambda: Agent(Bandit(None, spaces.Dict(a=spaces.Text(2)))), "action space Text"),
         (lambda: Agent(Bandit), "Invalid env=.*an instance"),
         (lambda: Agent(Bandit(), discount=1.5), "discount=1.5"),
         (lambda: Agent(Bandit(), device="abacus"), "device='abacus'"),
@@ -312,7 +313,7 @@ def test_bad_input_is_named(build, message):
 def test_a_loaded_agent_goes_on_as_the_one_that_saved():
     agent, loaded = trained(copies(), 128), Agent(copies(), seed=1)
     loaded.load_state_dict(agent.state_dict())
-    agent.evaluate(1)  # So that it too starts new episodes.
+    agent.load_state_dict(agent.state_dict())  # So that it too starts new episodes.
     assert_same(agent.learn(192).state_dict(), loaded.learn(192).state_dict())
 
 
@@ -326,6 +327,6 @@ def test_the_users_environment_stays_open():
     env = Bandit()
     env.metadata = {}  # Under Gymnasium 1.1, other tests' vector environments edit the class's.
     env.close = lambda: pytest.fail("closed")
-    Agent(env)._envs.close()
+    Agent(env)._training.collector.envs.close()
     gc.collect()
     assert "autoreset_mode" not in env.metadata

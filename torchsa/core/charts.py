@@ -16,8 +16,15 @@ _CHARTS = {
         "prices": "^prices/",
         "rivals in doubt": "^selection/rivals$",
         "episode return": "^episode/return$",
+        "return of the kept policy": "^kept/return$",
         "episode length": "^episode/length$",
         "evaluations": "^estimator/evaluations$",
+    },
+    "Learning": {
+        "entropy of the actions": "^estimator/entropy$",
+        "share of the returns that the critic explains": "^estimator/explained_variance$",
+        "share of actions at a bound": "^actions/share_at_bound$",
+        "steps spent on trials": "^kept/trial_steps$",
     },
     "Precision": {"widest half-width": "^confidence/widest$", "half-widths": "^half_width/"},
     "Step sizes": {
@@ -85,7 +92,7 @@ def _charts(tags: Collection[str]) -> Iterator[tuple[str, str, str, list[Any]]]:
     for name in _names_after("confidence/estimate/", tags):
         band = [f"confidence/{end}/{name}" for end in BAND]
         yield "Intervals", name, f"interval of {name}", ["Margin", band]
-    for section in ("Precision", "Step sizes", "Noise"):
+    for section in ("Learning", "Precision", "Step sizes", "Noise"):
         yield from _listed(section, tags)
 
 

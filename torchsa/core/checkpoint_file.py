@@ -21,12 +21,12 @@ _TIME_SHARE = 0.02
 class CheckpointFile:
     """Only rank 0 writes it."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, name: str = "checkpoint") -> None:
         if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"Invalid checkpoint={path!r}. Pass the path of a file, or None.")
+            raise TypeError(f"Invalid {name}={path!r}. Pass the path of a file.")
         self.path = Path(path)
         if self.path.is_dir():
-            raise ValueError(f"Invalid checkpoint={path!r}, a directory. Name a file in it.")
+            raise ValueError(f"Invalid {name}={path!r}, a directory. Name a file in it.")
         # A link's target is replaced, and not the link, since it may be the disk that lasts.
         self._target = Path(os.path.realpath(path))
         self._partial = self._target.with_name(f"{self._target.name}.partial")
@@ -69,19 +69,23 @@ class CheckpointFile:
         if rank() or (only_if_due and start < self._due):
             return
         try:
-            self._target.parent.mkdir(parents=True, exist_ok=True)
-            content = io.BytesIO()  # Torch's own writer hides a full disk in a RuntimeError.
-            torch.save(state(), content)
-            with self._partial.open("wb") as file:
-                file.write(content.getbuffer())
-                file.flush()
-                os.fsync(file.fileno())
-            self._partial.replace(self._target)
+            self.replace(state())
         except OSError as error:
             users_line().warn(
                 f"Cannot save {str(self.path)!r}, so the run goes on unsaved: {error}"
             )
         self._due = start + (time.monotonic() - start) / _TIME_SHARE
+
+    def replace(self, state: Any) -> None:
+        """Write `state` in place of the file, or raise and leave the file as it was."""
+        self._target.parent.mkdir(parents=True, exist_ok=True)
+        content = io.BytesIO()  # Torch's own writer hides a full disk in a RuntimeError.
+        torch.save(state, content)
+        with self._partial.open("wb") as file:
+            file.write(content.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        self._partial.replace(self._target)
 
     def _content(self) -> bytes | OSError | None:
         """An error is returned, so that every rank raises it, and none waits for ever."""

@@ -185,3 +185,15 @@ def is_transformed(own_modes: int) -> bool:
 def replace_children(module: torch.nn.Module, **children: torch.nn.Module) -> None:
     """In a shallow copy, which would otherwise share them with its original."""
     module._modules = dict(children)
+
+
+@contextmanager
+def without_argument_checks() -> Iterator[None]:
+    """Distributions that are built in the block do not check their arguments, unless told to."""
+    kind = torch.distributions.Distribution
+    before = kind._validate_args
+    kind.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        kind.set_default_validate_args(before)

@@ -41,15 +41,20 @@ class GradientEstimator(nn.Module, Checkpointed):
         self.evaluations = 0
         self.stats: dict[str, Any] = {}
 
+    @property
+    def _kind(self) -> str:
+        """Whose checkpoints it takes."""
+        return type(self).__name__
+
     def get_extra_state(self) -> Tensor:
         return pack(self._packed())
 
     def _packed(self) -> dict[str, Any]:
-        return {**stamp(type(self).__name__), "state": saved_fields(self)}
+        return {**stamp(self._kind), "state": saved_fields(self)}
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)
-        version = check_stamp(saved, type(self).__name__)
+        version = check_stamp(saved, self._kind)
         vars(self).update(loaded_attributes(self, saved.get("state"), version))
 
     def load_state_dict(

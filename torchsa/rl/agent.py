@@ -5,6 +5,7 @@ import math
 import os
 import statistics
 from collections.abc import Callable
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -12,8 +13,18 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchsa.core.checkpoints import FORMAT_VERSION, check_stamp, decode, encode, stamp
+from torchsa.core.checkpoint_file import CheckpointFile
+from torchsa.core.checkpoints import (
+    FORMAT_VERSION,
+    check_stamp,
+    decode,
+    encode,
+    from_bytes,
+    is_machine_fault,
+    stamp,
+)
 from torchsa.core.checks import check_count, check_flag, check_number
+from torchsa.core.extras import require
 from torchsa.core.lines import users_line
 from torchsa.core.ranks import world_size
 from torchsa.core.saved_state import (
@@ -23,25 +34,35 @@ from torchsa.core.saved_state import (
     declared_fields,
     loaded_attributes,
     migrated,
+    migration,
     saved_fields,
     state_dict_attributes,
 )
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.rl import constants as c
+from torchsa.rl import nests
+from torchsa.rl.arena import Arena
 from torchsa.rl.collector import Collector
-from torchsa.rl.environments import Environments, vectorised
-from torchsa.rl.evaluation import chosen_actions, episode_returns
+from torchsa.rl.default_networks import DefaultPolicy
+from torchsa.rl.descriptions import description, essence, space_from
+from torchsa.rl.environments import Environments, unbatched_masks, vectorised
+from torchsa.rl.evaluation import chosen_actions, play
+from torchsa.rl.export import ExportedPolicy
+from torchsa.rl.incumbent import Incumbent
 from torchsa.rl.learner import Learner
 from torchsa.rl.rollout import Episode
-from torchsa.rl.spaces import description
+from torchsa.rl.training import Training
 from torchsa.running.loop import LogDir, check_loop_options, drive
+
+_DISCOUNT = 0.99
 
 
 class Agent(Checkpointed):
     """Learns a policy for a Gymnasium environment, with one setting for every task.
 
     It takes natural policy gradient steps that reuse the last rollouts. The rollouts grow as the
-    run goes on, and the answer is an average of the recent policies, which steadies it.
+    run goes on. An average of the recent policies is tried now and then beside the one that the
+    agent keeps, and takes its place only if it earns as much.
 
     Args:
         env: An id, an environment or a vector environment. From an id it makes four copies.
@@ -55,8 +76,10 @@ class Agent(Checkpointed):
 
     Attributes:
         policy, critic: The networks in training.
-        averaged_policy: The average of the recent policies, which `predict` and `evaluate` use.
-        total_steps: The environment steps that it has learnt from.
+        averaged_policy: The average of the recent policies.
+        kept_policy: The best such average so far, which `predict` and `evaluate` use. Until the
+            steps have paid for a first trial, it is the present one.
+        total_steps: The environment steps of `learn`, of which `trial_steps` went to trials.
         episodes: The `(step, total_reward, length)` of each episode that the last update saw end.
 
     Examples:
@@ -76,7 +99,7 @@ class Agent(Checkpointed):
         *,
         policy: nn.Module | None = None,
         critic: nn.Module | None = None,
-        discount: float = 0.99,
+        discount: float = _DISCOUNT,
         seed: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
@@ -86,34 +109,47 @@ class Agent(Checkpointed):
                 "and NaturalPolicyGradient."
             )
         discount = check_number("discount", discount, at_least=0, at_most=1)
-        self._id = env if isinstance(env, str) else None
-        self._envs = vectorised(env, c.ENVIRONMENTS)
-        self._trials = Environments(self._envs, masked=True)
+        envs = vectorised(env, c.ENVIRONMENTS)
+        environments = Environments(envs, masked=True)
+        self._observations, self._actions = (
+            environments.observation_space,
+            environments.action_space,
+        )
         self._is_seed_given, seed = seed is not None, resolve_seed(seed)
-        self._learner = Learner(self._trials, policy, critic, discount, seed, _as_device(device))
-        self.policy, self.critic = self._learner.policy, self._learner.critic
-        self._collector = Collector(self._envs, self.policy, steps=1, masked=True, seed=seed)
-        self._parts = self._learner.parts | {"collector": self._collector}
+        learner = Learner(environments, policy, critic, discount, seed, _as_device(device))
+        self.policy, self.critic, self._has_env = learner.policy, learner.critic, True
+        collector = Collector(envs, self.policy, steps=1, masked=True, seed=seed)
+        arena = Arena(env if isinstance(env, str) else None, collector)
+        self._training = Training(learner, collector, arena, self._actions)
+        self._parts: dict[str, Any] = self._training.parts
         self._spaces = {
-            "observation": description(self._envs.single_observation_space, bounds=False),
-            "action": description(self._envs.single_action_space, bounds=True),
+            "observation": description(envs.single_observation_space, bounds=False),
+            "action": description(envs.single_action_space, bounds=True),
         }
 
     @property
     def seed(self) -> int:
-        return self._collector.seed
+        return self._training.collector.seed
 
     @property
     def total_steps(self) -> int:
-        return self._collector.total_steps
+        return self._training.spent
+
+    @property
+    def trial_steps(self) -> int:
+        return self._training.incumbent.steps
 
     @property
     def episodes(self) -> tuple[Episode, ...]:
-        return self._learner.estimator.episodes
+        return self._training.learner.estimator.episodes
 
     @property
     def averaged_policy(self) -> nn.Module:
-        return self._learner.average if self.total_steps else self.policy
+        return self._training.averaged_policy
+
+    @property
+    def kept_policy(self) -> nn.Module:
+        return self._training.kept_policy
 
     def learn(
         self,
@@ -137,12 +173,13 @@ class Agent(Checkpointed):
         """
         steps = check_count("steps", steps)
         check_loop_options(callback, progress, log_dir)
+        self._check_env("learn")
         if self.total_steps >= steps:
             users_line().warn(
                 f"The agent has taken {self.total_steps} steps already, so learn({steps}) does "
                 "nothing. Give the total that it should reach."
             )
-        job = _Training(self, self._learner, self._collector, steps)
+        job = _Job(self, self._training, steps)
         options: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
         try:
             drive(job, "step", **options, checkpoint=checkpoint)
@@ -158,35 +195,31 @@ class Agent(Checkpointed):
         Args:
             observation: As the environment gives it.
             deterministic: Whether to take the likeliest action. If not, torch's generator draws it.
-            action_mask: The environment's `info["action_mask"]`, if it has one.
+            action_mask: The environment's `info["action_mask"]` or `action_masks()`, if it has one.
+                For a batch it is a sequence of those.
         """
-        deterministic, actions = (
-            check_flag("deterministic", deterministic),
-            self._trials.action_space,
-        )
-        rows, is_batch = self._trials.observation_space.checked_rows(observation)
+        deterministic = check_flag("deterministic", deterministic)
+        rows, is_batch = self._observations.checked_rows(observation)
         masks = None
         if action_mask is not None:
-            given = action_mask if is_batch else [action_mask]
-            if len(given) != len(rows):
-                raise ValueError(
-                    f"Invalid action_mask of length {len(given)}. Give one for each of the "
-                    f"{len(rows)} observations."
-                )
-            masks = np.stack([actions.mask(mask) for mask in given])
-        chosen = chosen_actions(self.averaged_policy, rows, masks, deterministic)
-        chosen = actions.to_environment(chosen)
-        if is_batch:
-            return chosen
-        return chosen[0, ...] if actions.choices is None or chosen.ndim > 1 else chosen[0]
+            given = unbatched_masks(action_mask, len(rows)) if is_batch else [action_mask]
+            masks = np.stack([self._actions.mask(mask) for mask in given])
+        chosen = chosen_actions(self.kept_policy, rows, masks, deterministic)
+        batch = self._actions.to_environment(chosen)
+
+        def first(path: nests.Path) -> Any:
+            values = nests.at(batch, path)
+            return values[0] if self._actions.parts[path].flags else values[0, ...]
+
+        return batch if is_batch else nests.mapped(self._actions.form, first)
 
     def evaluate(
         self, episodes: int = 20, *, deterministic: bool = True, max_steps: int = 10_000
     ) -> tuple[float, float]:
         """The mean undiscounted return of `predict` in new episodes, and its standard error.
 
-        Each call starts from the same seeds. An agent that was given an environment, and not an id,
-        plays in that one, and then starts new episodes when it goes on learning.
+        Each call starts from the same seeds, and plays in a copy of the environment, so training
+        does not change. If there can be no copy, training first finishes its running episodes.
 
         Args:
             episodes: How many to play.
@@ -195,30 +228,91 @@ class Agent(Checkpointed):
         """
         options = check_count("episodes", episodes), check_flag("deterministic", deterministic)
         max_steps, key = check_count("max_steps", max_steps), derive_seed(self.seed, "evaluation")
-        envs = (
-            self._envs if self._id is None else vectorised(self._id, min(episodes, c.ENVIRONMENTS))
-        )
-        try:
-            trials = Environments(envs, masked=True)
-            returns = episode_returns(self.averaged_policy, trials, *options, max_steps, key)
-        finally:
-            if self._id is None:
-                self._collector.load_state_dict(self._collector.state_dict())
-            else:
-                envs.close()
+        self._check_env("evaluate")
+        with self._training.arena.opened(min(episodes, c.ENVIRONMENTS), max_steps) as envs:
+            environments = Environments(envs, masked=True)
+            returns, _, stopped = play(self.kept_policy, environments, *options, max_steps, key)
+        if stopped:
+            users_line().warn(
+                f"{stopped} of the {episodes} episodes were stopped after max_steps={max_steps}, "
+                "and count with their rewards so far. Raise it, or wrap the environment in "
+                "TimeLimit."
+            )
         spread = statistics.stdev(returns) if episodes > 1 else math.nan
         return statistics.fmean(returns), spread / math.sqrt(episodes)
 
+    def export(self) -> nn.Module:
+        """A copy of the kept policy that gives `predict`'s actions, and that `torch.export` takes.
+
+        Its `forward(observations, action_mask=None)` takes and returns tensors with a row for each
+        observation, in dicts and tuples like the spaces.
+        """
+        return ExportedPolicy(self.kept_policy, self._observations, self._actions)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a small file for `Agent.load`. It leaves out the last rollouts, and no more."""
+        estimator = copy.copy(self._training.learner.estimator)
+        estimator.forget_rollouts()
+        CheckpointFile(path, "path").replace(self._state(self._parts | {"estimator": estimator}))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        env: Any = None,
+        *,
+        policy: nn.Module | None = None,
+        critic: nn.Module | None = None,
+    ) -> Self:
+        """The agent that `save` or `learn(checkpoint=)` wrote. It runs no code from the file.
+
+        Args:
+            path: The file.
+            env: As for a new agent. Only `learn` and `evaluate` need it.
+            policy: Your own network, if the agent had one. It takes the saved weights.
+            critic: The same.
+        """
+        content, stand_in = Path(path).read_bytes(), require("gymnasium", "rl").Env()
+        try:
+            check_stamp(saved := from_bytes(content), "Agent")
+            if env is None:
+                stand_in.observation_space = space_from(saved["spaces"]["observation"])
+                stand_in.action_space = space_from(saved["spaces"]["action"])
+        except Exception as error:
+            if is_machine_fault(error):
+                raise
+            reason = f" {error}" if isinstance(error, ValueError) else ""
+            raise ValueError(
+                f"Invalid path={str(path)!r}, which holds no agent or is damaged. Name a file that "
+                f"Agent.save wrote.{reason}"
+            ) from error
+        options = {"policy": policy, "critic": critic, "discount": saved.get("discount", _DISCOUNT)}
+        agent = cls(stand_in if env is None else env, **options, seed=0)
+        agent.load_state_dict(saved)
+        agent._has_env = env is not None
+        return agent
+
+    def __getstate__(self) -> Any:
+        raise TypeError("An Agent cannot be pickled. Use agent.save(path) and Agent.load(path).")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that it has learnt. Environments cannot be saved, so episodes restart."""
-        parts = {name: part.state_dict() for name, part in self._parts.items()}
-        return stamp("Agent") | encode(saved_fields(self), "state") | copy.deepcopy(parts)
+        return self._state(self._parts)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from `state_dict`, or raise and stay unchanged."""
         attributes, parts = self._parsed(state_dict)
-        with self._learner.all_or_nothing():
-            for name, part in self._parts.items():  # The collector is last, so it needs no undoing.
+        attributes.pop("_spaces")  # An older description may lack dtypes.
+        incumbent = self._training.incumbent
+        state_dict_attributes(incumbent, parts["trials"], "Incumbent")
+        state_dict_attributes(self._training.collector, parts["collector"], "Collector")
+        with self._training.learner.all_or_nothing(incumbent.policy):
+            for name, part in self._parts.items():  # Those that it cannot undo are checked above.
                 try:
                     part.load_state_dict(copy.deepcopy(parts[name]))
                 except (RuntimeError, KeyError, TypeError, AttributeError) as error:
@@ -227,6 +321,28 @@ class Agent(Checkpointed):
                         f"the same policy= and critic= as the one that saved it. {error}"
                     ) from error
             vars(self).update(attributes)
+
+    def _state(self, parts: dict[str, Any]) -> dict[str, Any]:
+        states = copy.deepcopy({name: part.state_dict() for name, part in parts.items()})
+        discount = {"discount": self._training.learner.estimator.discount}
+        return stamp("Agent") | encode(saved_fields(self), "state") | discount | states
+
+    @migration(from_format=2)
+    def _add_incumbent(self, fields: Fields) -> None:
+        if isinstance(self.policy, DefaultPolicy):
+            for name in ("policy", "average"):
+                weights = fields[name].items()
+                fields[name] = {k.replace("std_logit", "heads.0.std_logit"): v for k, v in weights}
+        # What `predict` used is kept, and plays when it is first challenged.
+        is_chosen = {"is_chosen": fields["collector"]["total_steps"] > 0}
+        fields["trials"] = Incumbent(nn.Module()).state_dict() | is_chosen
+        fields["kept"] = fields["average"]
+
+    def _check_env(self, action: str) -> None:
+        if not self._has_env:
+            raise ValueError(
+                f"Cannot {action} with env=None. Pass the environment: Agent.load(path, env)."
+            )
 
     def _parsed(self, state_dict: Any) -> tuple[Fields, Fields]:
         """The checked attributes of a state, and its parts' states, in the present format."""
@@ -239,7 +355,7 @@ class Agent(Checkpointed):
 
     def _check_loaded(self, attributes: Fields) -> None:
         for name, space in self._spaces.items():
-            if (saved := attributes["_spaces"].get(name)) != space:
+            if essence(saved := attributes["_spaces"].get(name)) != essence(space):
                 raise ValueError(
                     f"The checkpoint is for the {name} space {saved}, but this agent's is {space}. "
                     "Load it into an agent for its own environment."
@@ -248,51 +364,35 @@ class Agent(Checkpointed):
     def _is_behind(self, saved: Any) -> bool:
         """Whether a state is further on than the agent. One of another seed is refused."""
         _, parts = self._parsed(saved)
-        counts = state_dict_attributes(self._collector, parts["collector"], "Collector")
+        counts = state_dict_attributes(self._training.collector, parts["collector"], "Collector")
         if counts["seed"] != self.seed and (self._is_seed_given or self.total_steps):
             raise ValueError(
                 f"Invalid checkpoint, of a run with seed={counts['seed']} and not {self.seed}. "
                 "Give a new agent that seed or none, or name another file."
             )
-        return counts["total_steps"] > self.total_steps
+        return counts["total_steps"] + parts["trials"].get("steps", 0) > self.total_steps
 
 
-class _Training:
-    """One call of `learn`, as a job for the shared loop. Episodes cannot be run again."""
+class _Job:
+    """One call of `learn`, for the shared loop. Episodes cannot be run again."""
 
-    def __init__(self, agent: Agent, learner: Learner, collector: Collector, budget: int) -> None:
-        self._agent, self._learner, self._collector = agent, learner, collector
-        self.budget = budget
-        # The count, return and length of the episodes since the last record, as sums.
-        self._unlogged = np.zeros(3)
+    def __init__(self, agent: Agent, training: Training, budget: int) -> None:
+        self._agent, self._training, self.budget = agent, training, budget
+        self._start, self.figures, self.state_dict = self.spent, training.figures, agent.state_dict
+        self._shown: dict[str, float] = {}
 
     @property
     def spent(self) -> int:
-        return self._collector.total_steps
+        return self._training.spent
 
     @property
     def done(self) -> bool:
         return self.spent >= self.budget
 
     def advance(self, bar: Any) -> None:
-        collector, counts, before = self._collector, self._collector.state_dict(), self.spent
-        collector.steps = math.ceil(self._batch() / collector.envs.num_envs)
-        try:
-            with self._learner.all_or_nothing():
-                rollout = next(collector)
-                self._learner.update(rollout, collector.total_steps)
-        except BaseException:
-            collector.load_state_dict(counts)
-            raise
-        for episode in rollout.episodes:
-            self._unlogged += (1, episode.total_reward, episode.length)
-        if rollout.episodes:
-            mean = statistics.fmean(episode.total_reward for episode in rollout.episodes)
-            bar.set_postfix(episode_return=mean, refresh=False)
-        bar.update(min(self.spent, self.budget) - before)
-
-    def state_dict(self) -> dict[str, Any]:
-        return self._agent.state_dict()
+        self._shown |= self._training.advance(self._start, self.budget)
+        bar.set_postfix(self._shown, refresh=False)
+        bar.update(min(self.spent, self.budget) - bar.n)
 
     def prepare_resume(self, saved: Any) -> Callable[[], None] | None:
         agent = self._agent
@@ -300,21 +400,6 @@ class _Training:
 
     def result(self) -> Agent:
         return self._agent
-
-    def figures(self) -> dict[str, Any]:
-        stats = self._learner.estimator.stats
-        figures = {f"estimator/{name}": value for name, value in stats.items()}
-        count, total_reward, length = self._unlogged
-        if count:
-            figures |= {"episode/return": total_reward / count, "episode/length": length / count}
-        self._unlogged = np.zeros(3)
-        return figures
-
-    def _batch(self) -> float:
-        largest = min(c.LARGEST_BATCH, c.WINDOW_ENTRIES / (c.CRITIC_REUSE * self._learner.inputs))
-        batch = min(max(c.BATCH_GROWTH * math.sqrt(self.spent), c.SMALLEST_BATCH), largest)
-        left = self.budget - self.spent
-        return left if left < 1.5 * batch else batch  # So that no sliver is left for the end.
 
 
 def _as_device(device: Any) -> torch.device | None:

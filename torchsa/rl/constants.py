@@ -28,6 +28,22 @@ ENTROPY, LOG_BARRIER, EXPLORING_STEPS = 0.015, 0.01, 40_000
 # The policy after update k weighs k ** AVERAGE_POWER in the answer: mostly the last tenth.
 AVERAGE_POWER = 16
 
+# Trials take this share of the steps, and come when the run has grown by this factor. Fewer and
+# longer ones are surer, but leave the kept policy further behind.
+TRIAL_SHARE, TRIAL_GROWTH = 0.1, 1.25
+# A trial that follows less than this share of the run would rest on too few episodes.
+LEAST_NEWS = 0.08
+# A challenger is as good if it falls short by at most this share of the improvement on the first
+# policy. With none, a few episodes would hold back one that is better in all the others.
+MARGIN = 0.02
+# Training goes back to the kept policy once it has lost this share of that improvement. Smaller
+# losses are mostly the noise of a few episodes, or pass by themselves.
+COLLAPSE = 0.5
+# A trial stops an episode here, unless training has seen a longer one end.
+LEAST_HORIZON = 1000
+# A trial leaves room for episodes so many times the incumbent's, to see a challenger outlast it.
+LENGTH_MARGIN = 2
+
 # A critic that keeps up matters more than any other setting, so it takes many fast, cheap steps.
 CRITIC_STEPS, CRITIC_BATCH, CRITIC_RATE = 24, 128, 7e-3
 

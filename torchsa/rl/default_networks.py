@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch import distributions as td
 
 from torchsa.rl import constants as c
-from torchsa.rl.spaces import ActionSpace, ObservationSpace
+from torchsa.rl import nests
+from torchsa.rl.actions import ActionSpace, Part
+from torchsa.rl.observations import ObservationSpace
 
 
 class Features(nn.Module):
@@ -49,7 +51,7 @@ class Features(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         if self.starts is not None:
             places = observations.reshape(-1, len(self.starts)).long() + self.starts
-            return self.mean.new_zeros(len(places), self.size).scatter_(1, places, 1.0)
+            return self.mean.new_zeros(places.shape[0], self.size).scatter_(1, places, 1.0)
         standard = (observations.reshape(-1, self.size) - self.mean) * self.factor
         return standard.clamp(-c.LARGEST_FEATURE, c.LARGEST_FEATURE)
 
@@ -103,45 +105,56 @@ def default_critic(features: Features) -> Perceptron:
     return Perceptron(features, 1, torch.relu_, c.CRITIC_GAIN)
 
 
-def default_policy(features: Features, actions: ActionSpace) -> Perceptron:
-    if actions.choices is None:
-        return BoxPolicy(features, actions.space)
-    return ChoicePolicy(features, actions)
+class DefaultPolicy(Perceptron):
+    """Each part of an action has a head, and is drawn independently of the others."""
+
+    def __init__(self, features: Features, actions: ActionSpace) -> None:
+        parts = actions.parts.values()
+        self._sizes = [part.legal.size if part.flags else part.size for part in parts]
+        super().__init__(features, sum(self._sizes), torch.tanh_, c.POLICY_GAIN)
+        self.heads = nn.ModuleList(ChoiceHead(p) if p.flags else BoxHead(p.space) for p in parts)
+        self._form, self._paths = actions.form, list(actions.parts)
+
+    def forward(self, observations: Tensor) -> Any:
+        outputs = super().forward(observations)
+        shares = [outputs] if self._form is None else outputs.split(self._sizes, 1)
+        drawn = {p: head.forward(s) for p, head, s in zip(self._paths, self.heads, shares)}
+        return drawn[()] if self._form is None else nests.mapped(self._form, drawn.__getitem__)
 
 
-class BoxPolicy(Perceptron):
+class BoxHead(nn.Module):
     """Independent normal actions, in units of the box."""
 
     centre: Tensor
     radius: Tensor
 
-    def __init__(self, features: Features, box: Any) -> None:
-        super().__init__(features, math.prod(box.shape), torch.tanh_, c.POLICY_GAIN)
+    def __init__(self, box: Any) -> None:
+        super().__init__()
         odds = (c.FIRST_STD - c.LEAST_STD) / (c.MOST_STD - c.FIRST_STD)
         self.std_logit = nn.Parameter(torch.full(box.shape, math.log(odds)))
         for name, values in zip(("centre", "radius"), _centre_and_radius(box)):
             self.register_buffer(name, torch.tensor(values).to(self.std_logit.dtype), False)
 
-    def forward(self, observations: Tensor) -> td.Distribution:
-        radius, dims = self.radius, self.radius.ndim
-        outputs = super().forward(observations).view(-1, *radius.shape)
+    def forward(self, outputs: Tensor) -> td.Distribution:
+        radius = self.radius
+        mean = self.centre.addcmul(radius, outputs.view(-1, *radius.shape))
         std = self.std_logit.sigmoid() * (c.MOST_STD - c.LEAST_STD) + c.LEAST_STD
-        normal = td.Normal(self.centre.addcmul(radius, outputs), std * radius, validate_args=False)
-        return td.Independent(normal, dims, validate_args=False)
+        normal = td.Normal(mean, std * radius, validate_args=False)
+        return td.Independent(normal, radius.ndim, validate_args=False)
 
 
-class ChoicePolicy(Perceptron):
-    """An independent choice for each entry of an action."""
+class ChoiceHead(nn.Module):
+    """An independent choice for each entry."""
 
     absent: Tensor
 
-    def __init__(self, features: Features, actions: ActionSpace) -> None:
-        super().__init__(features, actions.legal.size, torch.tanh_, c.POLICY_GAIN)
-        self.register_buffer("absent", torch.tensor(~actions.legal), persistent=False)
+    def __init__(self, part: Part) -> None:
+        super().__init__()
+        self.register_buffer("absent", torch.tensor(~part.legal), persistent=False)
 
-    def forward(self, observations: Tensor) -> td.Distribution:
+    def forward(self, outputs: Tensor) -> td.Distribution:
         absent = self.absent
-        logits = super().forward(observations).view(-1, *absent.shape)
+        logits = outputs.view(-1, *absent.shape)
         if absent.ndim == 1:
             return td.Categorical(logits=logits, validate_args=False)
         law = td.Categorical(logits=logits.masked_fill(absent, -math.inf), validate_args=False)

@@ -1,11 +1,13 @@
 """Stepping a Gymnasium vector environment, in whichever way it resets its episodes."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsa.core.extras import require
-from torchsa.rl.spaces import ActionSpace, ObservationSpace
+from torchsa.rl.actions import ActionSpace
+from torchsa.rl.observations import ObservationSpace
 
 # Older environments and their C libraries take a signed 32-bit seed, to which Gymnasium adds each
 # environment's place.
@@ -44,10 +46,17 @@ class Environments:
         self._envs, self.count = envs, envs.num_envs
         self.observation_space = ObservationSpace(envs.single_observation_space)
         self.action_space = ActionSpace(envs.single_action_space)
-        self._is_masked = masked and self.action_space.choices is not None
+        self._is_masked = masked and bool(self.action_space.flags)
         # Environments of one class share their metadata, which the last one built overwrites.
         mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
         self._mode = vector.AutoresetMode(mode or vector.AutoresetMode.NEXT_STEP).name
+        inner = envs.unwrapped
+        self._is_local = isinstance(inner, vector.SyncVectorEnv)
+        self._has_mask_method = (
+            self._is_masked
+            and isinstance(inner, vector.SyncVectorEnv | vector.AsyncVectorEnv)
+            and all(inner.call("has_wrapper_attr", "action_masks"))
+        )
 
     def reset(self, key: int) -> None:
         observations, info = self._envs.reset(seed=key % _SEEDS)
@@ -57,7 +66,7 @@ class Environments:
         self.masks = self._masks(info, self._real, None)
 
     def step(self, actions: np.ndarray) -> Step:
-        after, rewards, *flags, info = self._envs.step(self.action_space.to_environment(actions))
+        after, rewards, *flags, info = self._stepped(self.action_space.to_environment(actions))
         after, rewards = self._rows(after), _finite("rewards", rewards)
         terminated, truncated = np.array(flags, dtype=bool)
         before, masks, real = self.observations, self.masks, self._real
@@ -73,6 +82,16 @@ class Environments:
             self._end_episodes(ended, before, after, info)
         return Step(real, before, after, actions, rewards, terminated, truncated, masks)
 
+    def _stepped(self, actions: Any) -> Any:
+        if self._mode != "SAME_STEP" or not self._is_local:
+            return self._envs.step(actions)
+        inner = self._envs.unwrapped
+        members, inner.envs = inner.envs, [_KeepsLastObservation(env) for env in inner.envs]
+        try:
+            return self._envs.step(actions)
+        finally:
+            inner.envs = members
+
     def _end_episodes(
         self, ended: np.ndarray, before: np.ndarray, after: np.ndarray, info: dict[str, Any]
     ) -> None:
@@ -86,6 +105,10 @@ class Environments:
         elif self._mode == "SAME_STEP":
             last = [self.observation_space.one(row) for row in info["final_obs"][ended]]
             after[ended] = _finite("observations", last)
+            if not self._is_local and after.ndim > 1:
+                # The reset may have written over it in a worker. The one before is the nearest.
+                is_lost = ended & (after == self.observations).reshape(self.count, -1).all(1)
+                after[is_lost] = before[is_lost]
         else:
             fresh, info = self._envs.reset(options={"reset_mask": ended.copy()})
             self.observations = self._rows(fresh)
@@ -96,13 +119,59 @@ class Environments:
         return _finite("observations", rows)
 
     def _masks(self, info: Any, wanted: np.ndarray, known: np.ndarray | None) -> np.ndarray | None:
-        """`known`, with the masks that `info` gives for the `wanted` environments."""
-        if not self._is_masked or "action_mask" not in info:
+        """`known`, with the `wanted` environments' masks, from `info` or `action_masks()`."""
+        if not self._is_masked or not (self._has_mask_method or "action_mask" in info):
             return known
+        places, inner = wanted.nonzero()[0], self._envs.unwrapped
+        if "action_mask" in info:
+            given = [_unbatched(info, "action_mask", place) for place in places]
+        elif self._is_local:  # It may fail on an episode's last state, which is not wanted.
+            given = [inner.envs[place].get_wrapper_attr("action_masks") for place in places]
+            given = [method() if callable(method) else method for method in given]
+        else:
+            every = inner.call("action_masks")
+            given = [every[place] for place in places]
         masks = np.stack([self.action_space.legal] * self.count) if known is None else known
-        for place in (wanted & info.get("_action_mask", True)).nonzero()[0]:
-            masks[place] = self.action_space.mask(info["action_mask"][place])
+        for place, mask in zip(places, given):
+            if mask is not None:
+                masks[place] = self.action_space.mask(mask)
         return masks
+
+
+class _KeepsLastObservation:
+    """Gymnasium's `SAME_STEP` mode resets before it copies, and an environment may reuse arrays."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self.reset = env, env.reset
+
+    def step(self, action: Any) -> Any:
+        observation, reward, terminated, truncated, info = self._env.step(action)
+        if terminated or truncated:
+            observation, reward = copy.deepcopy((observation, reward))
+        return observation, reward, terminated, truncated, info
+
+
+def unbatched_masks(masks: Any, count: int) -> Any:
+    """One for each environment, from a sequence or from a vector environment's `info`."""
+    if isinstance(masks, dict):
+        return [_unbatched({"": masks}, "", place) for place in range(count)]
+    if len(masks) != count:
+        raise ValueError(
+            f"Invalid action_mask of length {len(masks)}. Give one for each of the {count} "
+            "observations."
+        )
+    return masks
+
+
+def _unbatched(info: dict[Any, Any], key: Any, place: int) -> Any:
+    """One environment's entry. Gymnasium flags those that have it, under the key with a "_"."""
+    values, has_it = info[key], info.get(f"_{key}")
+    if has_it is not None and not has_it[place]:
+        return None
+    if not isinstance(values, dict):
+        return values[place]
+    flags = {f"_{name}" for name in values}
+    return {name: _unbatched(values, name, place) for name in values if name not in flags}
 
 
 def vectorised(env: Any, copies: int) -> Any:

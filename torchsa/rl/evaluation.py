@@ -1,10 +1,14 @@
 """Acting with a policy that is not learning."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import nn
 
-from torchsa.core.lines import users_line
 from torchsa.core.streams import seeded_torch
 from torchsa.rl import distributions, networks
 from torchsa.rl.environments import Environments
@@ -18,35 +22,53 @@ def chosen_actions(
     return networks.as_array(distributions.mode(dist) if deterministic else dist.sample())
 
 
-def episode_returns(
+class Play(NamedTuple):
+    """The returns of some episodes, the steps that they took, and how many had to be stopped."""
+
+    returns: list[float]
+    steps: int
+    stopped: int
+
+
+def play(
     policy: nn.Module,
     environments: Environments,
     episodes: int,
     deterministic: bool,
     max_steps: int,
     key: int,
-) -> list[float]:
+) -> Play:
     """Each environment plays a fixed share. The first episodes to end would be the short ones."""
     returns: list[float] = []
     left = np.bincount(np.arange(episodes) % environments.count, minlength=environments.count)
-    stopped = 0
-    with seeded_torch(key):
+    steps = stopped = 0
+    with seeded_globals(key):
         environments.reset(key)
         while left.any():
             seen = environments.observations, environments.masks
-            environments.step(chosen_actions(policy, *seen, deterministic))
+            step = environments.step(chosen_actions(policy, *seen, deterministic))
+            steps += int(np.count_nonzero(step.real))
             ended = {place: total for place, total, _ in environments.finished if left[place]}
-            is_overdue = (environments.lengths >= max_steps) & (left > 0)
-            ended |= {place: environments.totals[place] for place in is_overdue.nonzero()[0]}
+            overdue = ((environments.lengths >= max_steps) & (left > 0)).nonzero()[0]
+            ended |= {place: environments.totals[place] for place in overdue}
             for place, total in ended.items():
                 returns.append(float(total))
                 left[place] -= 1
-            if is_overdue.any():  # Few vector environments can reset only some of their members.
-                stopped += int(is_overdue.sum())
+            stopped += len(overdue)
+            if len(overdue) and left.any():  # Few vector environments can reset only some members.
                 environments.reset(key + stopped * environments.count)
-    if stopped:
-        users_line().warn(
-            f"{stopped} of the {episodes} episodes were stopped after max_steps={max_steps}, and "
-            "count with their rewards so far. Raise it, or wrap the environment in TimeLimit."
-        )
-    return returns
+    return Play(returns, steps, stopped)
+
+
+@contextmanager
+def seeded_globals(key: int) -> Iterator[None]:
+    """Many environments draw from NumPy's or Python's generator, which training's also read."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        random.seed(key)
+        np.random.seed(key % 2**32)
+        with seeded_torch(key):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

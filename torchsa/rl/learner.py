@@ -15,9 +15,9 @@ from torchsa.optim.averaging import weighted_share
 from torchsa.optim.folding import fold_in
 from torchsa.rl import constants as c
 from torchsa.rl import networks
-from torchsa.rl.default_networks import Features, default_critic, default_policy
+from torchsa.rl.default_networks import DefaultPolicy, Features, default_critic
 from torchsa.rl.environments import Environments
-from torchsa.rl.natural_policy_gradient import NaturalPolicyGradient
+from torchsa.rl.exploring import ExploringGradient
 from torchsa.rl.rollout import Rollout
 
 
@@ -44,8 +44,9 @@ class Learner:
         shape = environments.observation_space.shape
         self.inputs = self._features.size if self._features else max(math.prod(shape), 1)
         self.policy, self.critic = self._completed(policy, critic, environments, seed)
-        self._has_choices = environments.action_space.choices is not None
-        self.estimator = NaturalPolicyGradient(
+        self._has_choices = bool(environments.action_space.flags)
+        self._has_quantities = environments.action_space.has_quantities
+        self.estimator = ExploringGradient(
             self.policy,
             self.critic,
             reuse=c.REUSE,
@@ -90,11 +91,17 @@ class Learner:
         self._optimizer.step()
         self._fold_into_average()
 
+    def go_back_to(self, policy: nn.Module) -> None:
+        """Go on from an earlier policy, without the rollouts that led away from it."""
+        for network in (self.policy, self.average):
+            network.load_state_dict(policy.state_dict())
+        self.estimator.forget_rollouts()
+
     @contextmanager
-    def all_or_nothing(self) -> Iterator[None]:
+    def all_or_nothing(self, *others: nn.Module) -> Iterator[None]:
         """Undo the block's changes if it fails. A `state_dict` would take longer than an update."""
         adam = self._critic_optimizer
-        modules = self.policy, self.critic, self.average
+        modules = self.policy, self.critic, self.average, *others
         tensors: list[Tensor] = [t for m in modules for t in (*m.parameters(), *m.buffers())]
         tensors += [tensor for state in adam.state.values() for tensor in state.values()]
         copies = [tensor.detach().clone() for tensor in tensors]
@@ -117,7 +124,7 @@ class Learner:
         fading = 1 + steps / c.EXPLORING_STEPS
         if self._has_choices:
             self.estimator.log_barrier = c.LOG_BARRIER / fading
-        else:
+        if self._has_quantities:
             self.estimator.entropy = c.ENTROPY / fading
 
     def _completed(
@@ -126,7 +133,7 @@ class Learner:
         if (features := self._features) is not None:
             with seeded_torch(derive_seed(seed, "networks")):
                 if policy is None:
-                    policy = default_policy(features, environments.action_space)
+                    policy = DefaultPolicy(features, environments.action_space)
                 if critic is None:
                     critic = default_critic(features)
         return policy, critic

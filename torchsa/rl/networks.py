@@ -9,7 +9,7 @@ from torch import distributions as td
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsa.core.tensors import widened
-from torchsa.rl import distributions
+from torchsa.rl import distributions, nests
 from torchsa.rl.rollout import Rollout
 
 
@@ -41,7 +41,16 @@ def action_distribution(
     policy: nn.Module, observations: Tensor, masks: Tensor | None = None
 ) -> td.Distribution:
     """The policy's distribution of whole actions, one for each observation."""
-    dist = policy(observations)
+    drawn = policy(observations)
+    if isinstance(drawn, td.Distribution) or not (nests.is_nest(drawn) and nests.leaves(drawn)):
+        dist = _checked(drawn, observations)
+    else:
+        parts = nests.sorted_leaves(drawn).items()
+        dist = distributions.Joint({path: _checked(part, observations) for path, part in parts})
+    return dist if masks is None else distributions.masked(dist, masks.to(observations.device))
+
+
+def _checked(dist: Any, observations: Tensor) -> td.Distribution:
     if not isinstance(dist, td.Distribution):
         raise TypeError(
             f"The policy returned {type(dist).__name__}. Return a distribution, such as "
@@ -53,7 +62,7 @@ def action_distribution(
             f"{len(observations)} observations, but one each is needed. If an action dimension is "
             "left unsummed, wrap the distribution in Independent(dist, 1)."
         )
-    return dist if masks is None else distributions.masked(dist, masks.to(observations.device))
+    return dist
 
 
 def distribution_at(

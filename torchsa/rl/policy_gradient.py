@@ -163,8 +163,13 @@ class PolicyGradient(GradientEstimator):
         stats |= {
             "objective": value.item(),
             "effective_sample_size": effective_sample_size(batch.newest(self.reuse)),
+            "entropy": -rollout.log_probs.mean().item(),
             "window_kl": (ratios - 1 - ratios.log()).mean().item(),
         }
+        if self._networks[1] is not None:
+            errors = ratios.clamp(max=1) * advantages
+            unexplained, variance = (float(each.var(correction=0)) for each in (errors, targets))
+            stats["explained_variance"] = 1 - unexplained / variance if variance else 0.0
         with uninterrupted():
             self._window, self._mean_square, self._targets = window, mean_square, None
             self.calls += 1

@@ -159,3 +159,26 @@ def test_a_file_that_is_no_agent_is_refused_and_never_run(tmp_path):
     with pytest.raises(ValueError, match="holds no agent"):
         Agent.load(path)
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_forgotten_mask_and_bad_input_are_refused_when_served(tmp_path):
+    env = Bandit(spaces.Dict(a=spaces.Discrete(2), b=spaces.Box(-1, 1)), spaces.Discrete(2))
+    env.action_masks = lambda: [True, False]
+    Agent(env, seed=0).learn(64, progress=False).save(tmp_path / "agent.pt")
+    agent, mask = Agent.load(tmp_path / "agent.pt"), torch.tensor([[True, False]])
+    seen = {"a": torch.tensor([1]), "b": torch.zeros(1, 1)}
+    for act in (agent.predict, agent.export()):
+        with pytest.raises(ValueError, match="action_mask=None"):
+            act(seen)
+    with pytest.raises(ValueError, match=r"observation\['b'\] must be finite"):
+        agent.predict({"a": 0})
+    served = torch.export.export(agent.export(), (seen, mask)).module()
+    assert served(seen, mask) == 0
+    for wrong in ({"a": torch.tensor([5])}, {"b": torch.full((1, 1), torch.nan)}):
+        with pytest.raises(RuntimeError, match="Invalid observation"):
+            served(seen | wrong, mask)
+    with pytest.raises(RuntimeError, match="forbids every action"):
+        served(seen, mask & False)
+    env.observation_space = spaces.Dict(a=spaces.Discrete(3), b=spaces.Box(-1, 1))
+    with pytest.raises(ValueError, match=r"observation space\['a'\] .*'n': 2.*'n': 3"):
+        Agent.load(tmp_path / "agent.pt", env)

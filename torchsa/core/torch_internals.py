@@ -61,6 +61,11 @@ class NoticesGradScaler:
         return False
 
 
+def assert_in_graph(holds: Tensor, message: str) -> None:
+    """Raise a `RuntimeError` unless all of it is true, by a check that an export keeps."""
+    torch._assert_async(holds.all(), message)
+
+
 def storage_id(tensor: Tensor) -> int:
     """A number that tensors share exactly when they share their storage, even an empty one."""
     return tensor.untyped_storage()._cdata

@@ -11,6 +11,15 @@ from torchsa.core.extras import require
 from torchsa.rl import nests
 from torchsa.rl.distributions import Joint, ungrouped
 
+FORGOTTEN_MASK = (
+    "Invalid action_mask=None, for an agent that has learnt under masks and could choose an "
+    "illegal action without one. Pass the environment's mask."
+)
+NO_ACTION = (
+    "which forbids every action. End the episode in such a state, or allow an action that does "
+    "nothing."
+)
+
 
 class Part:
     """A leaf of an action space.
@@ -152,10 +161,7 @@ class ActionSpace:
             flags = [part.flags_of(found.get(path)) for path, part in self.masked_parts.items()]
         mask = np.concatenate([*flags, [False, True]])[self.places]
         if not mask.any(-1).all():
-            raise ValueError(
-                f"Invalid action_mask={given!r}, which forbids every action. End the episode in "
-                "such a state, or allow an action that does nothing."
-            )
+            raise ValueError(f"Invalid action_mask={given!r}, {NO_ACTION}")
         return mask
 
     def _split(self, actions: np.ndarray) -> list[tuple[nests.Path, np.ndarray]]:

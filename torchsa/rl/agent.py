@@ -41,10 +41,11 @@ from torchsa.core.saved_state import (
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.rl import constants as c
 from torchsa.rl import nests
+from torchsa.rl.actions import FORGOTTEN_MASK
 from torchsa.rl.arena import Arena
 from torchsa.rl.collector import Collector
 from torchsa.rl.default_networks import DefaultPolicy
-from torchsa.rl.descriptions import description, essence, space_from
+from torchsa.rl.descriptions import description, difference, space_from
 from torchsa.rl.environments import Environments, unbatched_masks, vectorised
 from torchsa.rl.evaluation import chosen_actions, play
 from torchsa.rl.export import ExportedPolicy
@@ -204,6 +205,8 @@ class Agent(Checkpointed):
         if action_mask is not None:
             given = unbatched_masks(action_mask, len(rows)) if is_batch else [action_mask]
             masks = np.stack([self._actions.mask(mask) for mask in given])
+        elif self._training.incumbent.needs_mask:
+            raise ValueError(FORGOTTEN_MASK)
         chosen = chosen_actions(self.kept_policy, rows, masks, deterministic)
         batch = self._actions.to_environment(chosen)
 
@@ -247,7 +250,8 @@ class Agent(Checkpointed):
         Its `forward(observations, action_mask=None)` takes and returns tensors with a row for each
         observation, in dicts and tuples like the spaces.
         """
-        return ExportedPolicy(self.kept_policy, self._observations, self._actions)
+        needs_mask = self._training.incumbent.needs_mask
+        return ExportedPolicy(self.kept_policy, self._observations, self._actions, needs_mask)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a small file for `Agent.load`. It leaves out the last rollouts, and no more."""
@@ -281,7 +285,7 @@ class Agent(Checkpointed):
         except Exception as error:
             if is_machine_fault(error):
                 raise
-            reason = f" {error}" if isinstance(error, ValueError) else ""
+            reason = f" {error}" if "Upgrade" in str(error) or "saved by" in str(error) else ""
             raise ValueError(
                 f"Invalid path={str(path)!r}, which holds no agent or is damaged. Name a file that "
                 f"Agent.save wrote.{reason}"
@@ -355,10 +359,10 @@ class Agent(Checkpointed):
 
     def _check_loaded(self, attributes: Fields) -> None:
         for name, space in self._spaces.items():
-            if essence(saved := attributes["_spaces"].get(name)) != essence(space):
+            if found := difference(attributes["_spaces"].get(name), space):
                 raise ValueError(
-                    f"The checkpoint is for the {name} space {saved}, but this agent's is {space}. "
-                    "Load it into an agent for its own environment."
+                    f"The checkpoint is for the {name} space{found[0]} {found[1]!s:.300}, but this "
+                    f"agent's is {found[2]!s:.300}. Load it into an agent for its own environment."
                 )
 
     def _is_behind(self, saved: Any) -> bool:

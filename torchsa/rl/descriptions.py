@@ -22,12 +22,25 @@ def description(space: Any, bounds: bool) -> Any:
     return {"kind": type(space).__name__, "dtype": str(space.dtype)} | sizes
 
 
-def essence(described: Any) -> Any:
+def difference(saved: Any, own: Any, place: str = "") -> tuple[str, Any, Any] | None:
+    """Where two descriptions first differ, if they do, and each one's part there."""
+    if _essence(saved) == _essence(own):
+        return None
+    match saved, own:
+        case [str() | int() as key, part], [other_key, other] if key == other_key:
+            return difference(part, other, f"{place.rpartition('[')[0]}[{key!r}]")
+        case [dict() | list(), *_], [dict() | list(), *_] if len(saved) == len(own):
+            parts = (difference(*pair, f"{place}[{at}]") for at, pair in enumerate(zip(saved, own)))
+            return next(filter(None, parts))
+    return place, _essence(saved), _essence(own)
+
+
+def _essence(described: Any) -> Any:
     """The part of a description in which two spaces must agree to share a policy."""
     if isinstance(described, dict):
         spare = {"dtype", "n"} if described.get("kind") == "MultiBinary" else {"dtype"}
         return {name: value for name, value in described.items() if name not in spare}
-    return list(map(essence, described)) if isinstance(described, list) else str(described)
+    return list(map(_essence, described)) if isinstance(described, list) else str(described)
 
 
 def space_from(described: Any) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.torch_internals import without_argument_checks
+from torchsa.core.torch_internals import assert_in_graph, without_argument_checks
 from torchsa.rl import distributions, nests, networks
-from torchsa.rl.actions import ActionSpace, Part, by_part
+from torchsa.rl.actions import FORGOTTEN_MASK, NO_ACTION, ActionSpace, Part, by_part
 from torchsa.rl.observations import ObservationSpace
 
 
@@ -20,24 +20,30 @@ class ExportedPolicy(nn.Module):
     places: Tensor
 
     def __init__(
-        self, policy: nn.Module, observations: ObservationSpace, actions: ActionSpace
+        self,
+        policy: nn.Module,
+        observations: ObservationSpace,
+        actions: ActionSpace,
+        needs_mask: bool,
     ) -> None:
         super().__init__()
-        self.policy = copy.deepcopy(policy)
+        self.policy, self._needs_mask = copy.deepcopy(policy), needs_mask
         self._form, self._paths = actions.form, list(actions.parts)
         self._masked = [
             (path, part.flags, part.is_binary) for path, part in actions.masked_parts.items()
         ]
-        self._seen = list(nests.leaves(observations.space)) if observations.is_nested else []
-        self.inputs = nn.ModuleList(_Input(part) for part in observations.parts if self._seen)
+        self._seen, self._is_nested = list(nests.leaves(observations.space)), observations.is_nested
+        self.inputs = nn.ModuleList(map(_Input, observations.parts))
         self.outputs = nn.ModuleList(map(_Output, actions.parts.values()))
         self.register_buffer("places", torch.tensor(actions.places if actions.flags else []))
         self.to(networks.like_weights(policy).device).requires_grad_(False).eval()
 
     def forward(self, observations: Any, action_mask: Any = None) -> Any:
         like = networks.like_weights(self.policy)
-        if self._seen:
-            parts = (read(nests.at(observations, p)) for p, read in zip(self._seen, self.inputs))
+        if action_mask is None and self._needs_mask:
+            raise ValueError(FORGOTTEN_MASK)
+        parts = [read(nests.at(observations, p)) for p, read in zip(self._seen, self.inputs)]
+        if self._is_nested:
             observations = torch.cat([part.to(like) for part in parts], 1)
         masks = None if action_mask is None else self._masks(action_mask, observations.shape[0])
         with without_argument_checks():  # They branch on values, which an export cannot follow.
@@ -65,7 +71,9 @@ class ExportedPolicy(nn.Module):
                 f"Invalid action_mask with {flat.shape[1] - 2} flags a row. Give {count}, one for "
                 "each choice."
             )
-        return flat[:, self.places]
+        masks = flat[:, self.places]
+        assert_in_graph(masks.any(-1), f"Invalid action_mask, {NO_ACTION}")
+        return masks
 
 
 def _flags(mask: Any, allowed: Tensor, count: int, is_binary: bool) -> Tensor:
@@ -78,7 +86,7 @@ def _flags(mask: Any, allowed: Tensor, count: int, is_binary: bool) -> Tensor:
 
 
 class _Input(nn.Module):
-    """A part of a nested observation, as Gymnasium flattens it: choices become indicators."""
+    """A part of an observation, checked, and as Gymnasium flattens it: choices are indicators."""
 
     entries: Tensor
     values: Tensor
@@ -94,7 +102,11 @@ class _Input(nn.Module):
 
     def forward(self, observations: Tensor) -> Tensor:
         rows = observations.reshape(-1, self._size)
-        return rows[:, self.entries] == self.values if self._is_choice else rows
+        if self._is_choice:
+            rows = rows[:, self.entries] == self.values
+        is_valid = rows.sum(1) == self._size if self._is_choice else rows.isfinite()
+        assert_in_graph(is_valid, "Invalid observation. Give finite numbers, and choices in range.")
+        return rows
 
 
 class _Output(nn.Module):

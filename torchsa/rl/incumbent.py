@@ -33,18 +33,19 @@ class Incumbent(Checkpointed):
 
     Attributes:
         policy: A copy with its own observation statistics. It counts once it `is_chosen`.
+        needs_mask: Whether training has met a mask that forbids something.
         steps: Those of all trials.
         mean: The policy's mean return in its last trial, if it has had one.
     """
 
     checkpointed = (
         *("is_chosen", "steps", "mean", "_last", "_first_seed", "_rounds", "_horizon"),
-        *("_length", "_longest", "_floor"),
+        *("_length", "_longest", "_floor", "needs_mask"),
     )
 
     def __init__(self, like: nn.Module) -> None:
         self.policy = copy.deepcopy(like)
-        self.is_chosen, self.steps = False, 0
+        self.is_chosen, self.needs_mask, self.steps = False, False, 0
         self.mean: float | None = None
         self._last = self._first_seed = self._longest = self._horizon = 0
         self._rounds: list[tuple[float, int]] = []  # The return and the steps of each.

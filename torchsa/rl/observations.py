@@ -46,18 +46,22 @@ class ObservationSpace:
 
     def checked_rows(self, given: Any) -> tuple[np.ndarray, bool]:
         """A user's observation or batch of them as rows, and whether it was a batch."""
-        try:
-            arrays = [np.asarray(value) for value in self._values(given)]
-            dims = arrays[0].ndim - len(self.parts[0].shape)
-            leading = arrays[0].shape[: min(max(dims, 0), 1)]
-            fits = all(_fits(*pair, leading) for pair in zip(self.parts, arrays, strict=True))
-        except (TypeError, ValueError, KeyError, IndexError):
-            fits = False
-        if not fits:
-            raise ValueError(
-                f"Invalid observation={given!r} for the space {self.space}. Pass what the "
-                "environment returned, without the info, and with finite entries."
-            )
+        arrays: list[np.ndarray] = []
+        for path, part in nests.leaves(self.space).items():
+            try:
+                arrays.append(np.asarray(self._value(given, path)))
+                dims = arrays[0].ndim - len(self.parts[0].shape)
+                leading = arrays[0].shape[: min(max(dims, 0), 1)]
+                fits = _fits(part, arrays[-1], leading)
+            except (TypeError, ValueError, KeyError, IndexError):
+                fits = False
+            if not fits:
+                where = "".join(f"[{key!r}]" for key in path)
+                wanted = f"a value of {part}" if hasattr(part, "start") else "finite numbers"
+                raise ValueError(
+                    f"Invalid observation={given!r}, where observation{where} must be {wanted}, "
+                    f"of shape {part.shape}. Pass what the environment returned, without the info."
+                )
         arrays = [array.reshape(-1, *part.shape) for part, array in zip(self.parts, arrays)]
         if not self.is_nested:
             return np.array(arrays[0], dtype=self.space.dtype), bool(leading)
@@ -81,10 +85,9 @@ class ObservationSpace:
         counts = np.ravel(space.n if isinstance(space, self._spaces.Discrete) else space.nvec)
         return (counts.cumsum(dtype=int) - counts - np.ravel(space.start)).astype(int).tolist()
 
-    def _values(self, given: Any) -> list[Any]:
-        if isinstance(self.space, self._spaces.Tuple) and len(given) != len(self.space):
-            return []
-        return [nests.at(given, path) for path in nests.leaves(self.space)]
+    def _value(self, given: Any, path: nests.Path) -> Any:
+        is_too_long = isinstance(self.space, self._spaces.Tuple) and len(given) != len(self.space)
+        return None if is_too_long else nests.at(given, path)
 
 
 def _fits(space: Any, values: np.ndarray, leading: tuple[int, ...]) -> bool:

@@ -92,6 +92,8 @@ class Training:
             collector.load_state_dict(counts)
             raise
         self.incumbent.note(rollout.episodes)
+        if (masks := rollout.action_masks) is not None:
+            self.incumbent.needs_mask |= bool((masks.numpy() != self._actions.legal).any())
         self._drawn = rollout.actions.numpy()
         for episode in rollout.episodes:
             self._unlogged += (1, episode.total_reward, episode.length)

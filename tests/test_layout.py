@@ -235,7 +235,7 @@ def test_importing_loads_nothing_heavy():
     loaded = set(
         subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
     )
-    assert loaded - sys.stdlib_module_names == {"torchsa", "False"}
+    assert loaded - sys.stdlib_module_names == {"torchsa", "lazy_loader", "False"}
 
 
 @pytest.mark.parametrize(

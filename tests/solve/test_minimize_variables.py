@@ -146,7 +146,7 @@ def test_every_form_of_earlier_runs_gives_the_same_search():
         ({"choices": {"rule": [max, None]}}, r"x0\['rule'\].*not among its choices"),
         ({"choices": {"rule": "ab"}}, "Give a list"),
         ({"choices": None}, r"x0\['rule'\].*choices="),
-        ({"x0": [1, 2], "bounds": None, "integrality": None}, "Make x0 a dict"),
+        ({"x0": [1, 2], "bounds": None, "integrality": None}, "x0 has none. Make it a dict"),
         ({"constraints": LinearConstraint([1] * 4, ub=9)}, "4 columns"),
         ({"earlier": [START]}, "Give a pair"),
         ({"earlier": ([START], [1, 2])}, r"earlier values of shape \(2,\)"),

@@ -3,6 +3,7 @@
 import dis
 import functools
 import os
+import inspect
 import sys
 import warnings
 from collections.abc import Iterator
@@ -118,5 +119,5 @@ def is_in_custom_function() -> bool:
 
 def definition_line(function: Any) -> Line:
     """Where `function` is defined, or else the line that is calling us."""
-    code = getattr(function, "__code__", None)
+    code = getattr(inspect.unwrap(function), "__code__", None)
     return users_line() if code is None else Line(code.co_filename, code.co_firstlineno)

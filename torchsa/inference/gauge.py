@@ -53,7 +53,7 @@ class Gauge:
         bar: Shows the replications that have been run.
 
     Attributes:
-        estimator: It may be replaced.
+        estimator, seed, bar: They may be replaced.
         tape: The objective's, if it is to run there.
         least_rows, most_rows: The replications of one call.
         over_ranks: Makes figures the same on every rank that takes part.
@@ -73,7 +73,7 @@ class Gauge:
         bar: Any = None,
     ) -> None:
         self._objective, self.estimator, self.params = objective, estimator, params
-        self._seed, self._bar = seed, bar
+        self.seed, self.bar = seed, bar
         self._options = {} if batch is None else {"batch": batch}
         own = getattr(simulating_part(estimator), "constraint", None)
         self.constraints = [each or own for each in constraints or [None] * len(params)]
@@ -87,11 +87,11 @@ class Gauge:
 
     def count(self, replications: int) -> None:
         self.spent += replications
-        if self._bar is not None:
-            self._bar.update(replications)
+        if self.bar is not None:
+            self.bar.update(replications)
 
     def key(self, *path: int | str) -> int:
-        return derive_seed(self._seed, *path)
+        return derive_seed(self.seed, *path)
 
     def point(self) -> np.ndarray:
         """Where the parameters are."""

@@ -38,11 +38,13 @@ _UNBOUNDED = 1e19
 _ROUNDING = 1e-12
 
 
-def as_domain(x0: Any, bounds: Any, names: list[str] | None = None) -> Domain:
+def as_domain(x0: Any, bounds: Any, names: list[str] | None = None, argument: str = "x0") -> Domain:
     """Check `x0`, and `bounds`: pairs that may hold `None`, one pair for all, or SciPy's class."""
-    start = np.atleast_1d(as_array("x0", x0)).copy()
+    start = np.atleast_1d(as_array(argument, x0)).copy()
     if start.ndim > 1 or not start.size:
-        raise ValueError(f"Invalid x0 of shape {start.shape}. Use a number or a flat vector.")
+        raise ValueError(
+            f"Invalid {argument} of shape {start.shape}. Use a number or a flat vector."
+        )
     low, high = as_ends(bounds, len(start))
     # A start that was computed, as by exp(log(low)), may be a rounding error outside.
     inside = start.clip(low, high)
@@ -51,7 +53,7 @@ def as_domain(x0: Any, bounds: Any, names: list[str] | None = None) -> Domain:
     )
     place = int(outside.argmax())
     cure = f"Start inside its bounds, ({low[place]:g}, {high[place]:g})."
-    refuse_entries("x0", start, outside, cure, names)
+    refuse_entries(argument, start, outside, cure, names)
     return Domain(inside, low, high)
 
 

@@ -22,18 +22,30 @@ class Variables:
     """
 
     def __init__(
-        self, x0: Any, bounds: Any, integrality: Any, constraints: Any, limits: Any, choices: Any
+        self,
+        x0: Any,
+        bounds: Any,
+        integrality: Any = None,
+        constraints: Any = None,
+        limits: Any = None,
+        choices: Any = None,
+        argument: str = "x0",
     ) -> None:
+        self._argument = argument
         self.keys = list(x0) if isinstance(x0, Mapping) else None
         self.choices = self._as_choices(choices)
         self.shapes: dict[Any, tuple[int, ...]] = {}
         if self.keys is not None:
-            parts = {k: _as_numbers(k, x0[k]) for k in self.keys if k not in self.choices}
+            parts = {
+                k: _as_numbers(f"{argument}[{k!r}]", x0[k])
+                for k in self.keys
+                if k not in self.choices
+            }
             self.shapes = {key: part.shape for key, part in parts.items()}
             start = np.concatenate([np.zeros(0), *map(np.ravel, parts.values())])
             self.names = [name for key in self.shapes for name in self.entries(key)]
         else:
-            start = as_domain(x0, None).start
+            start = as_domain(x0, None, None, argument).start
             self.names = [f"x[{place}]" for place in range(len(start))]
         count, ends = len(start), as_limits(limits)
         numeric = self._as_domain(start, bounds)
@@ -104,10 +116,12 @@ class Variables:
 
     def _check_names(self, name: str, keys: Any, known: Any) -> None:
         if self.keys is None:
-            raise TypeError(f"Invalid {name} with names, but x0 has none. Make x0 a dict.")
+            raise TypeError(
+                f"Invalid {name} with names, but {self._argument} has none. Make it a dict."
+            )
         for key in keys:
             if key not in known:
-                fault = "has choices" if key in self.keys else "is not in x0"
+                fault = "has choices" if key in self.keys else f"is not in {self._argument}"
                 raise ValueError(f"Invalid {name} for {key!r}, which {fault}. Use {list(known)}.")
 
     def _as_choices(self, choices: Any) -> dict[Any, list[Any]]:
@@ -128,7 +142,7 @@ class Variables:
             ends = [as_ends(bounds.get(key), n, f"bounds[{key!r}]") for key, n in sizes.items()]
             bounds = np.hstack([np.zeros((2, 0)), *ends]).T
         return (
-            as_domain(start, bounds, self.keys and self.names)
+            as_domain(start, bounds, self.keys and self.names, self._argument)
             if len(start)
             else Domain(*[start] * 3)
         )
@@ -156,15 +170,15 @@ class Variables:
         return is_whole
 
 
-def _as_numbers(key: Any, value: Any) -> np.ndarray:
+def _as_numbers(name: str, value: Any) -> np.ndarray:
     try:
         if isinstance(value, bool):
             raise TypeError
-        return as_array(f"x0[{key!r}]", value)
+        return as_array(name, value)
     except TypeError:
         raise TypeError(
-            f"Invalid x0[{key!r}]={value!r:.80}. Use a number or an array, or list its values in "
-            "choices=."
+            f"Invalid {name}={value!r:.80}. Use a number or an array. To minimize, you may also "
+            "list its values in choices=."
         ) from None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.solve.transport.labels import Labels, Match, by_position, match
+from torchsa.solve.labels import Labels, Match, by_position, match
 from torchsa.solve.transport.tables import Table, as_table
 
 _GLOBE: list[Hashable] = ["latitude", "longitude"]

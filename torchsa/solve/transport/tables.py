@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsa.core.arrays import as_array, refuse_entries
-from torchsa.solve.transport.labels import Labels, match
+from torchsa.solve.labels import Labels, match
 
 
 class Table(NamedTuple):

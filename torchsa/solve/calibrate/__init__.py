@@ -1,0 +1,5 @@
+"""`calibrate` and its parts."""
+
+from torchsa.solve.calibrate.door import calibrate
+
+__all__ = ["calibrate"]

@@ -1,0 +1,187 @@
+"""A run of `calibrate`: a descent from the user's start, and from others if that misses the data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchsa.core.checkpoints import encode, stamp
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
+from torchsa.core.streams import derive_seed
+from torchsa.running.history import Rows, record, with_history
+from torchsa.running.jobs import Call
+from torchsa.solve import figures
+from torchsa.solve.calibrate import constants as c
+from torchsa.solve.calibrate.descent import Descent, Progress
+from torchsa.solve.calibrate.pool import Round
+from torchsa.solve.calibrate.report import Report
+from torchsa.solve.calibrate.sources import OutOfBudget, TorchModel
+from torchsa.solve.loop import check_resumable, of_another_search
+
+_FLAT = "It went on with differences, since Auto showed no slope in some parameter."
+
+
+class Calibrating(Checkpointed):
+    """The job that `calibrate` gives to the shared loop. A step is one round.
+
+    Attributes:
+        ending: The budget that has run out, if one has.
+        best: While other starts are tried, the best descent that has settled.
+        switched: Why differences have taken over from a torch model's gradient, if they have.
+        checks: Those of that gradient so far.
+        has_varied: Whether each statistic has ever shown noise.
+    """
+
+    checkpointed = (
+        *("problem", "ending", "steps", "history", "now", "best", "switched", "checks"),
+        "has_varied",
+    )
+
+    def __init__(self, descent: Descent, report: Report, seed: int | None) -> None:
+        self._descent, self._report, self._given_seed = descent, report, seed
+        self._source, observed, domain = descent
+        self.problem = {
+            "params": report.names,
+            "bounds": np.array(domain[1:]),
+            "observed": np.append(observed.mean, observed.units),
+            "cov": np.zeros(0) if observed.cov is None else observed.cov,
+        }
+        self.budget, self.ending, self.steps, self.checks = self._source.budget, 0, 0, 0
+        self.history: Rows = []
+        self.now, self.switched = descent.begun(domain.start), ""
+        self.best: Progress | None = None
+        self.has_varied = np.full(observed.size, observed.cov is not None)
+
+    @property
+    def spent(self) -> int:
+        return self._source.spent
+
+    @property
+    def done(self) -> bool:
+        return self.ending >= self.budget
+
+    @property
+    def answer(self) -> Progress:
+        return self.best or self.now
+
+    def advance(self, bar: Any) -> None:
+        source, before = self._source, self._source.state_dict()
+        source.bar = bar
+        try:
+            changes = self._round()
+        except OutOfBudget:
+            changes = {"ending": self.budget, "now": self.answer, "best": None}
+        except BaseException:
+            source.load_state_dict(before)  # So that a resumed run is the unbroken one.
+            raise
+        with uninterrupted():
+            vars(self).update(changes, steps=self.steps + 1)
+            record(self.history, self.spent, self._result)
+        is_overdue = self.spent >= min(c.PATIENCE * self.budget, c.MOST_PATIENCE)
+        is_over = self.done or (is_overdue and self.answer.is_settled and self.answer.is_stalled)
+        if is_over and self.answer.rounds and not self.has_varied.all():
+            name = self._descent.observed.names[self.has_varied.argmin()]
+            raise ValueError(
+                f"Invalid model, in which {name!r} never varies in {self.spent:,} replications, so "
+                "it has no weight. Drop it, start where it varies, or give its variance in cov=."
+            )
+
+    def _round(self) -> dict[str, Any]:
+        descent, (switched, checks) = self._descent, self._vetted()
+        by_gradient = isinstance(self._source, TorchModel) and not switched
+        work, left = descent.work(self.now), self.budget - self.spent
+        if is_last := left < 2 * work:
+            work = left * (1 - 2 * c.LATE_TRIAL_SHARE)
+        now = self.now._replace(
+            is_lost=self.now.is_lost and (switched == "" or bool(self.now.bends))
+        )
+        try:
+            now = descent.round(now, work, self.steps, by_gradient)
+        except ValueError:
+            if self.best is None:
+                raise
+            return self._with_other_starts(self.best)  # The model fails where that start has led.
+        last = Round(*now.rounds[-1])
+        if by_gradient and not last.jacobians.any((0, 1)).all() and self.best is None:
+            switched = _FLAT
+        has_varied = self.has_varied | (last.cov.diagonal() > 0)
+        changes = {"switched": switched, "checks": checks, "has_varied": has_varied}
+        return changes | self._with_other_starts(now) | {"ending": self.budget * is_last}
+
+    def _with_other_starts(self, now: Progress) -> dict[str, Any]:
+        best, share = self.best, self.spent / self.budget
+        if not (now.is_settled or (best and share >= c.RETURN)):
+            return {"now": now}
+        if best and not (now.is_near and self._test(now)[0] < self._test(best)[0]):
+            now = best
+        if share < c.RESTARTS_END and self._test(now)[2] < c.LOST:
+            return {"now": self._descent.begun(self._other_start(now.point)), "best": now}
+        return {"now": now, "best": None}
+
+    def _test(self, now: Progress) -> tuple[float, int, float]:
+        return self._descent.pool(now).test(self._descent.domain.room(now.point) > 0, now.tail)
+
+    def _other_start(self, settled: np.ndarray) -> np.ndarray:
+        """About as far from the user's start as that is large, or as the fit has gone."""
+        domain = self._descent.domain
+        rng = np.random.default_rng(derive_seed(self._source.seed, "start", self.steps))
+        sizes = np.where(domain.start == 0, domain.scale(), np.abs(domain.start))
+        moves = np.maximum(sizes, np.abs(settled - domain.start)) * rng.normal(size=len(sizes))
+        # A move towards a bound is squeezed so that it never gets there.
+        rooms = np.where(moves < 0, domain.start - domain.low, domain.high - domain.start)
+        return domain.start + moves / (1 + np.abs(moves) / rooms.clip(np.finfo(float).eps))
+
+    def _vetted(self) -> tuple[str, int]:
+        """A torch model's gradient is checked at the start, and again near the answer."""
+        if isinstance(source := self._source, TorchModel):
+            source.begin(self.now.point, self._descent.domain.scale())
+            if not self.switched and self.checks <= self.now.is_settled:
+                return source.vetted(self.now.point, (self.steps, "check")), self.checks + 1
+        return self.switched, self.checks
+
+    def _result(self) -> Any:
+        answer = self.answer
+        pool = self._descent.pool(answer) if answer.rounds else None
+        result = self._report.of(answer, pool, self.done)
+        result.update(nfev=self.spent, nit=self.steps)
+        if isinstance(self._source, TorchModel):
+            result.update(self._source.compilation.fields(), differenced=bool(self.switched))
+            result.update(message=f"{result.message} {self.switched}".strip())
+        return result
+
+    def result(self) -> Any:
+        return self._report.by_name(with_history(self._result(), self.history))
+
+    def figures(self) -> dict[str, Any]:
+        result = self._result()
+        curves = figures.coordinates(result, self.now.point)
+        return figures.finite({"residual": result.fun**0.5}) | curves
+
+    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+        return self._source.witnesses(self.answer.point, is_due)
+
+    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+        return self._source.rerun(calls)
+
+    def state_dict(self) -> dict[str, Any]:
+        fields = saved_fields(self) | {"source": self._source.state_dict()}
+        fields |= {name: fields[name] and fields[name]._asdict() for name in ("now", "best")}
+        return stamp("calibrate") | encode(fields, "state")
+
+    def prepare_resume(self, saved: Any) -> Callable[[], None]:
+        attributes, counts = state_dict_attributes(self, saved, "calibrate"), saved["source"]
+        check_resumable(counts["budget"], self.budget, counts["seed"], self._given_seed)
+        for name in ("now", "best"):
+            attributes[name] = attributes[name] and Progress(**attributes[name])
+
+        def resume() -> None:
+            vars(self).update(attributes)
+            self._source.load_state_dict(counts)
+
+        return resume
+
+    def _check_loaded(self, attributes: dict[str, Any]) -> None:
+        for name, value in self.problem.items():
+            if not np.array_equal(saved := attributes["problem"][name], value):
+                raise of_another_search(name, saved)

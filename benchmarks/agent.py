@@ -12,7 +12,7 @@ from benchmarks import rl_peers
 from benchmarks.measure import in_parallel, print_table
 from torchsa import rl
 
-SHORT, LONG = 40_960, 200_000
+EARLY, SHORT, LONG = 20_000, 40_960, 200_000
 TUNED = ["Pendulum-v1", "FrozenLake-v1", "Hopper-v5", "Walker2d-v5"]
 SEEN = ["Reacher-v5", "InvertedDoublePendulum-v5", "HalfCheetah-v5"]
 HELD_OUT = ["Acrobot-v1", "Blackjack-v1", "Swimmer-v5", "Pusher-v5"]
@@ -53,6 +53,10 @@ def ours(task, seed):
         agent.learn(stop, callback=evaluate_if_due, progress=False)
         found[stop] = agent.evaluate(episodes_for(task))[0]
     return found
+
+
+def early_return(task, seed):
+    return rl.Agent(task, seed=seed).learn(EARLY, progress=False).evaluate()[0]
 
 
 def peer(name, task, seed):
@@ -146,6 +150,10 @@ def main():
     ppo = dict(zip(RUNS, in_parallel(functools.partial(peer, "PPO"), RUNS)))
     jobs = [(task, SEEDS[0]) for task in SAC_TASKS]
     print_returns(agent, ppo, dict(zip(jobs, in_parallel(functools.partial(peer, "SAC"), jobs))))
+    early = in_parallel(early_return, [("Acrobot-v1", seed) for seed in SEEDS])
+    print(
+        f"\nAcrobot after {EARLY:,} steps: {np.mean(early):.0f} ({min(early):.0f} to {max(early):.0f})"
+    )
     print_units(agent)
     print_times()
 

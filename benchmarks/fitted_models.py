@@ -117,7 +117,7 @@ def mixture_statistics(values):
 
 def mixture(x, rng):
     return mixture_statistics(
-        np.where(rng.random(500) < x[0], *x[1:3]) + x[3] * rng.normal(size=500)
+        np.where(rng.random(500) < x[0], x[1], x[1] + x[2]) + x[3] * rng.normal(size=500)
     )
 
 
@@ -199,8 +199,8 @@ CASES = {
         mixture,
         mixture_data,
         [0.35, 0, 3.5, 1],
-        [0.5, 1, 2.5, 2],
-        [SHARE, FREE, FREE, POSITIVE],
+        [0.5, 1, 1.5, 2],
+        [SHARE, FREE, POSITIVE, POSITIVE],
         3000,
     ),
     "Lifetimes": Case(lifetimes, lifetimes_data, [2.5, 400], [1, 100], None, 1500),

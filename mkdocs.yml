@@ -45,6 +45,7 @@ nav:
       - minimize.md
       - plans.md
       - select.md
+      - calibrate.md
       - root-finding.md
       - risk.md
       - loops.md

@@ -47,6 +47,8 @@ NAMES = [
     "minimize_scaling",
     "roots",
     "root_verdicts",
+    "calibration",
+    "fitted_inputs",
     "risk_optima",
     "risk_speed",
     "districts",

@@ -152,7 +152,7 @@ def main():
     print_returns(agent, ppo, dict(zip(jobs, in_parallel(functools.partial(peer, "SAC"), jobs))))
     early = in_parallel(early_return, [("Acrobot-v1", seed) for seed in SEEDS])
     print(
-        f"\nAcrobot after {EARLY:,} steps: {np.mean(early):.0f} ({min(early):.0f} to {max(early):.0f})"
+        f"\nAcrobot, {EARLY:,} steps: {np.mean(early):.0f} ({min(early):.0f} to {max(early):.0f})"
     )
     print_units(agent)
     print_times()

@@ -201,7 +201,7 @@ CASES = {
         [0.35, 0, 3.5, 1],
         [0.5, 1, 1.5, 2],
         [SHARE, FREE, POSITIVE, POSITIVE],
-        3000,
+        6000,
     ),
     "Lifetimes": Case(lifetimes, lifetimes_data, [2.5, 400], [1, 100], None, 1500),
     "Lost sales": Case(sales, sales_data, [20, 6], [10, 1], None, 6000),

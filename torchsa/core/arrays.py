@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+# A covariance that was printed and typed in may be off by this share.
+_TYPED = 1e-3
+
 
 def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     """A list, array, tensor or data frame of real numbers as float64. It may share their memory."""
@@ -37,3 +40,15 @@ def refuse_entries(
         index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
         place = [labels[index[0]]] if labels else list(index)
         raise ValueError(f"Invalid {name}{place or ''}={array[index]:g}. {cure}")
+
+
+def as_covariance(name: str, matrix: np.ndarray) -> np.ndarray:
+    """Symmetric, unless it is further from a covariance than rounding explains."""
+    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1, np.abs(matrix.diagonal())))
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > _TYPED or np.linalg.eigvalsh(scaled)[0] < -_TYPED:
+        raise ValueError(
+            f"Invalid {name}={np.array2string(matrix, threshold=16)}, which is no covariance. Give "
+            "a symmetric matrix with no negative eigenvalue."
+        )
+    return (matrix + matrix.T) / 2

@@ -2,8 +2,8 @@
 
 import dis
 import functools
-import os
 import inspect
+import os
 import sys
 import warnings
 from collections.abc import Iterator

@@ -1,5 +1,6 @@
 """Whether a door's objective runs on the tape, and the checks that it must pass to stay there."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -51,9 +52,11 @@ class Compilation:
         batch: int | None,
         budget: int,
         is_wanted: bool,
+        inputs: Sequence[Tensor] = (),
     ) -> None:
         self._objective, self._params, self._batch = objective, params, batch
         self._estimator, self._inner = estimator, simulating_part(estimator)
+        self._read = [*params, *inputs]  # Inputs move too, though they get no gradient.
         self._tape: TapedObjective | None = None
         self.loss: str | None = None
         self._reason = self._obstacle(budget) if is_wanted else "The call has compile=False."
@@ -90,7 +93,7 @@ class Compilation:
         horizon = None if inner.horizon is None else value_at(inner.horizon, inner.calls + 1)
         call = Call(1, 0, 0, ROWS, horizon, self._batch, inner.sampling, False, {})
         try:
-            tape = TapedObjective(self._objective, self._params, call, isinstance(inner, Auto))
+            tape = TapedObjective(self._objective, self._read, call, isinstance(inner, Auto))
             self._refuse_unsuited(tape, min(rows, _MOST_NUMBERS / tape.row_size), joins_steps)
         except Exception as error:  # If the fault is the model's own, torch will meet it too.
             self._give_up(error)

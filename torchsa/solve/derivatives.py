@@ -1,5 +1,6 @@
 """A value, a gradient and a Hessian, each with an error bar, from a budget."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.parameters import Params, named_trainable
 from torchsa.core.reporting import progress_bar
+from torchsa.core.statistics import ratio
 from torchsa.core.streams import resolve_seed
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
@@ -17,6 +19,7 @@ from torchsa.estimators.simulation import simulating_part
 from torchsa.inference.gauge import Gauge
 from torchsa.inference.widths import takes_differences
 from torchsa.solve.compiling import Compilation
+from torchsa.solve.inputs import Inputs, as_inputs
 from torchsa.solve.sensitivities.result import Derivatives
 from torchsa.solve.sensitivities.study import Study
 
@@ -31,6 +34,7 @@ def derivatives(
     budget: int,
     estimator: GradientEstimator | None = None,
     order: int = 1,
+    inputs: Any = None,
     level: float = 0.95,
     compile: bool = True,
     seed: int | None = None,
@@ -54,6 +58,8 @@ def derivatives(
         estimator: `Auto()` by default. Its `replications` and `seed` are not used, and its
             `check=False` turns off the check against values too.
         order: 1, or 2 for the Hessian too, over at most 1,000 coordinates.
+        inputs: Estimates that the objective reads, whose error every figure's must include: the
+            result of `calibrate`, or a pair of tensors and their covariance.
         level: The chance that an interval covers its figure.
         compile: Whether to record the objective once and run it from the tape, where it can be.
         seed: The root of every stream. `None` draws it from torch's CPU generator.
@@ -88,14 +94,19 @@ def derivatives(
     if any(param.is_complex() for param in tensors):
         raise TypeError("Invalid params that are complex. Pass their two parts as real tensors.")
     given, estimator = estimator, Auto(seed=0) if estimator is None else estimator
-    compilation = Compilation(objective, tensors, estimator, None, budget, compile)
+    fitted, points = as_inputs(inputs, tensors), 1 + 2 * coordinates * (order == 2)
+    own = budget - (fitted.reserve(budget, fitted.calls * points) if fitted else 0)
+    read = fitted.tensors if fitted else []
+    compilation = Compilation(objective, tensors, estimator, None, own, compile, read)
+    holding = fitted.held(objective, None) if fitted else nullcontext()
     seed, counted = resolve_seed(seed), estimator.evaluations
-    with progress_bar(budget, "replication", progress) as bar:
+    with holding, progress_bar(budget, "replication", progress) as bar:
         gauge = Gauge(objective, estimator, tensors, seed, bar=bar)
-        study = Study(gauge, compilation, budget, order, may_prefer=given is None)
+        study = Study(gauge, compilation, own, order, may_prefer=given is None)
+        responses = None
 
         def result(ending: str) -> Derivatives | None:
-            if not (fields := _fields(study, gauge, level)):
+            if not (fields := _fields(study, gauge, level, fitted, responses)):
                 return None
             message = " ".join(filter(None, [ending, _checked(study, gauge)]))
             fields |= compilation.fields() | {"differenced": bool(study.switched)}
@@ -103,6 +114,9 @@ def derivatives(
 
         try:
             study.run()
+            if fitted:
+                work = (budget - gauge.spent) / fitted.calls
+                responses = fitted.responses(lambda: study.once_more(work))
         except KeyboardInterrupt:
             if kept := result("The run was interrupted, and these are the figures so far."):
                 return kept
@@ -132,7 +146,9 @@ def _checked(study: Study, gauge: Gauge) -> str:
     return f"The gradient agrees with differences of values, to within {max(doubt, 0.01):.0%}."
 
 
-def _fields(study: Study, gauge: Gauge, level: float) -> dict[str, Any]:
+def _fields(
+    study: Study, gauge: Gauge, level: float, fitted: Inputs | None, responses: np.ndarray | None
+) -> dict[str, Any]:
     def by_output(figures: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(figures.reshape(gauge.shape + figures.shape[1:]).copy())
 
@@ -141,7 +157,16 @@ def _fields(study: Study, gauge: Gauge, level: float) -> dict[str, Any]:
         return [part.reshape(gauge.shape + p.shape) for part, p in zip(parts, gauge.params)]
 
     fields: dict[str, Any] = {}
-    for name, figure in study.figures(level).items():
+    figures, first = study.figures(level), 0
+    for name, figure in figures.items():
+        if fitted:  # Until their part is known, no error is.
+            last, spread = first + figure.mean[0].size, np.full(figure.mean.shape, np.inf)
+            if responses is not None:
+                spread = np.linalg.norm(responses[:, first:last], axis=-1).reshape(spread.shape)
+            figure, first = figure.with_error(spread, level), last
+            if name == "value" and responses is not None:
+                fields["input_share"] = by_output(ratio(spread, figure.error) ** 2)
+                fields["sensitivity"] = by_output(fitted.slopes(responses[:, 0]))
         shaped: Any = by_parameter if name == "gradient" else by_output
         fields[name], fields[f"{name}_stderr"], low, high = map(shaped, figure)
         fields[f"{name}_interval"] = list(zip(low, high)) if name == "gradient" else (low, high)

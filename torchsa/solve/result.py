@@ -54,10 +54,9 @@ class Result(Tabular, OptimizeResult):
         count = len(x)
         shown = count if count <= _SHOWN_COORDINATES else _PLOTTED_COORDINATES
         intervals = zip(*self.interval) if "interval" in self else [None] * count
-        rows = [
-            _row(name, value, interval, "on a bound" * bool(is_held))
-            for name, value, interval, is_held in zip(self._names()[:shown], x, intervals, held)
-        ]
+        shares = self.get("input_share", np.full(count, np.nan))
+        notes = ("on a bound" if at else from_inputs(share) for at, share in zip(held, shares))
+        rows = list(map(_row, self._names()[:shown], x, intervals, notes))
         if count > shown:
             rows.append((f"and {count - shown:,} more", "", "", _summary(x, held)))
         rows += [(str(name), f"{value!s:.60}", "", "") for name, value in chosen.items()]
@@ -67,8 +66,12 @@ class Result(Tabular, OptimizeResult):
             rows.append(_row("cost", self.fun, self.fun_interval))
         else:
             rows.append(_row("cost", self.fun, None, _with_error(self.fun_stderr)))
-        if "outputs" in self and np.isfinite(self.get("optimum_interval", np.inf)).all():
-            rows.append(("optimum", "", _row("", self.fun, self.optimum_interval)[2], ""))
+        if (
+            self.keys() & {"outputs", "input_share"}
+            and np.isfinite(self.get("optimum_interval", np.inf)).all()
+        ):
+            note = from_inputs(self.get("optimum_input_share", math.nan))
+            rows.append(("optimum", "", _row("", self.fun, self.optimum_interval)[2], note))
         if math.isfinite(self.get("improvement", math.nan)):
             rows.append(_row("improvement", self.improvement, self.improvement_interval))
         for place, value in enumerate(self.get("outputs", ())):
@@ -86,6 +89,10 @@ def _summary(x: np.ndarray, held: np.ndarray) -> str:
     """Of all the coordinates, when they are too many to list."""
     count = np.count_nonzero(held)
     return f"all lie from {x.min():.3g} to {x.max():.3g}" + f", {count:,} on a bound" * bool(count)
+
+
+def from_inputs(share: float) -> str:
+    return "" if math.isnan(share) else f"{share:.0%} from the inputs"
 
 
 def _with_error(error: float) -> str:

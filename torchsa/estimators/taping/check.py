@@ -42,7 +42,8 @@ def check(tape: TapedObjective) -> None:
         raise _unlike("gives other costs")
     weights = torch.linspace(1, 2, theirs.numel(), device="cpu").view_as(theirs)
     rounding = torch.finfo(size.dtype).eps * size.sum()  # What is left of a gradient that cancels.
-    slopes = (_slopes((costs * weights)[is_near].sum(), tape.params) for costs in (ours, theirs))
+    params = [param for param in tape.params if param.requires_grad]
+    slopes = (_slopes((costs * weights)[is_near].sum(), params) for costs in (ours, theirs))
     if not all((a - b).norm() <= _SAME_GRADIENT * b.norm() + rounding for a, b in zip(*slopes)):
         raise _unlike("has another gradient")
 

@@ -1,4 +1,4 @@
-"""`calibrate`'s constants. An error is that of the observed and the simulated statistics together."""
+"""`calibrate`'s constants. An error is that of the data and the simulation together."""
 
 # Their covariance is a dense matrix, which takes several replications for each statistic.
 MOST_STATISTICS = 1000
@@ -24,9 +24,11 @@ LEAST_POOLED = 1 / 16
 STALLED = 0.05
 # During it no statistic counts as more than so many errors off, or one would drown the others.
 FARTHEST = 30.0
-# Statistics repeat one another if their correlations have an eigenvalue below this, or below what
-# so many roundings of each explain.
-REPEATED, ROUNDINGS = 1e-10, 16
+# Statistics repeat one another if their correlations have an eigenvalue that so many roundings of
+# each explain, as long as that is within this range.
+ROUNDINGS, REPEATED = 16, (1e-10, 1e-3)
+# A smaller share of anything is none.
+TINY = 1e-10
 # The statistics are flat in a direction in which their slope is under so many of its errors. A
 # parameter takes part in it if that would multiply its error by the second number.
 FLAT, INVOLVED = 2.5, 4.0
@@ -39,7 +41,7 @@ ENOUGH, GOOD = 0.1, 0.5
 TRIAL_SHARE, LATE_TRIAL_SHARE = 0.25, 0.05
 # The trust region's factors, and the most trials of a step, and of one along a doubtful slope.
 WIDER, NARROWER, TRIALS, BOLD_TRIALS = 3.0, 3.0, 5, 3
-# A round starts with at least this one, as a share of the parameters, since noise may refuse a step.
+# A round starts with at least this one, as a share of the parameters: noise may refuse a step.
 LEAST_RADIUS = 0.03
 # A step goes at most this share of the way to a far bound, where a model is often degenerate.
 TO_BOUND = 0.9
@@ -60,12 +62,14 @@ PROBE_SHARE = 0.3
 # slope's bias, which is of the next order.
 BEND, BEND_BIAS = 0.25, 0.05
 
-# A fit that has settled at a p-value below this may be only a local one. Other starts are tried until
-# the first share of the budget is spent, and the best fit is taken up again by the second.
+# A fit that has settled at a p-value below this may be only a local one. Other starts are tried
+# until the first share of the budget is spent, and the best fit is taken up again by the second.
 LOST, RESTARTS_END, RETURN = 1e-4, 0.5, 0.8
+# Such a start lies about so many units off, and must settle in so many rounds.
+RESTART_SPREAD, RESTART_ROUNDS = 2.0, 12
 
 # A point is defined if this share of its replications are finite.
-DEFINED = 0.2
+DEFINED = 0.03
 # The test of fit takes the statistics' tails from so many replications.
 TAIL_ROWS = 2048
 # The model is said to miss the data at a p-value below this.

@@ -25,7 +25,9 @@ class Progress(NamedTuple):
         rounds: Those that are pooled.
         is_near: Whether the approach is over, so that the statistics' correlations count.
         is_lost: Whether the last step was lost in the noise. If not, the pool starts afresh.
+        is_settled: Whether that step came after the approach.
         is_stalled: Whether it could at best have removed a small share of the misfit.
+        age: The rounds so far.
         tail: Some replications of the last rounds.
         failing: The share of the last one's that were not finite.
     """
@@ -40,12 +42,10 @@ class Progress(NamedTuple):
     rounds: tuple[tuple[Any, ...], ...] = ()
     is_near: bool = False
     is_lost: bool = False
+    is_settled: bool = False
     is_stalled: bool = False
+    age: int = 0
     failing: float = 0.0
-
-    @property
-    def is_settled(self) -> bool:
-        return self.is_near and self.is_lost
 
 
 def least_work(parameters: int, statistics: int) -> int:
@@ -66,10 +66,11 @@ class Descent(NamedTuple):
         return Progress(self.source.rounded(point), np.diag(c.FIRST_PROBE * sizes), tail)
 
     def pool(self, now: Progress) -> Pool:
-        rounds, bends = [Round(*each) for each in now.rounds], now.bends and Bends(*now.bends)
+        rounds = [Round(*each) for each in now.rounds]
+        bends = Bends(*now.bends) if now.bends else None
         freedom = sum(each.replications - 1 for each in rounds)
         is_near = now.is_near and freedom > self.observed.size + 2
-        return Pool(rounds, now.point, self.observed, bends or None, is_near, self.source.rounding)
+        return Pool(rounds, now.point, self.observed, bends, is_near, self.source.rounding)
 
     def work(self, now: Progress) -> float:
         """That of the next round."""
@@ -79,15 +80,16 @@ class Descent(NamedTuple):
 
     def round(self, now: Progress, work: float, stream: int, by_gradient: bool) -> Progress:
         source, point, share = self.source, now.point, now.slope_share
+        now = now if now.rounds else now._replace(failing=self._failing(point, stream))
         least = (c.LEAST_ROWS + c.ROWS_EACH * self.observed.size) / (1 - now.failing)
         count, probes = int(max(work * (1 - share), least)), None
         # The slopes come first, so that the mean can take whatever they leave of a last round.
         if by_gradient and isinstance(source, TorchModel):
             slopes = source.gradients(point, (stream, "slopes"), share * work)
         else:
-            if not now.rounds:  # If the model fails at its start, it must say why.
-                self._finite(source.runs([point], (stream, "start"), c.LEAST_ROWS, False)[0], point)
-            probes = probe(source, self.domain, point, now.axes, (stream, "slopes"), share * work)
+            fewest = c.GROUPS if not now.failing else c.LEAST_ROWS / (1 - now.failing)
+            each = int(max(share * work / (2 * len(point) + 1), fewest))
+            probes = probe(source, self.domain, point, now.axes, (stream, "slopes"), each)
             slopes = probes.jacobians, probes.rows
         count = max(min(count, source.budget - source.spent - 2 * c.LEAST_ROWS), int(least))
         rows = self._finite(source.runs([point], (stream, "mean"), count, False)[0], point)
@@ -110,7 +112,12 @@ class Descent(NamedTuple):
         is_stalled, stride = promise <= c.STALLED * pool.misfit, Stride(now.point, now.radius)
 
         def taken(steps: Steps, radius: float, share: float) -> Stride:
-            return steps.take(self.source, radius, stream, max(int(share * count), c.LEAST_ROWS))
+            return steps.take(
+                self.source,
+                radius,
+                stream,
+                int(max(share * count, c.LEAST_ROWS / (1 - now.failing))),
+            )
 
         with suppress(OutOfBudget):
             if pool.faint.size and pool.is_missed:
@@ -128,15 +135,25 @@ class Descent(NamedTuple):
             # With no slope in sight, it is still the approach that must find one.
             is_near=bool(now.is_near or (has_arrived and pool.moves.size)),
             is_lost=bool(is_lost),
+            is_settled=bool(is_lost and now.is_near),
+            age=now.age + 1,
             is_stalled=bool(is_stalled),
             work=growth * now.work,
             slope_share=c.LATE_SLOPE_SHARE if is_known and is_lost else c.SLOPE_SHARE,
         )
 
+    def _failing(self, point: np.ndarray, stream: int) -> float:
+        """The share of a start's replications that are not finite. An error there is the user's."""
+        for count in c.LEAST_ROWS * c.GROUPS ** np.arange(3):
+            rows = self.source.runs([point], (stream, "start"), int(count), False)[0]
+            if np.isfinite(rows).all(1).sum() >= c.LEAST_ROWS / 2:
+                break
+        return 1 - len(self._finite(rows, point)) / len(rows)
+
     def _finite(self, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The data's statistics exist, so they are compared with replications in which they do."""
         is_finite = np.isfinite(rows)
-        if is_finite.all(1).sum() < max(c.DEFINED * len(rows) / 2, 2):
+        if is_finite.all(1).sum() < max(c.DEFINED * len(rows), 2):
             name = self.observed.names[is_finite.sum(0).argmin()]
             raise SimulationError(
                 f"The model's {name!r} is hardly ever finite at x={point.tolist()}. Start where it "

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.arrays import as_array
+from torchsa.core.arrays import as_array, as_covariance
 from torchsa.solve.calibrate.constants import MOST_STATISTICS
 from torchsa.solve.labels import Labels, match
-
-# A covariance that was printed and typed in may be off by this share.
-_TYPED = 1e-3
 
 
 class Observed:
@@ -92,18 +89,6 @@ class Observed:
                 "a variance above 0, or drop it."
             )
         return as_covariance("cov", matrix)
-
-
-def as_covariance(name: str, matrix: np.ndarray) -> np.ndarray:
-    """Symmetric, unless it is further from a covariance than rounding explains."""
-    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1, np.abs(matrix.diagonal())))
-    scaled = matrix / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > _TYPED or np.linalg.eigvalsh(scaled)[0] < -_TYPED:
-        raise ValueError(
-            f"Invalid {name}={np.array2string(matrix, threshold=16)}, which is no covariance. Give "
-            "a symmetric matrix with no negative eigenvalue."
-        )
-    return (matrix + matrix.T) / 2
 
 
 def _labels_of(value: Any) -> Labels | None:

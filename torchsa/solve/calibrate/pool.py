@@ -51,7 +51,8 @@ class Pool:
         whitening: Takes statistics to independent errors, leaving out those that repeat others.
         residual, slopes: The misfit and the Jacobian in those errors.
         moves: A column for each direction that the statistics pin down, which moves them by one.
-        faint: The same for those in which their slope may be mere noise.
+        flat: The other directions, each as long as a move of about one error by their noise.
+        faint: Those of them that show some slope, as long as `moves`.
         unexplained: The misfit, in errors, along what the model holds constant.
     """
 
@@ -78,7 +79,7 @@ class Pool:
         self._find_directions(bends)
         share = 1.0 if observed.cov is None else self._traced(self._simulated).mean()
         # Of the weights, which are exact as far as the user has given them.
-        self._freedom = (self.replications - len(rounds)) / max(share, c.REPEATED) ** 2
+        self._freedom = (self.replications - len(rounds)) / max(share, c.TINY) ** 2
 
     @property
     def misfit(self) -> float:
@@ -120,7 +121,7 @@ class Pool:
 
     def is_identified(self) -> np.ndarray:
         """Each parameter, even if the flat directions were as steep as their noise allows."""
-        along, across = (np.linalg.norm(part, axis=1) for part in (self._flat, self.moves))
+        along, across = (np.linalg.norm(part, axis=1) for part in (self.flat, self.moves))
         return along <= c.INVOLVED * across
 
     def test(self, is_free: np.ndarray, tail: np.ndarray) -> tuple[float, int, float]:
@@ -166,7 +167,7 @@ class Pool:
         scale = ratio(1.0, self.errors)
         values, vectors = np.linalg.eigh(total * np.outer(scale, scale))
         sizes = 1 + ratio(np.abs(self.mean), np.sqrt(np.maximum(own, total).diagonal()))
-        is_kept = values > max(c.REPEATED, ((c.ROUNDINGS * rounding * sizes) ** 2).sum())
+        is_kept = values > ((c.ROUNDINGS * rounding * sizes) ** 2 @ vectors**2).clip(*c.REPEATED)
         self.whitening = (vectors[:, is_kept] / np.sqrt(values[is_kept])).T * scale
         self.unexplained = float(np.linalg.norm(vectors[:, ~is_kept].T @ (scale * gaps)))
 
@@ -186,8 +187,8 @@ class Pool:
         square, floor = np.outer(scale, scale), np.diag(np.where(is_felt, c.GRAM_ROUNDING, 1))
         shares, vectors = eigh(gram * square, both * square + floor)
         vectors, is_flat = vectors * scale[:, None], shares < c.FLAT**2 / (1 + c.FLAT**2)
-        self._flat, faint = vectors[:, is_flat], shares[is_flat]
-        self.faint = self._flat[:, faint > c.REPEATED] / np.sqrt(faint[faint > c.REPEATED])
+        self.flat, faint = vectors[:, is_flat], shares[is_flat]
+        self.faint = self.flat[:, faint > c.TINY] / np.sqrt(faint[faint > c.TINY])
         shares = shares[~is_flat]
         self.moves = vectors[:, ~is_flat] / np.sqrt(shares)
         # The square of each slope's relative error.

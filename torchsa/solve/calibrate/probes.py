@@ -1,7 +1,7 @@
 """A Jacobian from differences on shared random numbers.
 
 The probes span the ellipsoid within which the statistics move by about their error and stay nearly
-straight. So units and correlations do not matter, and a jump shows the slope that it has on average.
+straight. So units and correlations do not matter, and a jump shows its mean slope.
 """
 
 from typing import Any, NamedTuple
@@ -49,12 +49,10 @@ class Probes(NamedTuple):
 
 
 def probe(
-    source: Source, domain: Domain, point: np.ndarray, axes: np.ndarray, stream: Any, work: float
+    source: Source, domain: Domain, point: np.ndarray, axes: np.ndarray, stream: Any, count: int
 ) -> Probes:
     """Along the columns of `axes`, which shrink to fit the bounds and the model's range."""
-    size = len(point)
-    count = max(int(work / (2 * size + 1)), c.GROUPS)
-    groups = min(count, _MOST_GROUPS)
+    size, groups = len(point), min(count, _MOST_GROUPS)
     count, axes = count - count % groups, _within(domain, point, axes)
     for _ in range(2 * c.TRIALS):
         reach = np.abs(axes).max(1) / c.TO_BOUND
@@ -79,7 +77,7 @@ def probe(
 def filled(rows: np.ndarray) -> np.ndarray | None:
     """Finite rows with the mean of those that were, and its error, or `None` if too few were."""
     is_finite = np.isfinite(rows).all(1, keepdims=True)
-    if (share := is_finite.mean()) < c.DEFINED:
+    if (share := is_finite.mean()) < max(c.DEFINED, 2 / len(rows)):
         return None
     if share == 1:
         return rows

@@ -1,4 +1,4 @@
-"""A run of `calibrate`: a descent from the user's start, and from others if that misses the data."""
+"""A run of `calibrate`: a descent from the user's start, and from others if that misses."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -41,7 +41,7 @@ class Calibrating(Checkpointed):
     def __init__(self, descent: Descent, report: Report, seed: int | None) -> None:
         self._descent, self._report, self._given_seed = descent, report, seed
         self._source, observed, domain = descent
-        self.problem = {
+        self.problem: dict[str, Any] = {
             "params": report.names,
             "bounds": np.array(domain[1:]),
             "observed": np.append(observed.mean, observed.units),
@@ -111,23 +111,31 @@ class Calibrating(Checkpointed):
 
     def _with_other_starts(self, now: Progress) -> dict[str, Any]:
         best, share = self.best, self.spent / self.budget
-        if not (now.is_settled or (best and share >= c.RETURN)):
+        if not (now.is_settled or (best and (share >= c.RETURN or now.age >= c.RESTART_ROUNDS))):
             return {"now": now}
-        if best and not (now.is_near and self._test(now)[0] < self._test(best)[0]):
+        if best and not (now.is_near and self._is_better(now, best)):
             now = best
-        if share < c.RESTARTS_END and self._test(now)[2] < c.LOST:
+        if share < c.RESTARTS_END and self._p_value(now) < c.LOST:
             return {"now": self._descent.begun(self._other_start(now.point)), "best": now}
         return {"now": now, "best": None}
 
-    def _test(self, now: Progress) -> tuple[float, int, float]:
-        return self._descent.pool(now).test(self._descent.domain.room(now.point) > 0, now.tail)
+    def _is_better(self, now: Progress, best: Progress) -> bool:
+        """By the same weights, since a model that is noisy enough fits anything."""
+        ours, theirs = self._descent.pool(now), self._descent.pool(best)
+        gaps = theirs.whitening @ (ours.mean - self._descent.observed.mean)
+        return gaps @ gaps < c.GOOD * theirs.misfit or self._p_value(now) >= c.LOST
+
+    def _p_value(self, now: Progress) -> float:
+        return self._descent.pool(now).test(self._descent.domain.room(now.point) > 0, now.tail)[2]
 
     def _other_start(self, settled: np.ndarray) -> np.ndarray:
-        """About as far from the user's start as that is large, or as the fit has gone."""
+        """Its unit is the size of the user's start, or the way that the fit has gone."""
         domain = self._descent.domain
         rng = np.random.default_rng(derive_seed(self._source.seed, "start", self.steps))
         sizes = np.where(domain.start == 0, domain.scale(), np.abs(domain.start))
-        moves = np.maximum(sizes, np.abs(settled - domain.start)) * rng.normal(size=len(sizes))
+        moves = np.maximum(sizes, np.abs(settled - domain.start)) * rng.normal(
+            0, c.RESTART_SPREAD, len(sizes)
+        )
         # A move towards a bound is squeezed so that it never gets there.
         rooms = np.where(moves < 0, domain.start - domain.low, domain.high - domain.start)
         return domain.start + moves / (1 + np.abs(moves) / rooms.clip(np.finfo(float).eps))
@@ -166,7 +174,7 @@ class Calibrating(Checkpointed):
 
     def state_dict(self) -> dict[str, Any]:
         fields = saved_fields(self) | {"source": self._source.state_dict()}
-        fields |= {name: fields[name] and fields[name]._asdict() for name in ("now", "best")}
+        fields |= {"now": self.now._asdict(), "best": self.best and self.best._asdict()}
         return stamp("calibrate") | encode(fields, "state")
 
     def prepare_resume(self, saved: Any) -> Callable[[], None]:

@@ -59,7 +59,7 @@ class Source:
     ) -> list[np.ndarray]:
         """For each point, a row of statistics for each replication.
 
-        Where points `are_tried`, a model that refuses one, as a law does a negative scale, gives NaN.
+        Where points `are_tried`, one that the model refuses, such as a negative scale, gives NaN.
         """
         raise NotImplementedError
 
@@ -200,7 +200,7 @@ class TorchModel(Source):
         """The Jacobians of a few groups of replications, and the count in each."""
         rows, before = max(int(work / (c.GROUPS * self.price)), self._gauge.granted(0)), self.spent
         self._afford(_DEARER * c.GROUPS * rows * self.price)
-        how = {"joins_steps": True, "pooled": c.GROUPS**2 * rows}
+        how: dict[str, Any] = {"joins_steps": True, "pooled": c.GROUPS**2 * rows}
         found = [self._measure(point, (stream, k), rows, True, **how) for k in range(c.GROUPS)]
         self.price = (self.spent - before) / (c.GROUPS * rows)
         return np.array([each.gradients for each in found]), rows

@@ -31,17 +31,17 @@ class Stride(NamedTuple):
 class Steps:
     """From the pool's point.
 
-    A `bold` step also follows slopes that may be mere noise, and so must show its gain beyond doubt.
+    A `bold` step also follows slopes that may be mere noise, so its gain must be beyond doubt.
     """
 
     def __init__(self, pool: Pool, point: np.ndarray, domain: Domain, bold: bool = False) -> None:
         self._pool, self._point, self._domain, self._is_bold = pool, point, domain, bold
-        moves = np.hstack([pool.moves, pool.faint]) if bold else pool.moves
         alone = ratio(1.0, np.linalg.norm(pool.slopes, axis=0))  # Each one's error by itself.
         least = np.minimum(c.UNIT_ERRORS * np.where(alone > 0, alone, np.inf), domain.scale())
         self._units = np.maximum(np.abs(point), least)
         rooms = np.array([point - domain.low, domain.high - point])
         self._rooms = np.where(rooms > alone, c.TO_BOUND * rooms, rooms)
+        moves = np.hstack([pool.moves, pool.faint]) if bold else self._shortest(pool)
         # Turned so that they are orthogonal in those units too, which makes damping a scaling.
         self._lengths, turn = np.linalg.svd(moves / self._units[:, None], False)[1:]
         self._moves = moves @ turn.T
@@ -70,6 +70,15 @@ class Steps:
             radius = (length or radius) / c.NARROWER
         return Stride(self._point, radius)
 
+    def _shortest(self, pool: Pool) -> np.ndarray:
+        """The pool's moves, with no part along a flat direction, where they would only wander."""
+        if not (pool.flat.size and pool.moves.size):
+            return pool.moves
+        units = self._units[:, None]
+        basis = np.linalg.qr(pool.flat / units)[0]
+        moves = pool.moves - units * (basis @ (basis.T @ (pool.moves / units)))
+        return moves @ np.linalg.inv(np.linalg.qr(pool.slopes @ moves)[1])
+
     def _move(self, radius: float) -> np.ndarray:
         scales = 1 + _DAMPINGS[:, None] * self._lengths**2
         fits = np.linalg.norm(self._aims * self._lengths / scales, axis=1) <= radius
@@ -80,7 +89,7 @@ class Steps:
 
     def _end(self, source: Source, move: np.ndarray) -> np.ndarray:
         """A move that was stopped by a bound ends exactly on it."""
-        point, slack = self._point + move, c.REPEATED**0.75 * np.abs(move)
+        point, slack = self._point + move, c.TINY**0.5 * np.abs(move)
         for bound in self._domain[1:]:
             point = np.where(np.abs(point - bound) <= slack, bound, point)
         return source.rounded(self._domain.project(point))

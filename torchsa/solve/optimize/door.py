@@ -1,6 +1,7 @@
 """The optimum of a torch objective, from a budget, with nothing to tune."""
 
 import os
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from torchsa.core.checks import check_count, check_flag, check_number, refuse_unknown
@@ -12,6 +13,8 @@ from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.solve.compiling import Compilation
+from torchsa.solve.inputs import as_inputs
+from torchsa.solve.optimize.inputs import RunWithInputs, least_calls
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import as_optimizer
 from torchsa.solve.optimize.run import Options, Run
@@ -39,6 +42,7 @@ def optimize(
     constraint: Constraint | None = None,
     limits: Any = None,
     integrality: Any = None,
+    inputs: Any = None,
     batch: int | None = None,
     compile: bool = True,
     maximize: bool = False,
@@ -69,6 +73,8 @@ def optimize(
             column for the cost and one for each output.
         integrality: One bool, or one for each coordinate. Those end as whole numbers, though the
             objective is run between whole values on the way.
+        inputs: Estimates that the objective reads, whose error the intervals must include: the
+            result of `calibrate`, or a pair of tensors and their covariance.
         batch: The count of independent parts for which the objective returns a column each. The
             cost is their mean.
         compile: Whether to record the objective once and run it from the tape, where it can be.
@@ -108,14 +114,21 @@ def optimize(
     refuse_wrong_tail(estimator, maximize, coordinates.region.limits)
     is_whole = as_integrality(integrality, coordinates.region)
     has_estimator, is_logged = given is not None, log_dir is not None
-    options = Options(budget, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
-    compilation = Compilation(objective, coordinates.params, estimator, batch, budget, compile)
+    fitted = as_inputs(inputs, coordinates.params)
+    own = budget - (fitted.reserve(budget, least_calls(fitted, coordinates)) if fitted else 0)
+    options = Options(own, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
+    tensors = fitted.tensors if fitted else []
+    compilation = Compilation(
+        objective, coordinates.params, estimator, batch, own, compile, tensors
+    )
     model = Model(objective, estimator, batch, coordinates, compilation, optimizer.stream)
     run = Run(model, optimizer, options)
+    job = RunWithInputs(run, model, fitted, budget) if fitted else run
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
-    try:
-        return run_job(run, "replication", **looping, checkpoint=checkpoint, spans_ranks=True)
-    finally:
-        with uninterrupted():
-            if optimizer.search:
-                coordinates.write(run.point())
+    with fitted.held(objective, batch) if fitted else nullcontext():
+        try:
+            return run_job(job, "replication", **looping, checkpoint=checkpoint, spans_ranks=True)
+        finally:
+            with uninterrupted():
+                if optimizer.search:
+                    coordinates.write(run.point())

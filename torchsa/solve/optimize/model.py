@@ -43,11 +43,16 @@ class Model:
         self.compilation, self._batch, self._stand_in = compilation, batch, estimator
         self.seed = seed
 
-    def gauge(self, *path: int | str) -> Gauge:
-        """On the streams of that path."""
+    def gauge(self, *path: int | str, as_searched: bool = False) -> Gauge:
+        """On the streams of that path, with the estimator or whatever stands in for it."""
         params, constraints = self._coordinates.params, self._coordinates.constraints()
         gauge = Gauge(
-            self._objective, self.estimator, params, self.seed(*path), constraints, self._batch
+            self._objective,
+            self._stand_in if as_searched else self.estimator,
+            params,
+            self.seed(*path),
+            constraints,
+            self._batch,
         )
         gauge.tape, gauge.over_ranks = self.compilation.tape, self.over_ranks
         return gauge

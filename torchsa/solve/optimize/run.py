@@ -65,6 +65,7 @@ class Run(Checkpointed):
 
     Attributes:
         problem: The arguments that a checkpoint must share.
+        sign: What makes the objective a cost to minimise.
         steps: Those that the loop has taken.
         looked: The work when the tolerance was last looked at.
         has_looked_around: Whether this search has been broken off for a contest.
@@ -95,9 +96,9 @@ class Run(Checkpointed):
             "integrality": np.flatnonzero(options.is_whole).tolist(),
             "batch": options.batch,
         }
-        self._sign = -1 if optimizer.defaults["maximize"] else 1
+        self.sign = -1 if optimizer.defaults["maximize"] else 1
         names = Names(labels(optimizer), coordinates.shapes)
-        self._report = Report(names, region, options.level, self._sign, options.tolerance)
+        self._report = Report(names, region, options.level, self.sign, options.tolerance)
         self.history: Rows = []
         self.steps, self.looked, self.has_looked_around = 0, 0, False
         self.hearing: tuple[int, bool, int] | None = None
@@ -124,7 +125,7 @@ class Run(Checkpointed):
 
     def advance(self, bar: Any) -> None:
         before = self.spent
-        self._compile()
+        self.compile()
         self.schedule.most_rows = self._model.compilation.most_rows(MOST_ROWS)
         if self._trial is None:
             self._search_on()
@@ -137,7 +138,7 @@ class Run(Checkpointed):
             record(self.history, self.spent, self._result)
         bar.update(self.spent - before)
 
-    def _compile(self) -> None:
+    def compile(self) -> None:
         """Once in each process. A resumed run has paid for it already."""
         if self._has_begun:
             return
@@ -162,7 +163,7 @@ class Run(Checkpointed):
         elif self.done:
             costs = figures.costs(figures.measured(result), limits)
         else:
-            bands = self._recent.bands(result.x, search.metric, self._sign, result.level)
+            bands = self._recent.bands(result.x, search.metric, self.sign, result.level)
             costs = figures.costs(bands, limits)
         prices = figures.finite({"prices": list(result.get("prices", ()))})
         return costs | prices | figures.coordinates(result, search.point)
@@ -264,7 +265,7 @@ class Run(Checkpointed):
         calls = [call for request in trial.requests for call in self._calls(request)]
         values = self._model.values(calls)
         values = values.reshape(len(trial.requests), -1, values.shape[1]).mean(1)
-        values[:, 0] *= self._sign
+        values[:, 0] *= self.sign
         with uninterrupted():
             trial.tell(values)
             self.log = trial.log

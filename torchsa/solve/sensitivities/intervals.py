@@ -19,6 +19,12 @@ class Figure(NamedTuple):
     def widened(self, reach: np.ndarray | float) -> "Figure":
         return self._replace(low=self.low - reach, high=self.high + reach)
 
+    def with_error(self, error: np.ndarray, level: float) -> "Figure":
+        """Beside another, which is independent of its own."""
+        reach = student_quantile(level, np.inf) * error
+        below, above = (np.hypot(end - self.mean, reach) for end in (self.low, self.high))
+        return Figure(self.mean, np.hypot(self.error, error), self.mean - below, self.mean + above)
+
 
 class Series:
     """Calls that estimate one figure, and for a difference, how some change with its width.

@@ -22,6 +22,8 @@ class Derivatives(Tabular):
         value: The objective's mean.
         gradient: For each parameter, a tensor of its shape.
         hessian: A matrix over all coordinates, flattened in order, or `None` for `order=1`.
+        input_share: With `inputs`, the part of the value's variance that they make.
+        sensitivity: With `inputs`, the value's slope by each of their entries.
         level: The chance that an interval covers its figure.
         nfev: The replications that were run.
         names: Each parameter's name.
@@ -47,10 +49,17 @@ class Derivatives(Tabular):
     hessian: Tensor | None = None
     hessian_stderr: Tensor | None = None
     hessian_interval: Interval | None = None
+    input_share: Tensor | None = None
+    sensitivity: Tensor | None = None
 
     def _table(self) -> Table:
         rows = list(itertools.islice(self._rows(), _SHOWN_ROWS + 1))
         notes = [f"{self.message} It took {self.nfev:,} evaluations.".strip()]
+        if self.input_share is not None:
+            shares = ", ".join(f"{share:.0%}" for share in self.input_share.reshape(-1).tolist())
+            notes.append(
+                f"The errors include the inputs', which make {shares} of the value's variance."
+            )
         if len(rows) > _SHOWN_ROWS:
             notes.append(f"Only the first {_SHOWN_ROWS} figures are shown.")
         header = "", "estimate", "standard error", f"{100 * self.level:g}% interval"

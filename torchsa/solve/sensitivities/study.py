@@ -43,6 +43,8 @@ _CHECKED_CALLS = 4
 _TAPED_ROWS = 64
 # Shares of the budget: for the check's first looks, for all of it at most, and for finding widths.
 _CHECK_SHARE, _MOST_CHECK_SHARE, _WIDTH_SHARE = 0.035, 0.4, 0.05
+# Replays may be so much dearer than in the call that priced them.
+_DEARER = 1.25
 # One difference in so many is taken again at another width, which shows its bias.
 _STRETCHED = 4
 # A gradient may be off by so many roundings, and its sum over the rows by as many for each root.
@@ -72,6 +74,7 @@ class Study:
         self.ruling: Ruling | None = None
         self.switched = ""
         self._widths: np.ndarray | None = None
+        self._steps = np.zeros(0)  # The Hessian's widths.
         self._rows = self._pooled = self._dearest = self._calls = 0
         self._price, self._has_draws, self._rounding = 1.0, False, gauge.precision().max()
 
@@ -129,6 +132,22 @@ class Study:
         widths = smoothing_share(self._pooled, is_even=False) * steps / RESPONSE
         reaches = chance * jumps.sum(1), chance * ratio(jumps, widths)
         return found | {name: found[name].widened(by) for name, by in zip(named, reaches)}
+
+    def once_more(self, work: float) -> np.ndarray:
+        """The figures from about so many replications, which are the same at every such call.
+
+        It has a row for each output, with its value, its gradient and its Hessian end to end.
+        """
+        gauge, parts = self._gauge, []
+        rows = work / (_DEARER * self._points * self._price)
+        calls = math.ceil(rows / gauge.most_rows)
+        for call in range(calls):
+            stream, size = ("again", call), gauge.granted(rows / calls)
+            found = self._measure(stream, size, True, self._point, may_check=False)
+            hessian = [self._hessian(stream, size)] if self._points > 1 else []
+            figures = found.values, found.gradients, *hessian
+            parts.append(np.hstack([each.reshape(len(found.values), -1) for each in figures]))
+        return np.mean(parts, 0)
 
     def _try(self, slopes: bool) -> None:
         """A first call. An objective that can take only one row gets one in each call."""
@@ -223,28 +242,29 @@ class Study:
             widths = widths_at(
                 gauge, self._point, self._width_rows(self._price), self._pooled, True
             )
-        # A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
-        pooled = math.ceil(self._pooled ** (2 / 3))
         gauge.refuse_stale(self._point, gauge.feasible(self._point + widths))
         grain = _ROUNDINGS * (self._rounding + np.finfo(float).eps * math.sqrt(self._rows))
         rounding = grain * np.abs(self.gradients.calls.mean)[..., None] / widths
         series.rounding = np.maximum(rounding, rounding.swapaxes(1, 2))
 
+        self._steps = widths
+
         def hessian(stretch: float) -> np.ndarray:
-            columns = []
-            for place, move in enumerate(np.diag(stretch * widths)):
-                ends = [gauge.feasible(self._point + sign * move) for sign in (1, -1)]
-                stream = "hessian", series.calls.count
-                upper, lower = (
-                    self._measure(stream, self._rows, True, at, pooled=pooled) for at in ends
-                )
-                columns.append((upper.gradients - lower.gradients) / (ends[0] - ends[1])[place])
-            matrix = np.stack(columns, axis=-1)
-            return (matrix + matrix.swapaxes(1, 2)) / 2
+            return self._hessian(("hessian", series.calls.count), self._rows, stretch)
 
         while series.calls.count < _LEAST_CALLS or self._affords(2 * size, self._budget, series):
             self._stretch(series, found := hessian(1), hessian)
             series.calls.add(found)
+
+    def _hessian(self, stream: object, rows: int, stretch: float = 1) -> np.ndarray:
+        # A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
+        pooled, columns = math.ceil(self._pooled ** (2 / 3)), []
+        for place, move in enumerate(np.diag(stretch * self._steps)):
+            ends = [self._gauge.feasible(self._point + sign * move) for sign in (1, -1)]
+            upper, lower = (self._measure(stream, rows, True, at, pooled=pooled) for at in ends)
+            columns.append((upper.gradients - lower.gradients) / (ends[0] - ends[1])[place])
+        matrix = np.stack(columns, axis=-1)
+        return (matrix + matrix.swapaxes(1, 2)) / 2
 
     def _affords(self, calls: int, limit: float, series: Series | None = None) -> bool:
         """Whether so many more calls stay within `limit`, even if they are a little dearer."""

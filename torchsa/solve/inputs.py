@@ -1,0 +1,173 @@
+"""Estimates that an objective reads, and how a figure responds to their error.
+
+    Var F ≈ Σₖ ((F(φ + h rₖ) - F(φ - h rₖ)) / 2h)²,   Σₖ rₖrₖᵀ = Cov φ
+
+This is the delta method with differences as wide as the error itself, on shared random numbers. So
+an input needs no gradient of its own, and may set a discrete law or a threshold.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsa.core.arrays import as_array, as_covariance
+from torchsa.core.interrupts import uninterrupted
+from torchsa.core.parameters import named_trainable
+from torchsa.core.statistics import ratio
+from torchsa.estimators.auto import Auto
+from torchsa.estimators.call import Objective
+from torchsa.estimators.guards.staleness import StaleGraph
+from torchsa.inference.gauge import Gauge
+
+# The share of a budget that is kept for them, in calls that have at least so many rows.
+_SHARE, _LEAST_ROWS = 0.15, 8
+# A correlation matrix has no direction with less variance than this.
+_NO_VARIANCE = 1e-12
+# At this h, the difference of a cubic is its mean slope under a normal error.
+_WIDTH = math.sqrt(3)
+# A move of this share of their error shows whether the objective follows them.
+_SMALL = 0.01
+
+
+class Inputs:
+    """Checked tensors with their covariance.
+
+    Attributes:
+        moves: A column for each rₖ.
+        calls: The measurements that `responses` takes, with one to spare.
+    """
+
+    def __init__(self, names: list[str], tensors: list[Tensor], cov: np.ndarray) -> None:
+        self.names, self.tensors, self._errors = names, tensors, np.sqrt(cov.diagonal())
+        scale = ratio(1.0, self._errors)
+        values, vectors = np.linalg.eigh(cov * np.outer(scale, scale))
+        values, vectors = values[values > _NO_VARIANCE], vectors[:, values > _NO_VARIANCE]
+        self._inverse = (vectors / np.sqrt(values)).T * scale
+        self.moves, self.calls = self._errors[:, None] * vectors * values**0.5, 2 * len(values) + 1
+
+    def reserve(self, budget: int, calls: int) -> int:
+        """The replications to keep for so many calls."""
+        if _SHARE * budget < _LEAST_ROWS * calls:
+            raise ValueError(
+                f"Invalid budget={budget:,} for inputs with {len(self.moves)} entries. Use at "
+                f"least {math.ceil(_LEAST_ROWS * calls / _SHARE):,}."
+            )
+        return int(_SHARE * budget)
+
+    @contextmanager
+    def held(self, objective: Objective, batch: int | None) -> Iterator[None]:
+        """In the block they are constants, whose draws and jumps cost no replays."""
+        self._refuse_stale(objective, batch)
+        try:
+            for tensor in self.tensors:
+                tensor.requires_grad_(False)
+            yield
+        finally:
+            for tensor in self.tensors:
+                tensor.requires_grad_(True)
+
+    def responses(self, measure: Callable[[], np.ndarray]) -> np.ndarray:
+        """Its change for each of the `moves`, in a last dimension. It must repeat its numbers."""
+        if not self.moves.size:
+            return np.zeros((*measure().shape, 0))
+        found = np.stack([self._response(move, measure) for move in self.moves.T], -1)
+        if not found.any():
+            raise ValueError(
+                f"Invalid inputs {self.names}, on which the objective does not depend. Read those "
+                "very tensors inside it, and not copies of their values."
+            )
+        return found
+
+    def slopes(self, responses: np.ndarray) -> np.ndarray:
+        """By each entry of the inputs. It is NaN for one that has no error."""
+        return np.where(self._errors > 0, responses @ self._inverse, np.nan)
+
+    def _response(self, move: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
+        upper, lower = (self._beside(sign * _WIDTH * move, measure) for sign in (1, -1))
+        if upper is not None and lower is not None:
+            return (upper - lower) / (2 * _WIDTH)
+        for sign, side in ((1, upper), (-1, lower)):
+            if side is not None:
+                return sign * (side - measure()) / _WIDTH
+        raise ValueError(
+            "Invalid inputs: the objective fails on both sides of them, within two standard "
+            "errors. Check their covariance, or fit them in a form that has no bounds."
+        )
+
+    def _beside(self, move: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray | None:
+        originals = [tensor.detach().clone() for tensor in self.tensors]
+        parts = torch.from_numpy(move).split([tensor.numel() for tensor in self.tensors])
+        try:
+            for tensor, part in zip(self.tensors, parts):
+                tensor.data.add_(part.view(tensor.shape).to(tensor))
+            found = measure()
+        except ValueError:  # As from a law that refuses its parameter.
+            return None
+        finally:
+            with uninterrupted():
+                for tensor, original in zip(self.tensors, originals):
+                    tensor.data.copy_(original)
+        return found if np.isfinite(found).all() else None
+
+    def _refuse_stale(self, objective: Objective, batch: int | None) -> None:
+        gauge = Gauge(objective, Auto(seed=0), self.tensors, 0, batch=batch)
+        point = gauge.point()
+        try:
+            gauge.refuse_stale(point, point + _SMALL * self._errors)
+        except StaleGraph as error:
+            raise StaleGraph(
+                f"Invalid inputs {self.names}: the objective uses a tensor that was computed from "
+                "them beforehand, and so cannot follow their error. Compute it inside."
+            ) from error
+        except Exception:  # It is for the run's own estimator to meet any other fault, or not.
+            return
+
+
+def as_inputs(inputs: Any, params: list[Tensor]) -> Inputs | None:
+    if inputs is None:
+        return None
+    if isinstance(inputs, Mapping) and "p_value" in inputs:
+        if not inputs["params"]:
+            raise TypeError(
+                "Invalid inputs, the fit of a model that is not in torch. Put its estimates in "
+                "tensors that the objective reads, and pass (tensors, fit.cov)."
+            )
+        inputs = inputs["params"], inputs["cov"]
+    if not (isinstance(inputs, tuple | list) and len(inputs) == 2):
+        raise TypeError(
+            f"Invalid inputs={inputs!r:.200}. Pass the result of calibrate, or a pair of tensors "
+            "and their covariance."
+        )
+    names, tensors = _tensors(inputs[0])
+    if any(tensor is param for tensor in tensors for param in params):
+        raise ValueError(
+            f"Invalid inputs {names}, of which one is in params too. Inputs are estimates, and "
+            "params are what to choose or to differentiate by."
+        )
+    cov = np.atleast_1d(as_array("inputs' covariance", inputs[1], finite=False))
+    cov, size = np.diag(cov) if cov.ndim == 1 else cov, sum(t.numel() for t in tensors)
+    if cov.shape != (size, size):
+        raise ValueError(
+            f"Invalid inputs, with a covariance of shape {cov.shape} for {size} entries. Give a "
+            "row and a column for each entry of the tensors, in order, or a variance for each."
+        )
+    if not np.isfinite(cov).all():
+        owner = np.repeat(names, [t.numel() for t in tensors])[np.isfinite(cov.diagonal()).argmin()]
+        raise ValueError(
+            f"Invalid inputs, in whose covariance {str(owner)!r} is not finite. Mend the fit "
+            "first, as its message says."
+        )
+    return Inputs(names, tensors, as_covariance("inputs' covariance", cov))
+
+
+def _tensors(given: Any) -> tuple[list[str], list[Tensor]]:
+    try:
+        names, tensors = named_trainable(given.items() if isinstance(given, Mapping) else given)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("params", "inputs", 1)) from None
+    return [name.replace("params[", "inputs[") for name in names], tensors

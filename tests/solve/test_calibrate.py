@@ -82,7 +82,20 @@ def test_a_logit_with_a_bare_comparison_matches_statsmodels():
     np.testing.assert_allclose(fit.stderr, theirs.bse, rtol=0.15)
 
 
-def test_a_hidden_jump_goes_on_with_differences():
+def test_a_wrong_gradient_gives_way_to_differences():
+    mean = torch.tensor(1.0, requires_grad=True)
+
+    class Halved(torch.autograd.Function):
+        forward, backward = staticmethod(lambda _, x: x * 1), staticmethod(lambda _, g: g / 2)
+
+    def unit(sim):
+        return Halved.apply(mean) + sim.sample(Normal(0.0, 2.0), (sim.n,))
+
+    fit = fitted(unit, [mean], SAMPLE[:, None], budget=40_000)
+    assert fit.differenced and fit.stderr[0] == pytest.approx(2 / 200**0.5, rel=0.05)
+
+
+def test_a_discrete_law_needs_no_smoothing():
     rate = torch.tensor(1.0, requires_grad=True)
 
     def unit(sim):

@@ -30,8 +30,9 @@ _SHARE, _LEAST_ROWS = 0.15, 8
 _NO_VARIANCE = 1e-12
 # At this h, the difference of a cubic is its mean slope under a normal error.
 _WIDTH = math.sqrt(3)
-# A move of this share of their error shows whether the objective follows them.
-_SMALL = 0.01
+# A move of this share of their error shows whether the objective follows them, and one of so many
+# errors whether it reads them at all.
+_SMALL, _FAR = 0.01, 100.0
 
 
 class Inputs:
@@ -62,7 +63,7 @@ class Inputs:
     @contextmanager
     def held(self, objective: Objective, batch: int | None) -> Iterator[None]:
         """In the block they are constants, whose draws and jumps cost no replays."""
-        self._refuse_stale(objective, batch)
+        self._check_use(objective, batch)
         try:
             for tensor in self.tensors:
                 tensor.requires_grad_(False)
@@ -75,13 +76,7 @@ class Inputs:
         """Its change for each of the `moves`, in a last dimension. It must repeat its numbers."""
         if not self.moves.size:
             return np.zeros((*measure().shape, 0))
-        found = np.stack([self._response(move, measure) for move in self.moves.T], -1)
-        if not found.any():
-            raise ValueError(
-                f"Invalid inputs {self.names}, on which the objective does not depend. Read those "
-                "very tensors inside it, and not copies of their values."
-            )
-        return found
+        return np.stack([self._response(move, measure) for move in self.moves.T], -1)
 
     def slopes(self, responses: np.ndarray) -> np.ndarray:
         """By each entry of the inputs. It is NaN for one that has no error."""
@@ -114,11 +109,13 @@ class Inputs:
                     tensor.data.copy_(original)
         return found if np.isfinite(found).all() else None
 
-    def _refuse_stale(self, objective: Objective, batch: int | None) -> None:
+    def _check_use(self, objective: Objective, batch: int | None) -> None:
         gauge = Gauge(objective, Auto(seed=0), self.tensors, 0, batch=batch)
         point = gauge.point()
         try:
             gauge.refuse_stale(point, point + _SMALL * self._errors)
+            ends = [point + far * self._errors for far in (0, _FAR)]
+            here, there = (gauge.measure(end, "use", _LEAST_ROWS).costs for end in ends)
         except StaleGraph as error:
             raise StaleGraph(
                 f"Invalid inputs {self.names}: the objective uses a tensor that was computed from "
@@ -126,6 +123,11 @@ class Inputs:
             ) from error
         except Exception:  # It is for the run's own estimator to meet any other fault, or not.
             return
+        if not any(gauge.is_used) and self._errors.any() and np.array_equal(here, there):
+            raise ValueError(
+                f"Invalid inputs {self.names}, on which the objective does not depend. Read those "
+                "very tensors inside it, and not copies of their values."
+            )
 
 
 def as_inputs(inputs: Any, params: list[Tensor]) -> Inputs | None:

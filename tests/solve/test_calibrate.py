@@ -230,3 +230,36 @@ def test_it_prints_plots_and_logs_users_text_as_text(tmp_path):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         fitted(**options)
+
+
+@pytest.mark.parametrize("budget", [3200, 20_000])
+def test_many_parameters_in_wild_units_are_right_or_have_no_interval(budget):
+    import statsmodels.api as sm
+
+    rng, units = np.random.default_rng(3), np.logspace(-2, 3, 19)
+    inputs = sm.add_constant((rng.normal(size=(300, 19)) + 1) * units)
+    counts = rng.poisson(np.exp(inputs @ np.append(1, 0.15 * rng.normal(size=19) / units)))
+    theirs = sm.Poisson(counts, inputs).fit(disp=0)
+
+    def model(x, rng):
+        return rng.poisson(np.exp(inputs @ x)) @ inputs
+
+    fit = fitted(model, np.zeros(20), counts @ inputs, budget=budget)
+    assert fit.success == (budget > 10_000) and (fit.stderr > 0.85 * theirs.bse).all()
+    assert (np.abs(fit.x - theirs.params) < fit.stderr / 2).all()
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-13])
+def test_a_start_of_the_wrong_order_does_no_harm(start):
+    slope = torch.tensor(start, requires_grad=True)
+
+    def unit(sim):
+        return sim.sample(Normal((slope * 1e6).exp(), 2.0), (sim.n,))
+
+    fit = fitted(unit, [slope], SAMPLE[:, None], budget=20_000)
+    assert fit.success and fit.x[0] == pytest.approx(np.log(BEST[0]) / 1e6, rel=0.01)
+
+
+def test_a_model_of_other_units_than_the_rows_is_no_success():
+    fit = fitted(lambda x, rng: rng.normal(x, 2, 200).mean(), 1, SAMPLE[:, None])
+    assert not fit.success and "Simulate one row" in fit.message

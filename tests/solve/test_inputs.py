@@ -139,3 +139,34 @@ def test_bad_inputs_are_named():
         with pytest.raises((TypeError, ValueError), match=message):
             sa.optimize(cost, [stock], budget=10_000, inputs=inputs, seed=0)
         assert stock.item() == 1
+
+
+def test_small_coordinates_beside_large_ones_get_their_whole_slope():
+    level, reserves = tensors(8.0, [5000.0] * 3)
+
+    def cost(sim):
+        losses = sim.sample(Normal(level + torch.tensor([0, 0.7, 1.6]), 0.9), (sim.n,)).exp()
+        return (0.1 * reserves + (losses - reserves).relu()).sum(1)
+
+    options = {"budget": 300_000, "inputs": (level, [0.05**2]), "seed": 0}
+    result = sa.optimize(cost, {"reserves": reserves}, **options)
+    np.testing.assert_allclose(result.sensitivity[:, 0], result.x, rtol=0.06)
+
+
+def test_a_fit_that_failed_has_moved_or_is_half_read_is_named():
+    mean, spread, stock = tensors(1.0, 1.0, 0.0)
+
+    def moments(sim):
+        values = sim.sample(Normal(mean, spread), (sim.n, 50))
+        return values.mean(1), values.std(1), values.median(1).values
+
+    fit = sa.calibrate(moments, {"mean": mean, "spread": spread}, [3, 1, 2], budget=3000, seed=0)
+
+    def cost(sim):
+        return (stock - sim.sample(Normal(mean, 1.0), (sim.n,))) ** 2
+
+    message = sa.optimize(cost, [stock], budget=10_000, inputs=fit, seed=0).message
+    assert "a fit that failed" in message and "does not read ['spread']" in message
+    mean.data += 1
+    with pytest.raises(ValueError, match="'mean' is now"):
+        sa.optimize(cost, [stock], budget=10_000, inputs=fit)

@@ -1,11 +1,11 @@
 """The ways in which a user may name parameters: tensors, (name, tensor) pairs or modules."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-Params = Iterable[Tensor | tuple[str, Tensor]] | Tensor | nn.Module
+Params = Iterable[Tensor | tuple[str, Tensor]] | Mapping[str, Tensor] | Tensor | nn.Module
 Sources = list[Tensor | nn.Module]
 
 
@@ -28,6 +28,7 @@ def named_trainable(params: Params) -> tuple[list[str], list[Tensor]]:
 
 def _with_names(params: Params) -> list[tuple[str | None, Any]]:
     entries: Any = [params] if isinstance(params, Tensor | nn.Module) else params
+    entries = entries.items() if isinstance(entries, Mapping) else entries
     return [entry if _is_named(entry) else (None, entry) for entry in entries]
 
 

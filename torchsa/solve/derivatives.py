@@ -109,6 +109,7 @@ def derivatives(
             if not (fields := _fields(study, gauge, level, fitted, responses)):
                 return None
             message = " ".join(filter(None, [ending, _checked(study, gauge)]))
+            message += fitted.caveats if fitted else ""
             fields |= compilation.fields() | {"differenced": bool(study.switched)}
             return Derivatives(level, gauge.spent, names, message, **fields)
 
@@ -116,7 +117,7 @@ def derivatives(
             study.run()
             if fitted:
                 work = (budget - gauge.spent) / fitted.calls
-                responses = fitted.responses(lambda: study.once_more(work))
+                responses = fitted.responses(lambda _: study.once_more(work))
         except KeyboardInterrupt:
             if kept := result("The run was interrupted, and these are the figures so far."):
                 return kept

@@ -24,6 +24,9 @@ from torchsa.estimators.call import Objective
 from torchsa.estimators.guards.staleness import StaleGraph
 from torchsa.inference.gauge import Gauge
 
+# It is told how much of each move has been made.
+Measure = Callable[[np.ndarray], np.ndarray]
+
 # The share of a budget that is kept for them, in calls that have at least so many rows.
 _SHARE, _LEAST_ROWS = 0.15, 8
 # A correlation matrix has no direction with less variance than this.
@@ -40,10 +43,14 @@ class Inputs:
 
     Attributes:
         moves: A column for each rₖ.
+        caveats: Sentences for the result's message, each after a space.
         calls: The measurements that `responses` takes, with one to spare.
     """
 
-    def __init__(self, names: list[str], tensors: list[Tensor], cov: np.ndarray) -> None:
+    def __init__(
+        self, names: list[str], tensors: list[Tensor], cov: np.ndarray, caveats: str
+    ) -> None:
+        self.caveats = caveats
         self.names, self.tensors, self._errors = names, tensors, np.sqrt(cov.diagonal())
         scale = ratio(1.0, self._errors)
         values, vectors = np.linalg.eigh(cov * np.outer(scale, scale))
@@ -72,35 +79,37 @@ class Inputs:
             for tensor in self.tensors:
                 tensor.requires_grad_(True)
 
-    def responses(self, measure: Callable[[], np.ndarray]) -> np.ndarray:
+    def responses(self, measure: Measure) -> np.ndarray:
         """Its change for each of the `moves`, in a last dimension. It must repeat its numbers."""
         if not self.moves.size:
-            return np.zeros((*measure().shape, 0))
-        return np.stack([self._response(move, measure) for move in self.moves.T], -1)
+            return np.zeros((*measure(np.zeros(0)).shape, 0))
+        return np.stack([self._response(row, measure) for row in np.eye(self.moves.shape[1])], -1)
 
     def slopes(self, responses: np.ndarray) -> np.ndarray:
         """By each entry of the inputs. It is NaN for one that has no error."""
         return np.where(self._errors > 0, responses @ self._inverse, np.nan)
 
-    def _response(self, move: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray:
-        upper, lower = (self._beside(sign * _WIDTH * move, measure) for sign in (1, -1))
+    def _response(self, amounts: np.ndarray, measure: Measure) -> np.ndarray:
+        upper, lower = (self._beside(sign * _WIDTH * amounts, measure) for sign in (1, -1))
         if upper is not None and lower is not None:
             return (upper - lower) / (2 * _WIDTH)
         for sign, side in ((1, upper), (-1, lower)):
             if side is not None:
-                return sign * (side - measure()) / _WIDTH
+                return sign * (side - measure(0 * amounts)) / _WIDTH
         raise ValueError(
             "Invalid inputs: the objective fails on both sides of them, within two standard "
             "errors. Check their covariance, or fit them in a form that has no bounds."
         )
 
-    def _beside(self, move: np.ndarray, measure: Callable[[], np.ndarray]) -> np.ndarray | None:
+    def _beside(self, amounts: np.ndarray, measure: Measure) -> np.ndarray | None:
         originals = [tensor.detach().clone() for tensor in self.tensors]
-        parts = torch.from_numpy(move).split([tensor.numel() for tensor in self.tensors])
+        parts = torch.from_numpy(self.moves @ amounts).split(
+            [tensor.numel() for tensor in self.tensors]
+        )
         try:
             for tensor, part in zip(self.tensors, parts):
                 tensor.data.add_(part.view(tensor.shape).to(tensor))
-            found = measure()
+            found = measure(amounts)
         except ValueError:  # As from a law that refuses its parameter.
             return None
         finally:
@@ -114,8 +123,11 @@ class Inputs:
         point = gauge.point()
         try:
             gauge.refuse_stale(point, point + _SMALL * self._errors)
-            ends = [point + far * self._errors for far in (0, _FAR)]
-            here, there = (gauge.measure(end, "use", _LEAST_ROWS).costs for end in ends)
+            owners = np.repeat(range(len(self.tensors)), [t.numel() for t in self.tensors])
+            ends = [
+                point + _FAR * self._errors * (owners == at) for at in range(-1, len(self.names))
+            ]
+            here, *there = (gauge.attempt(end, "use", _LEAST_ROWS) for end in ends)
         except StaleGraph as error:
             raise StaleGraph(
                 f"Invalid inputs {self.names}: the objective uses a tensor that was computed from "
@@ -123,7 +135,15 @@ class Inputs:
             ) from error
         except Exception:  # It is for the run's own estimator to meet any other fault, or not.
             return
-        if not any(gauge.is_used) and self._errors.any() and np.array_equal(here, there):
+        unread = [
+            name
+            for name, is_used, end, found in zip(self.names, gauge.is_used, ends[1:], there)
+            if here and found and not is_used and (end != point).any()
+            if np.array_equal(here.costs, found.costs)
+        ]
+        if unread and unread != self.names:
+            self.caveats += f" The objective does not read {unread}, so their error is left out."
+        elif unread:
             raise ValueError(
                 f"Invalid inputs {self.names}, on which the objective does not depend. Read those "
                 "very tensors inside it, and not copies of their values."
@@ -133,13 +153,10 @@ class Inputs:
 def as_inputs(inputs: Any, params: list[Tensor]) -> Inputs | None:
     if inputs is None:
         return None
-    if isinstance(inputs, Mapping) and "p_value" in inputs:
-        if not inputs["params"]:
-            raise TypeError(
-                "Invalid inputs, the fit of a model that is not in torch. Put its estimates in "
-                "tensors that the objective reads, and pass (tensors, fit.cov)."
-            )
-        inputs = inputs["params"], inputs["cov"]
+    fit, caveats = inputs if isinstance(inputs, Mapping) and "p_value" in inputs else None, ""
+    if fit:
+        inputs = _tensors_of_fit(fit), fit["cov"]
+        caveats = "" if fit["success"] else f" It rests on a fit that failed: {fit['message']}"
     if not (isinstance(inputs, tuple | list) and len(inputs) == 2):
         raise TypeError(
             f"Invalid inputs={inputs!r:.200}. Pass the result of calibrate, or a pair of tensors "
@@ -164,12 +181,28 @@ def as_inputs(inputs: Any, params: list[Tensor]) -> Inputs | None:
             f"Invalid inputs, in whose covariance {str(owner)!r} is not finite. Mend the fit "
             "first, as its message says."
         )
-    return Inputs(names, tensors, as_covariance("inputs' covariance", cov))
+    return Inputs(names, tensors, as_covariance("inputs' covariance", cov), caveats)
+
+
+def _tensors_of_fit(fit: Mapping[str, Any]) -> dict[str, Tensor]:
+    if not (tensors := fit["params"]):
+        raise TypeError(
+            "Invalid inputs, the fit of a model that is not in torch. Put its estimates in tensors "
+            "that the objective reads, and pass (tensors, fit.cov)."
+        )
+    now = np.concatenate([as_array(*each, finite=False).ravel() for each in tensors.items()])
+    if (has_moved := now != fit["x"]).any():
+        at = has_moved.argmax()
+        raise ValueError(
+            f"Invalid inputs, whose {fit['names'][at]!r} is now {now[at]:g}, but was fitted as "
+            f"{fit['x'][at]:g}. Put that back, or pass (tensors, fit.cov) if you mean it."
+        )
+    return tensors
 
 
 def _tensors(given: Any) -> tuple[list[str], list[Tensor]]:
     try:
-        names, tensors = named_trainable(given.items() if isinstance(given, Mapping) else given)
+        names, tensors = named_trainable(given)
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("params", "inputs", 1)) from None
     return [name.replace("params[", "inputs[") for name in names], tensors

@@ -112,4 +112,9 @@ def with_digits(value: float, interval: Any) -> tuple[str, str]:
         return f"{value:.6g}", "none is valid"
     ratio = abs(value) / (high - low) if high > low else 1e4
     digits = min(max(math.floor(math.log10(ratio or 1)), 0) + 3, 12)
-    return f"{value:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
+    return rounded(value, digits), f"{rounded(low, digits)} to {rounded(high, digits)}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """To so many digits, and with no exponent below a million."""
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"

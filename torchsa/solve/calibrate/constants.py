@@ -12,6 +12,9 @@ GROWTH, CREEP, CLEAR = 2.0, 1.1, 400.0
 # A mean has so many replications, and so many more for each statistic, so that its covariance has
 # an inverse. Slopes come in so many groups, whose scatter is their error.
 LEAST_ROWS, ROWS_EACH, GROUPS = 12, 2, 4
+# A round has about so many replications for each unit of the data's kurtosis, and a trial the second
+# number, so that they meet the rarest event that a statistic counts.
+RARE_WORK, RARE_TRIAL = 40, 3
 # Slopes get the first share of a round until they are known to within the third, then the second.
 SLOPE_SHARE, LATE_SLOPE_SHARE, SLOPE_ERROR = 0.6, 0.1, 0.03
 
@@ -30,8 +33,8 @@ ROUNDINGS, REPEATED = 16, (1e-10, 1e-3)
 # A smaller share of anything is none.
 TINY = 1e-10
 # The statistics are flat in a direction in which their slope is under so many of its errors. A
-# parameter takes part in it if that would multiply its error by the second number.
-FLAT, INVOLVED = 2.5, 4.0
+# parameter takes part in it, or clearly does, if that slope would multiply its error by these.
+FLAT, INVOLVED, OWNER = 2.5, 3.0, 5.0
 # The slopes' Gram matrix, scaled to a unit diagonal, is known no better than this.
 GRAM_ROUNDING = 1e-12
 
@@ -50,11 +53,15 @@ SHORT = 0.003
 # A parameter near 0 counts as being as large as a move of so many errors.
 UNIT_ERRORS = 10.0
 
-# A first probe moves a parameter by this share. Later ones grow by at most the factor, and to at
-# most so many times the parameter's size.
-FIRST_PROBE, PROBE_GROWTH, LONGEST_PROBE = 0.1, 4.0, 1e6
+# A parameter's size changes by the factor, at most so many times, until a first probe moves the
+# statistics by an amount within this range, in deviations of a replication.
+SIZE_FACTOR, SIZE_TRIALS, FELT = 10.0, 10, (0.003, 10.0)
+# A first probe moves a parameter by this share. Later ones grow and shrink by at most these
+# factors, and to at most so many times the parameter's size.
+FIRST_PROBE, PROBE_GROWTH, PROBE_SHRINKING, LONGEST_PROBE = 0.1, 4.0, 30.0, 1e4
 # A probe moves the statistics by one to three errors, as far as an interval must be straight, or by
-# so many times its own noise. That is never more than so many deviations of a replication.
+# so many times its own noise. That stays within so many deviations of a replication, or the
+# radius of the estimate's own ellipsoid.
 PROBE_ERRORS, PROBE_SIGNAL, PROBE_DEVIATIONS = (1.0, 3.0), 6.0, 1.5
 # Far from the data, it moves them by this share of the way.
 PROBE_SHARE = 0.3
@@ -67,6 +74,12 @@ BEND, BEND_BIAS = 0.25, 0.05
 LOST, RESTARTS_END, RETURN = 1e-4, 0.5, 0.8
 # Such a start lies about so many units off, and must settle in so many rounds.
 RESTART_SPREAD, RESTART_ROUNDS = 2.0, 12
+
+# A gradient is compared with differences once the search has settled, or by this share of the budget.
+# It is wrong if they differ by so many errors and by this share, and noisy at this ratio of variances.
+CHECK_BY, WRONG_ERRORS, WRONG_SHARE, NOISIER = 0.2, 3.0, 0.1, 10.0
+# A table is not of the units that a model simulates if their variances differ by this factor.
+UNLIKE = 5.0
 
 # A point is defined if this share of its replications are finite.
 DEFINED = 0.03

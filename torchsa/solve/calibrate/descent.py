@@ -9,7 +9,8 @@ from torchsa.core.costs import SimulationError
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.observed import Observed
 from torchsa.solve.calibrate.pool import Bends, Pool, Round
-from torchsa.solve.calibrate.probes import probe
+from torchsa.solve.calibrate.probes import Probes, probe
+from torchsa.solve.calibrate.sizes import sizes_at
 from torchsa.solve.calibrate.sources import OutOfBudget, Source, TorchModel
 from torchsa.solve.calibrate.steps import Steps, Stride
 from torchsa.solve.domain import Domain
@@ -19,6 +20,7 @@ class Progress(NamedTuple):
     """Where the steps from one start have come to, as plain data.
 
     Attributes:
+        sizes: The parameters', once the first round has found them.
         axes, bends: The next probes, and what the last ones showed.
         work, slope_share: The replications of the next round, and the slopes' share of them.
         radius: The trust region's.
@@ -33,8 +35,9 @@ class Progress(NamedTuple):
     """
 
     point: np.ndarray
-    axes: np.ndarray
-    tail: np.ndarray
+    sizes: np.ndarray = np.zeros(0)
+    axes: np.ndarray = np.zeros(0)
+    tail: np.ndarray = np.zeros(0)
     bends: tuple[np.ndarray, ...] | None = None
     work: float = 0.0
     slope_share: float = c.SLOPE_SHARE
@@ -60,11 +63,6 @@ class Descent(NamedTuple):
     observed: Observed
     domain: Domain
 
-    def begun(self, point: np.ndarray) -> Progress:
-        sizes = np.where(point == 0, self.domain.scale(), np.abs(point))
-        tail = np.zeros((0, self.observed.size))
-        return Progress(self.source.rounded(point), np.diag(c.FIRST_PROBE * sizes), tail)
-
     def pool(self, now: Progress) -> Pool:
         rounds = [Round(*each) for each in now.rounds]
         bends = Bends(*now.bends) if now.bends else None
@@ -75,21 +73,19 @@ class Descent(NamedTuple):
     def work(self, now: Progress) -> float:
         """That of the next round."""
         budget, least = self.source.budget, least_work(len(now.point), self.observed.size)
-        wanted = np.clip(now.work, c.FIRST_SHARE * budget, c.MOST_SHARE * budget)
-        return max(min(float(wanted), c.MOST_WORK), least)
+        wanted = max(now.work, c.FIRST_SHARE * budget, c.RARE_WORK * self.observed.kurtosis)
+        return max(min(wanted, c.MOST_SHARE * budget, c.MOST_WORK), least)
 
     def round(self, now: Progress, work: float, stream: int, by_gradient: bool) -> Progress:
         source, point, share = self.source, now.point, now.slope_share
-        now = now if now.rounds else now._replace(failing=self._failing(point, stream))
+        now = now if now.rounds else self._begun(point, stream)
         least = (c.LEAST_ROWS + c.ROWS_EACH * self.observed.size) / (1 - now.failing)
         count, probes = int(max(work * (1 - share), least)), None
         # The slopes come first, so that the mean can take whatever they leave of a last round.
         if by_gradient and isinstance(source, TorchModel):
             slopes = source.gradients(point, (stream, "slopes"), share * work)
         else:
-            fewest = c.GROUPS if not now.failing else c.LEAST_ROWS / (1 - now.failing)
-            each = int(max(share * work / (2 * len(point) + 1), fewest))
-            probes = probe(source, self.domain, point, now.axes, (stream, "slopes"), each)
+            probes = self._probed(now, now.axes, stream, share * work)
             slopes = probes.jacobians, probes.rows
         count = max(min(count, source.budget - source.spent - 2 * c.LEAST_ROWS), int(least))
         rows = self._finite(source.runs([point], (stream, "mean"), count, False)[0], point)
@@ -102,26 +98,49 @@ class Descent(NamedTuple):
             failing=1 - len(rows) / max(count, len(rows)),
         )
         pool = self.pool(now)
-        now = now._replace(axes=probes.next_axes(pool) if probes else now.axes, work=work)
+        now = now._replace(
+            axes=probes.next_axes(pool, np.maximum(now.sizes, np.abs(point)))
+            if probes
+            else now.axes,
+            work=work,
+        )
         return self._stepped(now, pool, (stream, "trial"), count)
 
+    def checked(self, now: Progress, stream: int) -> tuple[Progress, str]:
+        """With probes to start from, and why they should replace a gradient, if they should."""
+        assert isinstance(source := self.source, TorchModel)
+        source.check_tape(now.point)
+        pool, work = self.pool(now), c.SLOPE_SHARE * c.MOST_SHARE * source.budget
+        aim = np.clip(c.BEND * pool.deviation, *c.PROBE_ERRORS)
+        # A prior of a parameter's own size bounds the probes where the statistics are flat.
+        sizes = c.FIRST_PROBE * c.PROBE_GROWTH * np.maximum(now.sizes, np.abs(now.point))
+        _, values, turn = np.linalg.svd(pool.slopes * sizes / aim)
+        values = np.pad(values, (0, len(sizes) - len(values)))
+        axes = sizes[:, None] * turn.T / np.hypot(values, 1)
+        theirs = source.price * sum(len(each[4]) * each[5] for each in now.rounds)
+        return now._replace(axes=axes), self._probed(now, axes, -stream, work).judge(
+            pool, work, theirs
+        )
+
+    def _probed(self, now: Progress, axes: np.ndarray, stream: int, work: float) -> Probes:
+        fewest = c.LEAST_ROWS / (1 - now.failing) if now.failing else c.GROUPS
+        each = int(max(work / (2 * len(now.point) + 1), fewest))
+        return probe(self.source, self.domain, now.point, axes, (stream, "slopes"), each)
+
     def _stepped(self, now: Progress, pool: Pool, stream: Any, count: int) -> Progress:
-        steps, (noise, data) = Steps(pool, now.point, self.domain), pool.noise()
+        steps, (noise, data) = Steps(pool, now.point, now.sizes, self.domain), pool.noise()
         promise, size = steps.promise(), max(pool.moves.shape[1], 1)
-        is_lost = promise <= c.NOISY * noise + c.NEGLIGIBLE * data / size
+        is_lost = promise <= c.NOISY * noise + c.NEGLIGIBLE * data
         is_stalled, stride = promise <= c.STALLED * pool.misfit, Stride(now.point, now.radius)
 
         def taken(steps: Steps, radius: float, share: float) -> Stride:
-            return steps.take(
-                self.source,
-                radius,
-                stream,
-                int(max(share * count, c.LEAST_ROWS / (1 - now.failing))),
-            )
+            rare = min(c.RARE_TRIAL * self.observed.kurtosis, count / 2)
+            rows = max(share * count, rare, c.LEAST_ROWS / (1 - now.failing))
+            return steps.take(self.source, radius, stream, int(rows))
 
         with suppress(OutOfBudget):
             if pool.faint.size and pool.is_missed:
-                bold = Steps(pool, now.point, self.domain, bold=True)
+                bold = Steps(pool, now.point, now.sizes, self.domain, bold=True)
                 stride = taken(bold, max(now.radius, 1), c.TRIAL_SHARE)
             if stride.point is now.point:
                 stride = taken(steps, now.radius, c.LATE_TRIAL_SHARE if is_lost else c.TRIAL_SHARE)
@@ -129,7 +148,6 @@ class Descent(NamedTuple):
                 is_lost = is_stalled = False
         growth = c.GROWTH if is_lost else c.CREEP if promise < c.CLEAR * noise else 1 / c.GROWTH
         has_arrived = is_stalled or promise <= c.NOISY * (min(noise, size) + data)
-        is_known = len(pool.doubts) == len(now.point) and pool.doubts.max() < c.SLOPE_ERROR**2
         return now._replace(
             **stride._asdict(),
             # With no slope in sight, it is still the approach that must find one.
@@ -139,16 +157,20 @@ class Descent(NamedTuple):
             age=now.age + 1,
             is_stalled=bool(is_stalled),
             work=growth * now.work,
-            slope_share=c.LATE_SLOPE_SHARE if is_known and is_lost else c.SLOPE_SHARE,
+            slope_share=c.LATE_SLOPE_SHARE if pool.is_sharp and is_lost else c.SLOPE_SHARE,
         )
 
-    def _failing(self, point: np.ndarray, stream: int) -> float:
-        """The share of a start's replications that are not finite. An error there is the user's."""
-        for count in c.LEAST_ROWS * c.GROUPS ** np.arange(3):
-            rows = self.source.runs([point], (stream, "start"), int(count), False)[0]
+    def _begun(self, point: np.ndarray, stream: int) -> Progress:
+        """An error at a start is the user's to see."""
+        for tried in c.LEAST_ROWS * c.GROUPS ** np.arange(3):
+            rows = self.source.runs([point], (stream, "start"), int(tried), False)[0]
             if np.isfinite(rows).all(1).sum() >= c.LEAST_ROWS / 2:
                 break
-        return 1 - len(self._finite(rows, point)) / len(rows)
+        failing = 1 - len(self._finite(rows, point)) / len(rows)
+        rare = min(self.observed.kurtosis, c.FIRST_SHARE * self.source.budget / len(point))
+        count = int(max(c.LEAST_ROWS / (1 - failing) if failing else c.GROUPS, rare))
+        sizes = sizes_at(*self, point, (stream, "sizes"), count)
+        return Progress(point, sizes, np.diag(c.FIRST_PROBE * sizes), rows[:0], failing=failing)
 
     def _finite(self, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The data's statistics exist, so they are compared with replications in which they do."""

@@ -116,7 +116,11 @@ def calibrate(
         source = TorchModel(model, tensors, domain, compile, *shared)
     else:
         source = Function(Simulator(model, variables.given), check_executor(executor), *shared)
-    job = Calibrating(Descent(source, data, domain), Report(variables, data, level, tensors), seed)
+    job = Calibrating(
+        Descent(source, data, domain),
+        Report(variables, data, level, dict(zip(start, tensors)) if tensors else {}),
+        seed,
+    )
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     try:
         return run_job(job, "replication", **looping, checkpoint=checkpoint)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchsa.core.arrays import as_array, as_covariance
+from torchsa.core.statistics import ratio
 from torchsa.solve.calibrate.constants import MOST_STATISTICS
 from torchsa.solve.labels import Labels, match
 
@@ -17,6 +18,7 @@ class Observed:
         mean: The statistics.
         units: The independent units behind them, of which a replication simulates one.
         variance: Each statistic's among those units, or 0.
+        kurtosis: The largest of theirs, or 0.
         cov: That of `mean`, if the user gave it.
     """
 
@@ -45,6 +47,7 @@ class Observed:
                 "Drop that column, here and in the model."
             )
         self.mean, self.variance = rows.mean(0), rows.var(0)
+        self.kurtosis = float((ratio((rows - self.mean) ** 2, self.variance) ** 2).mean(0).max())
         self.cov = None if cov is None else self._checked(cov)
         self._orders: dict[Any, Any] = {}
 
@@ -99,8 +102,9 @@ def _labels_of(value: Any) -> Labels | None:
 
 
 def _table(observed: Any) -> np.ndarray:
-    if isinstance(observed, Mapping):
-        parts = [as_array(f"observed[{k!r}]", v, finite=False) for k, v in observed.items()]
+    if isinstance(observed, Mapping) or hasattr(observed, "columns"):
+        columns = observed.items() if hasattr(observed, "items") else observed.to_dict().items()
+        parts = [_numbers(f"observed[{key!r}]", column) for key, column in columns]
         if len({part.shape for part in parts}) > 1:
             raise ValueError(
                 f"Invalid observed, whose entries have the shapes {[p.shape for p in parts]}. Give "
@@ -108,12 +112,16 @@ def _table(observed: Any) -> np.ndarray:
             )
         table = np.array(parts).T
     else:
-        has_gaps = hasattr(observed, "isna") and np.any(observed.isna())  # pandas' NA is no float.
-        numbers = observed.to_numpy(float, na_value=np.nan) if has_gaps else observed
-        table = as_array("observed", numbers, finite=False)
+        table = _numbers("observed", observed)
     if table.ndim > 2 or not table.size:
         raise ValueError(
             f"Invalid observed of shape {table.shape}. Give the m statistics of one data set, or "
             "an (n, m) table with a row for each unit."
         )
     return table
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    if hasattr(values, "isna") and np.any(values.isna()):  # pandas' NA is no float.
+        values = values.to_numpy(object, na_value=np.nan)
+    return as_array(name, values, finite=False)

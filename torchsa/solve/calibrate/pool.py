@@ -53,6 +53,7 @@ class Pool:
         moves: A column for each direction that the statistics pin down, which moves them by one.
         flat: The other directions, each as long as a move of about one error by their noise.
         faint: Those of them that show some slope, as long as `moves`.
+        scatter: Each group's part in the slopes' error.
         unexplained: The misfit, in errors, along what the model holds constant.
     """
 
@@ -92,6 +93,16 @@ class Pool:
         return self.misfit > count + c.FLAT * math.sqrt(2 * count)
 
     @property
+    def is_sharp(self) -> bool:
+        """Whether the slopes are known well enough in every direction."""
+        return not self.flat.size and self.doubts.max() < c.SLOPE_ERROR**2
+
+    @property
+    def spread(self) -> float:
+        """A replication's variance over that of a row of the data, for the typical statistic."""
+        return float(np.median(ratio(self._cov.diagonal(), self._observed.variance)))
+
+    @property
     def deviation(self) -> float:
         """One replication's, in errors."""
         return math.sqrt(max(self._traced(self._cov).mean(), 1))
@@ -100,7 +111,7 @@ class Pool:
         """The mean square of a step, in errors: from the simulation, and from the data."""
         basis = self.slopes @ self.moves
         left = self.residual - basis @ (basis.T @ self.residual)
-        pulls = np.einsum("gmp,m->gp", self._scatter, left) @ self.moves
+        pulls = np.einsum("gmp,m->gp", self.scatter, left) @ self.moves
         own = (pulls**2).sum() + basis.shape[1] * (left @ left) / self._freedom
         simulated, data = (self._traced(cov, basis).sum() for cov in (self._simulated, self._data))
         return float(simulated + own), float(data)
@@ -120,9 +131,13 @@ class Pool:
         return self._freedom - len(self.residual) + self.moves.shape[1]
 
     def is_identified(self) -> np.ndarray:
-        """Each parameter, even if the flat directions were as steep as their noise allows."""
-        along, across = (np.linalg.norm(part, axis=1) for part in (self.flat, self.moves))
-        return along <= c.INVOLVED * across
+        """Whether each parameter has no part in the flat directions, beyond what their noise lends.
+
+        That can be told only if each of them clearly belongs to some parameter.
+        """
+        across = np.linalg.norm(self.moves, axis=1)
+        has_owners = (np.abs(self.flat) > c.OWNER * across[:, None]).any(0).all()
+        return has_owners & (np.linalg.norm(self.flat, axis=1) <= c.INVOLVED * across)
 
     def test(self, is_free: np.ndarray, tail: np.ndarray) -> tuple[float, int, float]:
         """The misfit that the free parameters cannot remove, its degrees of freedom and p-value.
@@ -176,9 +191,9 @@ class Pool:
         from scipy.linalg import eigh  # Slow to import.
 
         weights = self._weights / math.sqrt(1 - self._weights @ self._weights)
-        self._scatter = weights[:, None, None] * (self.whitening @ self._groups - self.slopes)
+        self.scatter = weights[:, None, None] * (self.whitening @ self._groups - self.slopes)
         gram = self.slopes.T @ self.slopes
-        both = gram + np.einsum("gmp,gmq->pq", self._scatter, self._scatter)
+        both = gram + np.einsum("gmp,gmq->pq", self.scatter, self.scatter)
         if bends is not None:
             biases = c.BEND_BIAS * np.linalg.norm(self.whitening @ bends.sizes, axis=0)
             both += (bends.inverse.T * biases**2) @ bends.inverse

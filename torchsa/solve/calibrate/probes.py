@@ -35,17 +35,33 @@ class Probes(NamedTuple):
         sizes = self.even.mean(0) + rounding[:, None] / c.BEND_BIAS
         return Bends(sizes, np.linalg.inv(self.axes))
 
-    def next_axes(self, pool: Pool) -> np.ndarray:
+    def next_axes(self, pool: Pool, sizes: np.ndarray) -> np.ndarray:
         (odd, odd_noise), (even, even_noise) = (_gram(pool.whitening @ p) for p in self[1:3])
         deviation, size = pool.deviation, len(odd)
         usual = np.clip(c.BEND * deviation, *c.PROBE_ERRORS)
         clear = c.PROBE_SIGNAL * np.sqrt(odd_noise.trace() / size)
         aim = max(
-            usual, min(clear, c.PROBE_DEVIATIONS * deviation), c.PROBE_SHARE * pool.misfit**0.5
+            usual,
+            min(clear, max(c.PROBE_DEVIATIONS * deviation, size**0.5)),
+            c.PROBE_SHARE * pool.misfit**0.5,
         )
         bends = (even - c.NOISY * even_noise).diagonal().clip(0) / c.BEND**2
         values, vectors = np.linalg.eigh((odd - odd_noise + np.diag(bends)) / aim**2)
-        return self.axes @ (vectors * values.clip(c.PROBE_GROWTH**-2) ** -0.5) @ vectors.T
+        factors = values.clip(c.PROBE_GROWTH**-2, c.PROBE_SHRINKING**2) ** -0.5
+        axes = self.axes @ (vectors * factors) @ vectors.T
+        return axes / np.maximum((np.abs(axes) / (c.LONGEST_PROBE * sizes[:, None])).max(0), 1)
+
+    def judge(self, pool: Pool, work: float, theirs: float) -> str:
+        """Why these, from `work`, should replace the pool's gradient, from `theirs`, if they do."""
+        ours, noise = (part.diagonal() for part in _gram(pool.whitening @ self.odd))
+        gaps = ((pool.whitening @ self.odd.mean(0) - pool.slopes @ self.axes) ** 2).sum(0)
+        other = ((pool.scatter @ self.axes) ** 2).sum((0, 1))
+        bends = ((pool.whitening @ self.even.mean(0)) ** 2).sum(0)
+        if (gaps > c.WRONG_ERRORS**2 * (noise + other) + c.WRONG_SHARE**2 * ours + bends).any():
+            return "It went on with differences, since they did not confirm Auto's gradient."
+        if other.sum() * theirs > c.NOISIER * noise.sum() * work and not pool.is_sharp:
+            return "It went on with differences, which are far less noisy here than Auto."
+        return ""
 
 
 def probe(
@@ -89,8 +105,7 @@ def _within(domain: Domain, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Near a bound a probe may move a parameter as far as it would alone, about a centre inside."""
     alone = 1 / np.linalg.norm(np.linalg.inv(axes), axis=0)
     room = np.maximum(c.TO_BOUND * domain.room(point), alone)
-    largest = c.LONGEST_PROBE * np.maximum(np.abs(point), domain.scale())
-    room = np.minimum(room, np.minimum((domain.high - domain.low) / 4, largest))
+    room = np.minimum(room, (domain.high - domain.low) / 4)
     return axes / np.maximum(ratio(np.abs(axes), room[:, None]).max(0), 1)
 
 

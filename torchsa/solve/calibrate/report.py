@@ -20,7 +20,7 @@ class Report:
     """`params` are the tensors of a torch model, whose results stay flat."""
 
     def __init__(
-        self, variables: Variables, observed: Observed, level: float, params: list[Tensor]
+        self, variables: Variables, observed: Observed, level: float, params: dict[str, Tensor]
     ) -> None:
         self._variables, self._observed, self._level = variables, observed, level
         self.names, self._params = variables.names, params
@@ -94,31 +94,45 @@ class Report:
                 "or raise the budget."
             )
         faults, is_rejected = [], result.p_value < c.REJECTED
+        gaps = np.abs(ratio(result.simulated - result.observed, result.statistics_stderr))
+        worst = f"It misses {result.statistics[gaps.argmax()]!r} most."
+        is_tabled = self._observed.units > c.LEAST_ROWS and self._observed.cov is None
+        if is_tabled and now.is_near and not 1 / c.UNLIKE < pool.spread < c.UNLIKE:
+            faults.append(
+                f"A replication has {pool.spread:.2g} times the variance of a row of the data, so "
+                "the errors cannot be trusted. Simulate one row in each, or pass cov=."
+            )
         if not (now.is_settled or (is_rejected and now.is_stalled)):
-            cure = " It is far from the data, so the model may also be wrong." * is_rejected
-            return f"The fit was still moving. Raise the budget, or start nearer.{cure}"
+            far = f" {worst} The model or the data may also be wrong." * is_rejected
+            return " ".join(
+                [*faults, f"The fit was still moving. Raise the budget, or start nearer.{far}"]
+            )
         if is_rejected:
-            gaps = np.abs(ratio(result.simulated - result.observed, result.statistics_stderr))
             faults.append(
                 f"The model cannot reproduce the data (p = {result.p_value:.2g}), and this is its "
-                f"best fit so far. It misses {result.statistics[gaps.argmax()]!r} most. "
-                f"Change the model{', widen the bounds' * bool(result.at_bound.any())}, or try "
-                "another start."
+                f"best fit so far. {worst} Change the model"
+                f"{', widen the bounds' * bool(result.at_bound.any())}, or try another start."
             )
         loose = [name for name, error in zip(self.names, result.stderr) if error == math.inf]
         if loose and now.is_settled:
             more = f" and {len(loose) - _LISTED} more" * (len(loose) > _LISTED)
             faults.append(
                 f"The statistics do not pin down {', '.join(map(repr, loose[:_LISTED]))}{more}. "
-                "Add statistics that do, or hold a parameter fixed. If they do so only weakly, "
-                "raise the budget."
+                "Add statistics that do, or hold a parameter fixed. If their slopes may only be "
+                "lost in the noise, raise the budget."
             )
         return " ".join(faults)
 
     def _success(self, result: Any) -> str:
+        held = [name for name, is_held in zip(self.names, result.at_bound) if is_held]
+        found = f"Found a fit{f', with {held[:_LISTED]} on a bound' * bool(held)}."
+        if result.p_value > 1 - c.LOST and result.dof > 1 and self._observed.units == 1:
+            found += (
+                " It is closer than its noise allows: does a replication simulate all the data?"
+            )
         if (share := result.simulation_share.max()) < c.WORTH_MORE:
-            return "Found a fit. Its errors are the data's, so more budget would not narrow them."
+            return f"{found} Its errors are the data's, so more budget would not narrow them."
         return (
-            f"Found a fit. The simulation makes up to {share:.0%} of a variance, so more budget, "
-            "and not more data, would narrow its errors."
+            f"{found} The simulation makes up to {share:.0%} of a variance, so more budget, and not "
+            "more data, would narrow its errors."
         )

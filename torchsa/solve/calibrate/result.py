@@ -8,9 +8,11 @@ import numpy as np
 from torchsa.core.extras import require
 from torchsa.core.statistics import ratio, student_quantile
 from torchsa.core.tables import Table, as_text
-from torchsa.solve.result import Result, with_digits
+from torchsa.solve.result import Result, rounded, with_digits
 
 _SHOWN_ROWS = 30
+# In percent. An estimate near 0 would otherwise flatten the others' bars.
+_WIDEST = 150
 
 
 class Calibration(Result):
@@ -29,6 +31,7 @@ class Calibration(Result):
         shares = 100 * ratio(np.abs(ends - x[: counts[0]]), np.abs(x[: counts[0]]))
         shares = np.where(np.isfinite(ends), shares, np.nan)
         top.errorbar(np.zeros(counts[0]), range(counts[0]), xerr=shares, fmt="o", capsize=3)
+        top.set_xlim(np.clip(top.get_xlim(), -_WIDEST, _WIDEST))
         top.set_xlabel(f"{100 * self.level:g}% interval, in % of the estimate")
         _label(top, [f"{name} = {value:.4g}" for name, value in zip(self.names, x[: counts[0]])])
         reach = student_quantile(self.level, math.inf)
@@ -52,7 +55,7 @@ class Calibration(Result):
         rows = []
         for name, value, error, *ends, is_held in zip(self.names[:_SHOWN_ROWS], *columns):
             shown, interval = with_digits(value, ends)
-            rows.append((name, shown, f"{error:.2g}", interval, "on a bound" * bool(is_held)))
+            rows.append((name, shown, rounded(error, 2), interval, "on a bound" * bool(is_held)))
         header = "", "estimate", "standard error", f"{100 * self.level:g}% interval", ""
         hidden = len(self.names) - len(rows)
         return Table(header, rows, [f"And {hidden:,} more."] * bool(hidden))

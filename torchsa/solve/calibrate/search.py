@@ -29,12 +29,12 @@ class Calibrating(Checkpointed):
         ending: The budget that has run out, if one has.
         best: While other starts are tried, the best descent that has settled.
         switched: Why differences have taken over from a torch model's gradient, if they have.
-        checks: Those of that gradient so far.
+        is_checked: Whether that gradient has been compared with them.
         has_varied: Whether each statistic has ever shown noise.
     """
 
     checkpointed = (
-        *("problem", "ending", "steps", "history", "now", "best", "switched", "checks"),
+        *("problem", "ending", "steps", "history", "now", "best", "switched", "is_checked"),
         "has_varied",
     )
 
@@ -47,9 +47,9 @@ class Calibrating(Checkpointed):
             "observed": np.append(observed.mean, observed.units),
             "cov": np.zeros(0) if observed.cov is None else observed.cov,
         }
-        self.budget, self.ending, self.steps, self.checks = self._source.budget, 0, 0, 0
+        self.budget, self.ending, self.steps, self.is_checked = self._source.budget, 0, 0, False
         self.history: Rows = []
-        self.now, self.switched = descent.begun(domain.start), ""
+        self.now, self.switched = Progress(self._source.rounded(domain.start)), ""
         self.best: Progress | None = None
         self.has_varied = np.full(observed.size, observed.cov is not None)
 
@@ -82,20 +82,18 @@ class Calibrating(Checkpointed):
         is_over = self.done or (is_overdue and self.answer.is_settled and self.answer.is_stalled)
         if is_over and self.answer.rounds and not self.has_varied.all():
             name = self._descent.observed.names[self.has_varied.argmin()]
+            cure = "Drop it" if self.has_varied.any() else "Draw from rng or sim"
             raise ValueError(
                 f"Invalid model, in which {name!r} never varies in {self.spent:,} replications, so "
-                "it has no weight. Drop it, start where it varies, or give its variance in cov=."
+                f"it has no weight. {cure}, start where it varies, or give its variance in cov=."
             )
 
     def _round(self) -> dict[str, Any]:
-        descent, (switched, checks) = self._descent, self._vetted()
+        descent, (now, switched, is_checked) = self._descent, self._vetted()
         by_gradient = isinstance(self._source, TorchModel) and not switched
         work, left = descent.work(self.now), self.budget - self.spent
         if is_last := left < 2 * work:
             work = left * (1 - 2 * c.LATE_TRIAL_SHARE)
-        now = self.now._replace(
-            is_lost=self.now.is_lost and (switched == "" or bool(self.now.bends))
-        )
         try:
             now = descent.round(now, work, self.steps, by_gradient)
         except ValueError:
@@ -106,7 +104,7 @@ class Calibrating(Checkpointed):
         if by_gradient and not last.jacobians.any((0, 1)).all() and self.best is None:
             switched = _FLAT
         has_varied = self.has_varied | (last.cov.diagonal() > 0)
-        changes = {"switched": switched, "checks": checks, "has_varied": has_varied}
+        changes = {"switched": switched, "is_checked": is_checked, "has_varied": has_varied}
         return changes | self._with_other_starts(now) | {"ending": self.budget * is_last}
 
     def _with_other_starts(self, now: Progress) -> dict[str, Any]:
@@ -116,7 +114,7 @@ class Calibrating(Checkpointed):
         if best and not (now.is_near and self._is_better(now, best)):
             now = best
         if share < c.RESTARTS_END and self._p_value(now) < c.LOST:
-            return {"now": self._descent.begun(self._other_start(now.point)), "best": now}
+            return {"now": Progress(self._source.rounded(self._other_start(now))), "best": now}
         return {"now": now, "best": None}
 
     def _is_better(self, now: Progress, best: Progress) -> bool:
@@ -128,25 +126,29 @@ class Calibrating(Checkpointed):
     def _p_value(self, now: Progress) -> float:
         return self._descent.pool(now).test(self._descent.domain.room(now.point) > 0, now.tail)[2]
 
-    def _other_start(self, settled: np.ndarray) -> np.ndarray:
-        """Its unit is the size of the user's start, or the way that the fit has gone."""
+    def _other_start(self, now: Progress) -> np.ndarray:
+        """Its unit is a parameter's size, or the way that the fit has gone."""
         domain = self._descent.domain
         rng = np.random.default_rng(derive_seed(self._source.seed, "start", self.steps))
-        sizes = np.where(domain.start == 0, domain.scale(), np.abs(domain.start))
-        moves = np.maximum(sizes, np.abs(settled - domain.start)) * rng.normal(
-            0, c.RESTART_SPREAD, len(sizes)
+        moves = np.maximum(now.sizes, np.abs(now.point - domain.start)) * rng.normal(
+            0, c.RESTART_SPREAD, len(now.point)
         )
         # A move towards a bound is squeezed so that it never gets there.
         rooms = np.where(moves < 0, domain.start - domain.low, domain.high - domain.start)
         return domain.start + moves / (1 + np.abs(moves) / rooms.clip(np.finfo(float).eps))
 
-    def _vetted(self) -> tuple[str, int]:
-        """A torch model's gradient is checked at the start, and again near the answer."""
-        if isinstance(source := self._source, TorchModel):
-            source.begin(self.now.point, self._descent.domain.scale())
-            if not self.switched and self.checks <= self.now.is_settled:
-                return source.vetted(self.now.point, (self.steps, "check")), self.checks + 1
-        return self.switched, self.checks
+    def _vetted(self) -> tuple[Progress, str, bool]:
+        """A torch model's gradient is checked once. Differences start a pool of their own."""
+        now, source = self.now, self._source
+        if not isinstance(source, TorchModel):
+            return now, "", False
+        source.begin(now.point)
+        is_due = now.is_settled or (self.spent >= c.CHECK_BY * self.budget and bool(now.rounds))
+        switched, is_checked = self.switched, self.is_checked
+        if is_due and not (is_checked or switched):
+            (now, switched), is_checked = self._descent.checked(now, self.steps), True
+        is_new = bool(switched) and not now.bends
+        return now._replace(is_lost=now.is_lost and not is_new), switched, is_checked
 
     def _result(self) -> Any:
         answer = self.answer

@@ -19,16 +19,13 @@ from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import Auto
 from torchsa.inference.gauge import MOST_ROWS, Gauge
 from torchsa.inference.repeats import refuse_repeats
-from torchsa.inference.slope_check import FIRST_CALLS, SlopeCheck, first_gradients
+from torchsa.inference.slope_check import FIRST_CALLS
 from torchsa.running.jobs import Call
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.observed import Observed
-from torchsa.solve.checking import why_differenced
 from torchsa.solve.compiling import Compilation
 from torchsa.solve.domain import Domain
 
-# Shares of the budget for a check of the gradient: for its first looks, and for all of it at most.
-_CHECK_SHARE, _MOST_CHECK_SHARE = 0.015, 0.08
 # Replays may be so much dearer than they were in the last call.
 _DEARER = 1.5
 # So many calls of so many rows are kept in a checkpoint.
@@ -166,7 +163,7 @@ class TorchModel(Source):
         ]
         self.price, self._has_begun = 1.0, False
 
-    def begin(self, point: np.ndarray, units: np.ndarray) -> None:
+    def begin(self, point: np.ndarray) -> None:
         """Record the model and show it to the guards, once in each process."""
         if self._has_begun:
             return
@@ -178,7 +175,8 @@ class TorchModel(Source):
         ):
             raise self._observed.misfit(("sim.n", *shape), "a column for each")  # type: ignore[arg-type]
         refuse_repeats(gauge, first)
-        gauge.refuse_stale(point, gauge.feasible(point + c.SHORT * units))
+        nudge = np.maximum(c.TINY**0.5 * np.abs(point), c.TINY**3)
+        gauge.refuse_stale(*(gauge.feasible(point + sign * nudge) for sign in (1, -1)))
         self.update(compilation.begin(self.budget * c.MOST_SHARE / c.GROUPS**2, joins_steps=True))
         compilation.inspect(pairing := Pairing(self.seed, True, self.budget))
         self.update(pairing.evaluations)
@@ -205,20 +203,9 @@ class TorchModel(Source):
         self.price = (self.spent - before) / (c.GROUPS * rows)
         return np.array([each.gradients for each in found]), rows
 
-    def vetted(self, point: np.ndarray, stream: Any) -> str:
-        """Why differences should take over from the gradient there, or else an empty sentence."""
-        gauge, price = self._gauge, self.price
-        rows = gauge.granted(_CHECK_SHARE * self.budget / (2 * FIRST_CALLS * price))
-        most = min(_MOST_CHECK_SHARE * self.budget, (self.budget - self.spent) / 2)
-        if most < 2 * FIRST_CALLS * rows * price:
-            return ""
+    def check_tape(self, point: np.ndarray) -> None:
         self.write(point)
         self.update(self.compilation.check())
-        gauge.tape, gauge.seed = self.compilation.tape, derive_seed(self.seed, str(stream))
-        if not (gradients := first_gradients(gauge, point, rows)):
-            return ""
-        check = SlopeCheck(gauge, point, gradients, rows, price, joins_steps=True)
-        return why_differenced("Auto", check.ruling(_CHECK_SHARE * self.budget, most, True))
 
     def rounded(self, point: np.ndarray) -> np.ndarray:
         return self._gauge.feasible(point)

@@ -34,10 +34,12 @@ class Steps:
     A `bold` step also follows slopes that may be mere noise, so its gain must be beyond doubt.
     """
 
-    def __init__(self, pool: Pool, point: np.ndarray, domain: Domain, bold: bool = False) -> None:
+    def __init__(
+        self, pool: Pool, point: np.ndarray, sizes: np.ndarray, domain: Domain, bold: bool = False
+    ) -> None:
         self._pool, self._point, self._domain, self._is_bold = pool, point, domain, bold
         alone = ratio(1.0, np.linalg.norm(pool.slopes, axis=0))  # Each one's error by itself.
-        least = np.minimum(c.UNIT_ERRORS * np.where(alone > 0, alone, np.inf), domain.scale())
+        least = np.minimum(c.UNIT_ERRORS * np.where(alone > 0, alone, np.inf), sizes)
         self._units = np.maximum(np.abs(point), least)
         rooms = np.array([point - domain.low, domain.high - point])
         self._rooms = np.where(rooms > alone, c.TO_BOUND * rooms, rooms)

@@ -14,10 +14,11 @@ from torchsa.estimators.simulation import simulating_part
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
 from torchsa.solve.compiling import Compilation
 from torchsa.solve.inputs import as_inputs
-from torchsa.solve.optimize.inputs import RunWithInputs, least_calls
+from torchsa.solve.optimize.inputs import RunWithInputs
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import as_optimizer
 from torchsa.solve.optimize.run import Options, Run
+from torchsa.solve.optimize.shifts import least_calls
 from torchsa.solve.optimize.tails import refuse_wrong_tail
 from torchsa.solve.optimize.whole import as_integrality
 
@@ -63,7 +64,7 @@ def optimize(
 
     Args:
         objective: A function of `sim` that returns a cost for each replication.
-        params: Tensors, `(name, tensor)` pairs, group dicts or a module, a network included.
+        params: Tensors, a dict of them, `(name, tensor)` pairs, group dicts or a module.
         budget: The most replications to run, with the estimator's replays and guards.
         estimator: Any that takes an objective, or a risk wrapper. Its `replications` and `seed`
             are overruled. `None` is `Auto`.
@@ -115,7 +116,7 @@ def optimize(
     is_whole = as_integrality(integrality, coordinates.region)
     has_estimator, is_logged = given is not None, log_dir is not None
     fitted = as_inputs(inputs, coordinates.params)
-    own = budget - (fitted.reserve(budget, least_calls(fitted, coordinates)) if fitted else 0)
+    own = budget - (fitted.reserve(budget, least_calls(fitted, len(coordinates))) if fitted else 0)
     options = Options(own, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
     tensors = fitted.tensors if fitted else []
     compilation = Compilation(

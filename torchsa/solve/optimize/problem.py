@@ -1,6 +1,6 @@
 """`optimize`'s parameters, bounds and limits, as an optimizer that measures every output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,8 @@ def as_optimizer(
 ) -> LimitedNewton:
     if isinstance(params, nn.Module):
         params = params.named_parameters()
+    if isinstance(params, Mapping) and all(isinstance(v, Tensor) for v in params.values()):
+        params = list(params.items())
     params = [params] if isinstance(params, Tensor) else params
     optimizer = LimitedNewton(params, constraint=constraint, **options)
     count = len(optimizer.coordinates())

@@ -77,7 +77,8 @@ def main():
     for name in JOBS:
         for with_inputs, count in ((True, DATA_SETS), (False, DATA_SETS // 10)):
             found = in_parallel(run, [(name, seed, with_inputs) for seed in range(count)])
-            shares = (f"{share:.1%}" for share in np.mean(found, 0))
+            held = np.mean([row[:2] for row in found if row[2]], 0)
+            shares = (f"{share:.1%}" for share in (*held, np.mean(found, 0)[2]))
             rows.append([name, "With inputs=" if with_inputs else "Without", count, *shares])
     header = ["", "", "Data sets", "Optimum held", "Least cost held", "Finite intervals"]
     print_table("95% intervals", header, rows)

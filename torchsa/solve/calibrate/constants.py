@@ -63,6 +63,8 @@ FIRST_PROBE, PROBE_GROWTH, PROBE_SHRINKING, LONGEST_PROBE = 0.1, 4.0, 30.0, 1e4
 # so many times its own noise. That stays within so many deviations of a replication, or the
 # radius of the estimate's own ellipsoid.
 PROBE_ERRORS, PROBE_SIGNAL, PROBE_DEVIATIONS = (1.0, 3.0), 6.0, 1.5
+# It spans at least so many roundings of the parameters.
+PROBE_ROUNDINGS = 1000
 # Far from the data, it moves them by this share of the way.
 PROBE_SHARE = 0.3
 # Its two sides may differ by this share of that. The second share of the difference is taken as the

@@ -71,6 +71,7 @@ def probe(
     size, groups = len(point), min(count, _MOST_GROUPS)
     count, axes = count - count % groups, _within(domain, point, axes)
     for _ in range(2 * c.TRIALS):
+        axes = _beyond_rounding(axes, point, source.precision)
         reach = np.abs(axes).max(1) / c.TO_BOUND
         centre = source.rounded(point.clip(domain.low + reach, domain.high - reach))
         ends = np.array([source.rounded(centre + move) for move in (*axes.T, *-axes.T)])
@@ -107,6 +108,13 @@ def _within(domain: Domain, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
     room = np.maximum(c.TO_BOUND * domain.room(point), alone)
     room = np.minimum(room, (domain.high - domain.low) / 4)
     return axes / np.maximum(ratio(np.abs(axes), room[:, None]).max(0), 1)
+
+
+def _beyond_rounding(axes: np.ndarray, point: np.ndarray, precision: float) -> np.ndarray:
+    """No combination of them may be so short that rounding the parameters would undo it."""
+    grains = c.PROBE_ROUNDINGS * precision * np.maximum(np.abs(point), np.abs(axes).max(1))[:, None]
+    left, lengths, right = np.linalg.svd(axes / grains)
+    return axes if lengths.min() >= 1 else grains * (left * lengths.clip(1)) @ right
 
 
 def _gram(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

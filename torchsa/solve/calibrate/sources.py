@@ -40,7 +40,7 @@ class Source:
     """Equal streams share their random numbers.
 
     Attributes:
-        rounding: That of the statistics, as a share of them.
+        rounding, precision: Those of the statistics and of the parameters, as shares of them.
         bar: Shows the replications.
     """
 
@@ -49,6 +49,7 @@ class Source:
     def __init__(self, observed: Observed, budget: int, seed: int) -> None:
         self._observed, self.budget, self.seed = observed, budget, seed
         self.spent, self.rounding = 0, float(np.finfo(float).eps)
+        self.precision = self.rounding
         self.bar: Any = None
 
     def runs(
@@ -161,7 +162,7 @@ class TorchModel(Source):
             Box(low.view(param.shape), high.view(param.shape))
             for param, low, high in zip(params, *ends)
         ]
-        self.price, self._has_begun = 1.0, False
+        self.price, self._has_begun, self.precision = 1.0, False, float(gauge.precision().max())
 
     def begin(self, point: np.ndarray) -> None:
         """Record the model and show it to the guards, once in each process."""

@@ -8,7 +8,7 @@ BIN = $(call scripts,.venv)
 OLDEST_BIN = $(call scripts,.venv-oldest)
 PYTEST := -m pytest -q -n 2 --dist loadgroup
 
-.PHONY: demo quick test test-gpu test-oldest lint docs bench always
+.PHONY: demo quick test test-gpu test-oldest lint docs bench
 
 demo: .venv/examples.installed
 	$(BIN)/python recipes/demo.py
@@ -37,10 +37,9 @@ docs: .venv/docs.installed
 bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# Checked on every run. The file changes, and the packages follow, only if the venv is made again.
-# Unless PYTHON is given, a venv of any Python that is new enough is kept.
-.venv/pyvenv.cfg: always
-	@$(PYTHON) .ci/make_venv.py .venv $(if $(filter-out file,$(origin PYTHON)),--must-match)
+# To change the Python, delete the folder.
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
 
 # Only its file of prices is read, and its dependencies would clash with SimOpt's.
 .venv/prices.installed: .venv/pyvenv.cfg
@@ -51,8 +50,8 @@ bench: .venv/bench.installed .venv/prices.installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@
 
-.venv-oldest/pyvenv.cfg: always
-	@$(OLDEST_PYTHON) .ci/make_venv.py .venv-oldest --must-match
+.venv-oldest/pyvenv.cfg:
+	$(OLDEST_PYTHON) -m venv .venv-oldest
 
 # skfolio's dependencies would also raise SciPy and scikit-learn above their bounds.
 .venv-oldest/test.installed: pyproject.toml .ci/oldest_versions.py .venv-oldest/pyvenv.cfg

@@ -148,7 +148,7 @@ TIMED = "optimize: limit", "minimize: limit", "select: stock"
 
 def logged_bands(run, truth, seed):
     """For each logged point: the true cost and outputs, and the ends of their bands."""
-    with mock.patch("torchsa.core.run_log.open_log") as opened:
+    with mock.patch("torchsa.running.run_log.open_log") as opened:
         opened.return_value.has_failed = False
         run(seed=seed, progress=False, log_dir="unused")
     for call in opened.return_value.write.call_args_list[:-1]:

@@ -8,7 +8,7 @@ from torch.distributions import Gamma, Poisson
 
 import torchsa as sa
 from benchmarks.measure import median_seconds, print_table
-from torchsa.simulation.inversion import invert, uniform_levels
+from torchsa.simulation.draws.inversion import invert, uniform_levels
 
 PERTURBATION = 0.01
 # For each size of draw, the rounds and the calls in a round that time it.

@@ -9,8 +9,8 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchsa as sa
 from benchmarks.measure import in_fresh_process, median_seconds, peak_megabytes, print_table
-from torchsa.core import directions
 from torchsa.core.torch_internals import TorchDispatchMode
+from torchsa.feasible import directions
 
 RATE, PERTURBATION = 1e-6, 1e-3
 DTYPES = torch.float32, torch.bfloat16

@@ -1,7 +1,6 @@
 """Staff the three shifts of a call centre that is modelled in SimPy, in whole people.
 
-The plan has the least wages at which at most one caller in ten waits for over a minute. With
-`--priced` it has the least total of the wages and a price on waiting and on calls that are lost.
+The plan has the least wages at which at most one caller in ten waits for over a minute.
 """
 
 import argparse
@@ -14,7 +13,7 @@ import simpy
 
 CALLS_A_MINUTE = (0.6, 1.6, 1.0)
 SHIFT, TALK, PATIENCE, PROMISE = 120.0, 5.0, 6.0, 1.0  # minutes
-WAGE, WAITING, LOST_CALL = 40.0, 0.5, 8.0  # for a shift, a minute and a call
+WAGE = 40.0  # for a shift
 START = (15, 15, 15)
 
 
@@ -45,26 +44,12 @@ def wages_and_late(staffing, rng):
     return WAGE * staffing.sum(), late / (SHIFT * sum(CALLS_A_MINUTE))
 
 
-def shift(agents, rate, rng):
-    """The price of one shift's waiting and lost calls."""
-    outcomes = calls(agents, rate, rng)
-    return sum(WAITING * wait + LOST_CALL * (not answered) for wait, answered in outcomes)
-
-
-def day(staffing, rng):
-    """A day's wages and prices. A fractional level is the chance of one more agent."""
-    agents = np.floor(staffing + rng.random(len(staffing))).astype(int)
-    return WAGE * staffing.sum() + sum(map(shift, agents, CALLS_A_MINUTE, rng.spawn(len(staffing))))
-
-
 def main(argv=None):
     import torchsa as sa  # Imported here, since the workers import this file and need no torch.
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--budget", type=int, default=1000, help="the days to simulate")
-    parser.add_argument("--steps", type=int, help="sets the budget to four days for each")
     parser.add_argument("--late", type=float, default=0.1, help="the share that may wait too long")
-    parser.add_argument("--priced", action="store_true", help="price the waiting, with no limit")
     parser.add_argument("--workers", type=int, default=2, help="0 runs the model in this process")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/call_centre")
@@ -73,12 +58,12 @@ def main(argv=None):
     context, parallel = multiprocessing.get_context("spawn"), max(args.workers, 1)
     with ProcessPoolExecutor(args.workers, context) if args.workers else nullcontext() as pool:
         result = sa.minimize(
-            day if args.priced else wages_and_late,
+            wages_and_late,
             START,
-            budget=max(4 * args.steps, 40, 8 * parallel) if args.steps else args.budget,
+            budget=args.budget,
             bounds=(1, 30),
             integrality=True,
-            limits=None if args.priced else [(None, args.late)],
+            limits=[(None, args.late)],
             parallel=parallel,
             executor=pool,
             seed=args.seed,

@@ -14,7 +14,6 @@ import torchsa as sa
 CUSTOMERS = 100  # They arrive at a rate of 1 a minute, and the last one stands for them all.
 WAGES = torch.tensor([1.0, 2.0])  # for the capacity to serve one customer a minute
 LEVEL = 0.95
-REPLICATIONS_A_STEP = 256
 
 
 def last_wait(sim, capacities):
@@ -31,12 +30,7 @@ def last_wait(sim, capacities):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", type=float, default=4.0, help="minutes")
-    parser.add_argument(
-        "--steps",
-        type=int,
-        default=1500,
-        help=f"sets the budget to {REPLICATIONS_A_STEP} runs each",
-    )
+    parser.add_argument("--budget", type=int, default=400_000, help="replications for the search")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log-dir", default="runs/staffing_percentile")
     args = parser.parse_args(argv)
@@ -50,7 +44,7 @@ def main(argv=None):
     result = sa.optimize(
         wages_and_late,
         [("capacities", capacities)],
-        budget=REPLICATIONS_A_STEP * args.steps,
+        budget=args.budget,
         bounds=(1.2, 10),
         limits=[(None, 1 - LEVEL)],
         seed=args.seed,

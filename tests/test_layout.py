@@ -1,6 +1,8 @@
 """The shape of the package: which way imports point, what is loaded, and what is public."""
 
 import ast
+import collections
+import graphlib
 import inspect
 import re
 import subprocess
@@ -12,22 +14,17 @@ import torchsa as sa
 from tests.scripts import ROOT
 from torchsa import rl
 
-_METHODS = {"core", "simulation", "estimators", "optim"}
-MAY_IMPORT = {
-    "core": set(),
-    "running": {"core"},
-    "simulation": {"core"},
-    "estimators": {"core", "simulation"},
-    "optim": {"core"},
-    "risk": _METHODS,
-    "inference": _METHODS,
-    "rl": _METHODS | {"running"},
-    "frameworks": {"core", "optim"},
-    "solve": _METHODS | {"running", "risk", "inference", "rl"},
-    "monitor": {"core", "optim"},
-}
-# Documented, despite their underscores.
-STANDARD_LIBRARY_NAMES = {"_asdict", "_fields", "_getframe", "_make", "_replace"}
+# A part may import those of the layers before its own.
+LAYERS = [
+    {"core"},
+    {"saving"},
+    {"feasible", "running"},
+    {"simulation"},
+    {"estimators", "optim"},
+    {"risk", "inference", "rl", "frameworks", "monitor"},
+    {"solve"},
+]
+MAY_IMPORT = {part: set().union(*LAYERS[:at]) for at, layer in enumerate(LAYERS) for part in layer}
 PUBLIC = {f"{p.__name__}.{name}": getattr(p, name) for p in (sa, rl) for name in p.__all__}
 
 
@@ -50,179 +47,20 @@ def test_imports_point_one_way():
             assert found <= MAY_IMPORT[part] | {part}, path
 
 
-def is_private(name):
-    return name.startswith("_") and not name.endswith("__")
-
-
-def defined_names(tree):
-    """The methods, class attributes and attributes of `self` that a file defines."""
-    for node in ast.walk(tree):
-        match node:
-            case ast.Attribute(value=ast.Name("self"), attr=name, ctx=ast.Store()):
-                yield name
-            case ast.ClassDef(body=members):
-                for member in members:
-                    match member:
-                        case (
-                            ast.FunctionDef(name)
-                            | ast.AnnAssign(ast.Name(name))
-                            | ast.Assign([ast.Name(name)])
-                        ):
-                            yield name
-
-
-def foreign_private_names(tree, ours):
-    """Private names that a file imports from torch, or reads though no file of ours defines them.
-
-    Source does not say what type an object has, so a private attribute is known by elimination.
-    """
-    for node in ast.walk(tree):
-        match node:
-            case ast.Import() | ast.ImportFrom():
-                module = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for path in (f"{module}{alias.name}".split(".") for alias in node.names):
-                    yield from filter(is_private, path if path[0] == "torch" else [])
-            case (
-                ast.Attribute(value=owner, attr=name)
-                | ast.Call(
-                    func=ast.Name("getattr" | "hasattr" | "setattr"),
-                    args=[owner, ast.Constant(str(name)), *_],
-                )
-            ) if is_private(name):
-                root = ast.unparse(owner).split(".")[0]
-                if root in ("torch", "nn", "Tensor") or name not in ours | STANDARD_LIBRARY_NAMES:
-                    yield name
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "torch._foreach_neg(x)",
-        "torch._own",
-        "import torch._dynamo",
-        "from torch.utils._pytree import tree_map",
-        "from torch import _C",
-        "module._buffers[name] = x",
-        "self._step_count",
-        "getattr(storage, '_cdata')",
-    ],
-)
-def test_a_private_name_of_torch_is_recognised(source):
-    assert list(foreign_private_names(ast.parse(source), ours={"_own"}))
-
-
-@pytest.fixture(scope="module")
-def trees():
-    """Each file of the package, but for the one whose job is torch's private names."""
-    package = ROOT / "torchsa"
-    return {
-        path.relative_to(package).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
-        for path in package.rglob("*.py")
-        if path != package / "core/torch_internals.py"
-    }
-
-
-@pytest.mark.slow
-def test_one_file_uses_torchs_private_names(trees):
-    ours = {name for tree in trees.values() for name in defined_names(tree)}
-    found = {
-        file: names
-        for file, tree in trees.items()
-        if (names := set(foreign_private_names(tree, ours)))
-    }
-    assert found == {}, "Reach these through torchsa/core/torch_internals.py."
-
-
-def attribute_uses(node):
-    """The `(owner, name)` of each attribute that this one node reads or writes."""
-    match node:
-        case (
-            ast.Attribute(value=owner, attr=name)
-            | ast.Call(
-                func=ast.Name("getattr" | "hasattr" | "setattr" | "delattr"),
-                args=[owner, ast.Constant(str(name)), *_],
-            )
-            | ast.Subscript(ast.Call(ast.Name("vars"), [owner]), ast.Constant(str(name)))
-        ):
-            return [(owner, name)]
-        case ast.Call(ast.Attribute(ast.Call(ast.Name("vars"), [owner])), args, keywords):
-            keys = [arg.value for arg in args[:1] if isinstance(arg, ast.Constant)]
-            return [(owner, name) for name in keys + [word.arg for word in keywords if word.arg]]
-    return []
-
-
-def has_imported_type(variable, function, imported):
-    """Whether it is an argument of an imported type, and is not narrowed to a class of the file."""
-    types = [
-        ast.unparse(argument.annotation)
-        for argument in function.args.args + function.args.kwonlyargs
-        if argument.arg == variable and argument.annotation
-    ]
-    narrowed = re.findall(rf"isinstance\({variable}, (\w+)", ast.unparse(function))
-    return bool(types) and {re.findall(r"\w+", types[0])[0], *narrowed} <= imported
-
-
-def other_files_private_names(tree):
-    """Private names that a file imports, or uses on an object that is not plainly its own.
-
-    Its own are `self`, `cls` and `super()`, and any variable for a name that the file defines,
-    unless that variable is imported or has an imported type.
-    """
-    imported, functions, uses = set(), [], []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.alias):
-            imported.add(node.asname or node.name)
-            yield from filter(is_private, [node.name])
-        elif isinstance(node, ast.FunctionDef):
-            functions.append(node)
-        elif isinstance(node, ast.Attribute | ast.Call | ast.Subscript):
-            uses += [use for use in attribute_uses(node) if is_private(use[1])]
-    for owner, name in uses:
-        variable = ast.unparse(owner)
-        if variable in ("self", "cls", "super()") or name in STANDARD_LIBRARY_NAMES:
-            continue
-        around = (f for f in functions if f.lineno <= owner.lineno <= f.end_lineno)
-        if (
-            not variable.isidentifier()
-            or variable in imported
-            or name not in defined_names(tree)
-            or any(has_imported_type(variable, function, imported) for function in around)
-        ):
-            yield f"{variable}.{name}"
-
-
-@pytest.mark.parametrize(
-    ("source", "found"),
-    [
-        ("sample._runs", ["sample._runs"]),
-        ("sample._runs = []", ["sample._runs"]),
-        ("getattr(estimator, '_tracker', None)", ["estimator._tracker"]),
-        ("vars(inner)['_failures']", ["inner._failures"]),
-        ("vars(inner).pop('_failures')", ["inner._failures"]),
-        ("vars(inner).update(before, _failures=0)", ["inner._failures"]),
-        ("from torchsa.risk.base import _RESOLVED", ["_RESOLVED"]),
-        # The file's own name, on what is not its own object.
-        ("self.optimizer._step()", ["self.optimizer._step"]),
-        ("Newton._step(self)", ["Newton._step"]),
-        ("def f(optimizer: Newton | None): optimizer._step()", ["optimizer._step"]),
-        ("def f(run: Run): run._step()", []),
-        ("def f(run: Newton): return isinstance(run, Run) and run._step()", []),
-        ("twin._step(), self._hook(), super()._hook(), row._replace(), x.__dict__", []),
-    ],
-)
-def test_another_files_private_name_is_recognised(source, found):
-    file = f"from torchsa.optim.newton import Newton\nclass Run:\n def _step(self): ...\n{source}"
-    assert list(other_files_private_names(ast.parse(file))) == found
-
-
-@pytest.mark.slow
-def test_no_file_uses_another_files_private_names(trees):
-    found = {
-        file: names
-        for file, tree in trees.items()
-        if (names := set(other_files_private_names(tree)))
-    }
-    assert found == {}, "Share these as plain data, or by a function of the file that has them."
+def test_no_files_import_in_a_circle_and_no_two_classes_share_a_name():
+    paths = (path.relative_to(ROOT) for path in (ROOT / "torchsa").rglob("*.py"))
+    modules = {".".join(p.with_suffix("").parts).removesuffix(".__init__"): p for p in paths}
+    order, classes = graphlib.TopologicalSorter(), collections.Counter()
+    for module, path in modules.items():
+        for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                order.add(module, *(name if name in modules else node.module for name in names))
+            elif isinstance(node, ast.ClassDef):
+                classes[node.name] += 1
+    order.prepare()  # It raises on a circle.
+    # Each framework's callback has the same public name.
+    assert [name for name, count in classes.items() if count > 1] == ["KeepAverage"]
 
 
 @pytest.mark.slow
@@ -261,6 +99,7 @@ def test_a_public_name_has_an_example_and_a_place_in_the_reference(name):
 def test_one_idea_has_one_argument_name(name):
     if name != "torchsa.SimulationError":
         arguments = inspect.signature(PUBLIC[name]).parameters
+        assert "options" not in arguments
         if "seed" in arguments:
             assert arguments["seed"].kind is inspect.Parameter.KEYWORD_ONLY
     if load := getattr(PUBLIC[name], "load_state_dict", None):

@@ -14,7 +14,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.events import read_curves, read_texts
-from torchsa.core.run_log import RunLog, open_log
+from torchsa.running.run_log import RunLog, open_log
 
 dying_thread = pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 

@@ -1,8 +1,3 @@
-from .core.constraints import Ball as Ball
-from .core.constraints import Box as Box
-from .core.constraints import Constraint as Constraint
-from .core.constraints import ExpandingBox as ExpandingBox
-from .core.constraints import Simplex as Simplex
 from .core.costs import SimulationError as SimulationError
 from .core.schedules import Decay as Decay
 from .core.schedules import Growth as Growth
@@ -20,6 +15,11 @@ from .estimators.score_function import ScoreFunction as ScoreFunction
 from .estimators.simulation import SimulationEstimator as SimulationEstimator
 from .estimators.smoothed_pathwise import SmoothedPathwise as SmoothedPathwise
 from .estimators.spsa import SPSA as SPSA
+from .feasible.constraints import Ball as Ball
+from .feasible.constraints import Box as Box
+from .feasible.constraints import Constraint as Constraint
+from .feasible.constraints import ExpandingBox as ExpandingBox
+from .feasible.constraints import Simplex as Simplex
 from .inference.compare import compare as compare
 from .inference.confidence import Confidence as Confidence
 from .inference.plan import plan as plan

@@ -125,6 +125,16 @@ def optimum_search(file, budget=4000, is_limited=False, **options):
     return sa.optimize(objective, [x], budget=budget, progress=False, checkpoint=file, **options)
 
 
+def calibration(file, budget=1500, **options):
+    """The fit is (3, -2)."""
+
+    def model(x, rng):
+        return np.append(x, x.sum()) + 0.1 * rng.standard_normal(3)
+
+    options |= {"budget": budget, "progress": False, "checkpoint": file}
+    return sa.calibrate(model, [0, 0], [3, -2, 1], **options)
+
+
 def _record_run(door, stop):
     """The file of a run that is stopped once it has spent so much, and its answer by then."""
     with tempfile.TemporaryDirectory() as folder:

@@ -59,7 +59,7 @@ def portable_draws():
 @portable_draws()
 def add_fixtures():
     """Save a checkpoint for each row that has none in this format. Old ones are never rewritten."""
-    from torchsa.core.checkpoints import FORMAT_VERSION
+    from torchsa.saving.checkpoints import FORMAT_VERSION
 
     folder = FIXTURES / f"format-{FORMAT_VERSION}"
     (folder / "others").mkdir(parents=True, exist_ok=True)

@@ -18,7 +18,7 @@ from tests.jobs import PAIRINGS, Job, assert_same, take_step, through_a_file
 from tests.matrix import ESTIMATOR_NAMES, OPTIMIZERS
 from tests.problems import leaf
 from tests.scripts import ROOT
-from torchsa.core.checkpoints import FORMAT_VERSION, pack, unpack
+from torchsa.saving.checkpoints import FORMAT_VERSION, pack, unpack
 
 PROGRAMS = [sys.executable, "-m", "tests.contract.programs"]
 PRESENT = FIXTURES / f"format-{FORMAT_VERSION}"

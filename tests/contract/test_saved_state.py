@@ -18,10 +18,10 @@ from tests.contract import others
 from tests.contract.programs import FIXTURES
 from tests.jobs import Job, assert_same, take_step, through_a_file
 from tests.problems import leaf
-from torchsa.core import saved_state
-from torchsa.core.checkpoints import FORMAT_VERSION, decode, pack, unpack
-from torchsa.core.saved_state import migration
 from torchsa.core.streams import derive_seed
+from torchsa.saving import saved_state
+from torchsa.saving.checkpoints import FORMAT_VERSION, decode, pack, unpack
+from torchsa.saving.saved_state import migration
 
 OUTER, INNER = "_extra_state", "estimator._extra_state"
 # For each class: (uses) -> an object, and a count of uses that fills its state.

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsa as sa
-from torchsa.core.checkpoint_file import CheckpointFile
+from torchsa.saving.checkpoint_file import CheckpointFile
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchsa.core.directions import BLOCK, DISTRIBUTIONS, Directions
+from torchsa.feasible.directions import BLOCK, DISTRIBUTIONS, Directions
 
 
 @pytest.mark.slow

@@ -4,8 +4,8 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
-from torchsa.simulation import quantiles
-from torchsa.simulation.inversion import invert
+from torchsa.simulation.draws import quantiles
+from torchsa.simulation.draws.inversion import invert
 
 EXTREME_LEVELS = [np.finfo(float).tiny, 1e-100, 2**-53, 1e-12, 0.5, 1 - 1e-12, 1 - 2**-53]
 # Small draws, large ones, and those of several blocks each take their own way.

@@ -14,7 +14,7 @@ from tests.problems import (
     running_queue,
     until_precise,
 )
-from torchsa.core.directions import DISTRIBUTIONS
+from torchsa.feasible.directions import DISTRIBUTIONS
 
 METHODS = {
     "central": lambda params, **options: sa.FiniteDifference(params, **options),

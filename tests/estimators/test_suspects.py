@@ -14,7 +14,7 @@ import torchsa as sa
 from tests.problems import assert_estimates, gradients, leaf
 from torchsa.core.pairing import Pairing, paired
 from torchsa.estimators.guards.refusal import WrongGradient
-from torchsa.simulation import operations
+from torchsa.simulation.watch import operations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Converting a tensor")
 aten = torch.ops.aten

@@ -10,8 +10,8 @@ import torchsa as sa
 from tests.contract.programs import FIXTURES
 from tests.jobs import Job, assert_same, flat, through_a_file
 from tests.problems import leaf
-from torchsa.core.directions import Directions
 from torchsa.core.torch_internals import TorchDispatchMode
+from torchsa.feasible.directions import Directions
 
 SHAPES = (5, 3), (3,), (2, 3, 2), (), (4,), (3, 2)
 

@@ -11,12 +11,12 @@ import torchsa as sa
 from tests.jobs import assert_same, flat
 from tests.optim.test_zeroth_order import estimated_gradient
 from tests.problems import assert_estimates, leaf, until_precise
-from torchsa.core import directions
 from torchsa.core.torch_internals import TorchDispatchMode
-from torchsa.optim import seeded_estimate, substitution
-from torchsa.optim.rank_one import Outer, add_outers
+from torchsa.feasible import directions
 from torchsa.optim.rounding import RandomRounding
-from torchsa.optim.seeded_estimate import SeededEstimate
+from torchsa.optim.zeroth_order import seeded_estimate, substitution
+from torchsa.optim.zeroth_order.rank_one import Outer, add_outers
+from torchsa.optim.zeroth_order.seeded_estimate import SeededEstimate
 
 
 def rank_one(params, **options):

@@ -8,7 +8,7 @@ from torch import nn
 import torchsa as sa
 from tests.jobs import Model, assert_same, tokens_at
 from tests.problems import assert_estimates, leaf, until_precise
-from torchsa.optim.scratch import Scratch
+from torchsa.optim.zeroth_order.scratch import Scratch
 
 
 def estimated_gradient(optimizer, params, closure):

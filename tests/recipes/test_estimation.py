@@ -38,23 +38,19 @@ def erlang_a(agents, rate, longest=40):
     generator = np.diag(moves_up[1:], -1) - np.diag(moves_up + 1 / patience)
     waits = law[agents:] @ linalg.inv(-generator)
     in_time = waits @ (np.eye(longest) - linalg.expm(generator * call_centre.PROMISE))
-    late = law[agents:].sum() - in_time[0] * moves_up[0]
-    return late, waits.sum() * (call_centre.WAITING + call_centre.LOST_CALL / patience)
+    return law[agents:].sum() - in_time[0] * moves_up[0]
 
 
-@pytest.mark.parametrize("priced", [False, True])
-def test_the_call_centre_staffs_as_erlangs_formulas_do(priced, tmp_path):
+def test_the_call_centre_staffs_as_erlangs_formulas_do(tmp_path):
     rates, levels = call_centre.CALLS_A_MINUTE, range(1, 16)
-    tables = [{n: rate * np.array(erlang_a(n, rate)) for n in range(1, 31)} for rate in rates]
+    tables = [{n: rate * erlang_a(n, rate) for n in range(1, 31)} for rate in rates]
 
     def cost(plan, most_late):
-        late, price = sum(table[agents] for table, agents in zip(tables, plan))
+        late = sum(table[agents] for table, agents in zip(tables, plan))
         wages = call_centre.WAGE * sum(plan)
-        if priced:
-            return wages + call_centre.SHIFT * price
         return wages if late / sum(rates) <= most_late else np.inf
 
-    flags = "--steps", 80, "--workers", 0, "--log-dir", tmp_path, *["--priced"] * priced
+    flags = "--budget", 320, "--workers", 0, "--log-dir", tmp_path
     before, after, plan = run_recipe("call_centre", *flags)
     least = min(cost(each, 0.1) for each in itertools.product(levels, repeat=3))
     # A shift starts empty, so fewer callers are late than in the steady state.

@@ -16,7 +16,7 @@ def test_the_portfolio_matches_the_linear_programme():
 
 def test_the_staffing_meets_its_percentile_and_favours_the_cheaper_desk(tmp_path):
     (cheap, dear), reached = run_recipe(
-        "staffing_percentile", "--steps", 200, "--log-dir", tmp_path
+        "staffing_percentile", "--budget", 51_200, "--log-dir", tmp_path
     )
     assert reached == pytest.approx(4, rel=0.05)
     assert cheap > dear + 0.1

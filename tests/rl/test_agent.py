@@ -14,11 +14,11 @@ from tests.events import read_curves
 from tests.jobs import assert_same, through_a_file
 from tests.rl.tasks import Bandit, copies
 from tests.scripts import ROOT
-from torchsa.core.saved_state import migration, rename
 from torchsa.rl import Agent
 from torchsa.rl.actions import ActionSpace
 from torchsa.rl.default_networks import DefaultPolicy, Features
 from torchsa.rl.observations import ObservationSpace
+from torchsa.saving.saved_state import migration, rename
 
 pytestmark = pytest.mark.slow
 

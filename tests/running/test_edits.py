@@ -5,7 +5,7 @@ import pytest
 
 from tests.jobs import through_a_file
 from torchsa.running.edits import find_edit
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
 from torchsa.running.witnesses import Witnesses
 
 NOISES = {
@@ -33,7 +33,7 @@ class Model:
     def record(self, steps=10):
         record = Witnesses()
         for step in range(steps):
-            calls = [Call(self.own.random(1), 20 * step + place) for place in range(20)]
+            calls = [ModelCall(self.own.random(1), 20 * step + place) for place in range(20)]
             record.add(calls, self.rerun(calls), 20 * step + 20)
         self.calls = 0
         return record
@@ -70,6 +70,6 @@ def test_a_large_model_keeps_its_first_and_last_points_once_each():
     record, loaded = Witnesses(), Witnesses()
     for step in range(8):
         point = np.full(10**6, float(step))
-        record.add([Call(point, seed) for seed in range(4)], np.ones((4, 1)), 10**5)
+        record.add([ModelCall(point, seed) for seed in range(4)], np.ones((4, 1)), 10**5)
     loaded.load_state_dict(through_a_file(record.state_dict()))
     assert [point[0] for point in loaded.points] == [0, 5, 6, 7] and len(loaded.all) == 16

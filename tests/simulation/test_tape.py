@@ -13,12 +13,12 @@ from torch import distributions as td
 from tests.simulation.tape_programs import JUMPING, LAWS, PIECES, SMOOTH, program
 from torchsa.estimators.call import Call
 from torchsa.estimators.taping.objective import TapedObjective
-from torchsa.simulation import levels
-from torchsa.simulation.crossings import Flips, JumpFlipper, JumpRecorder
+from torchsa.simulation.draws import levels
 from torchsa.simulation.tape import scalars
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.supply import SuppliedNoise
 from torchsa.simulation.trace import Drawn
+from torchsa.simulation.watch.crossings import Flips, JumpFlipper, JumpRecorder
 
 pytestmark = pytest.mark.slow
 ROWS = 70

@@ -10,7 +10,7 @@ from torch import distributions as td
 import torchsa as sa
 from tests.jumping_models import normal
 from tests.problems import QUEUE, leaf, queue, running_queue
-from torchsa.solve.sensitivities.intervals import Series
+from torchsa.solve.derivatives.intervals import Series
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

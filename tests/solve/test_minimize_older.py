@@ -12,7 +12,7 @@ import torchsa as sa
 from tests.contract.programs import FIXTURES
 from tests.jobs import through_a_file
 from tests.solve.older_searches import PROBLEMS, answer, build, outcome
-from torchsa.core.checkpoints import decode
+from torchsa.saving.checkpoints import decode
 
 
 def recorded(version):

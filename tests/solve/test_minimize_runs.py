@@ -142,13 +142,13 @@ def test_a_full_disk_under_log_dir_does_not_lose_the_answer(tmp_path, monkeypatc
 
 
 def test_a_progress_bar_seldom_redraws_in_a_file(capsys):
-    from torchsa.core.reporting import progress_bar
+    from torchsa.running.reporting import progress_bar
 
     with progress_bar(1000, "call", True) as bar:
-        bar.delay = bar.mininterval = 0
+        bar.delay = 0
         for _ in range(1000):
             bar.update()
-    assert 1 <= capsys.readouterr().err.count("/1000") <= 3
+    assert capsys.readouterr().err.count("/1000") == 1
 
 
 @pytest.mark.slow

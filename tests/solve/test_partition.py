@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import torchsa as sa
-from torchsa.solve.transport.contest import Contest
-from torchsa.solve.transport.costs import BUILT_IN
+from torchsa.solve.partition.contest import SiteContest
+from torchsa.solve.partition.costs import BUILT_IN
 
 METRICS = {"euclidean": "euclidean", "squared": "sqeuclidean"}
 
@@ -113,7 +113,7 @@ def test_pruning_never_loses_a_winner(cost, count, tilt, seed):
     measure = BUILT_IN[cost](np.zeros(2))
     costs = measure.matrix(measure.embed(demand), measure.embed(sites))
     potentials = tilt * (costs[0] + 0.1 * costs.std() * points(200)[:, 0])
-    winners = Contest(measure, measure.embed(sites)).winners(demand, potentials)
+    winners = SiteContest(measure, measure.embed(sites)).winners(demand, potentials)
     assert (winners == (costs - potentials).argmin(1)).all()
 
 

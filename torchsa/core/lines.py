@@ -56,15 +56,15 @@ def users_frame(frame: FrameType) -> FrameType | None:
     return None if frame.f_code.co_filename.startswith(_PACKAGE) else frame
 
 
-def line_behind(frame: FrameType, operation: str, transparent: Any = None) -> Line | None:
+def line_behind(frame: FrameType, operation: str, transparent: str | None = None) -> Line | None:
     """The user's line that an operation in `frame` works for, if it is a part of the model.
 
     Torch's layers and distributions work for their caller. This package does not, except in the
-    code object `transparent`. And a check is no part of the model, whoever makes it.
+    method named `transparent`. And a check is no part of the model, whoever makes it.
     """
     while frame.f_back:
         file = frame.f_code.co_filename
-        if frame.f_code is not transparent:
+        if frame.f_code.co_qualname != transparent or not file.startswith(_PACKAGE):
             if file.startswith(_PACKAGE):
                 return None
             if file.startswith(_DISTRIBUTIONS) and _is_own_work(frame, operation):

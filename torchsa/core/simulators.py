@@ -11,7 +11,6 @@ from torch import nn
 
 from torchsa.core.checks import parameters_of, required_arguments
 from torchsa.core.costs import SimulationError
-from torchsa.core.generators import PICKLE_LOSES_SEED, users_generator
 from torchsa.core.lines import users_line
 
 Pending = list[Callable[[], Any]]
@@ -49,21 +48,16 @@ class Simulator:
         futures: list[Future[Any]] = []
         pending: Pending = []
         is_dask = any(cls.__module__.startswith("distributed.") for cls in type(executor).__mro__)
-        # `fun` itself is sent if it can be, and never code that makes workers import torch.
-        fun: Callable[..., Any] = self.fun
-        rng_from: Callable[[int], Any] = users_generator
-        if is_dask and PICKLE_LOSES_SEED and self.takes_rng:
-            # Dask's scheduler pickles each call again, by when its generator is a plain one.
-            fun, rng_from = _taking_a_seed(fun, self._by_name), int
+        fun = self.fun  # It is sent as it is, and never code that makes workers import torch.
         try:
             for point, seed in runs:
                 arguments: list[Any] = [self.given(point)]
                 # Dask takes calls with equal arguments for one call, unless it is told otherwise.
                 keywords: dict[str, Any] = {"pure": False} if is_dask else {}
                 if self._by_place:
-                    arguments.append(rng_from(seed))
+                    arguments.append(np.random.default_rng(seed))
                 elif self._by_name:
-                    keywords["rng"] = rng_from(seed)
+                    keywords["rng"] = np.random.default_rng(seed)
                 if executor is None:
                     pending.append(partial(fun, *arguments, **keywords))
                 else:
@@ -75,16 +69,6 @@ class Simulator:
             for future in futures:
                 future.cancel()
             raise
-
-
-def _taking_a_seed(fun: Callable[..., Any], by_name: bool) -> Callable[[np.ndarray, int], Any]:
-    """`fun`, with a seed in place of its generator. Dask sends a local function by value."""
-
-    def simulate(x: np.ndarray, rng: int) -> Any:
-        generator = np.random.default_rng(rng)
-        return fun(x, rng=generator) if by_name else fun(x, generator)
-
-    return simulate
 
 
 def check_executor(executor: Executor | None) -> Executor | None:

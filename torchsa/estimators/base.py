@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsa.core.checkpoints import check_stamp, pack, stamp, unpack
-from torchsa.core.saved_state import Checkpointed, loaded_attributes, saved_fields
+from torchsa.saving.checkpoints import check_stamp, pack, stamp, unpack
+from torchsa.saving.saved_state import Checkpointed, loaded_attributes, saved_fields
 
 _STATE_KEY = "_extra_state"
 

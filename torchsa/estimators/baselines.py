@@ -4,17 +4,80 @@ Each takes the costs still to come at each stage of a run, as `(stages, n, ...)`
 stage, and one more for each `sim.cost`.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchsa.core.checks import check_choice
+from torchsa.estimators.call import Call
 from torchsa.estimators.sample import Reading
+from torchsa.saving.saved_state import Checkpointed, Fields
 
 Baseline = Callable[[Tensor, Reading], Tensor | None]
 
 # The newest call's weight. The mean then follows about ten calls, and adds 5% to the variance.
 _RUNNING_RATE = 0.1
+
+
+class ScoreBaseline(Checkpointed):
+    """An estimator's choice of baseline, with what that remembers. A call replaces it whole.
+
+    Attributes:
+        first, later: Moving means of the whole cost, and of what remains after each `sim.cost`.
+    """
+
+    checkpointed = ("first", "later")
+
+    def __init__(self, kind: str | None, sampling: str, replications: int) -> None:
+        self.kind = check_choice("baseline", kind, ("auto", "leave_one_out", "running", None))
+        self._least = 4 if sampling == "antithetic" else 2
+        self.first: Tensor | None = None
+        self.later: Tensor | None = None
+        self._kind_for(replications)
+
+    def blocks(self, replications: int) -> int:
+        """Sobol rows are evenest in one block, but a block needs another to give its baseline."""
+        return 2 if self._kind_for(replications) == "leave_one_out" else 1
+
+    def of(
+        self,
+        call: Call,
+        ahead: Tensor,
+        groups: Callable[[], Tensor | None],
+        remember: Callable[[Tensor], None],
+    ) -> Baseline:
+        """For the costs still to come at each stage, whose rows are independent by `groups`."""
+        if (kind := self._kind_for(call.replications)) != "running":
+            return leave_one_out(groups()) if kind else no_baseline
+        running = RunningMean(self.first, self.later, ahead, call.batch is not None, remember)
+        call.attributes["baseline"] = self.with_means(*running.means())
+        return running
+
+    def with_means(self, first: Tensor, later: Tensor | None) -> Self:
+        twin = copy.copy(self)
+        twin.first, twin.later = first, later
+        return twin
+
+    @staticmethod
+    def gather(fields: Fields) -> None:
+        """For an estimator's migration: format 2 kept the means among its own fields."""
+        fields["baseline"] = {
+            "first": fields.pop("_running_mean"),
+            "later": fields.pop("_running_later"),
+        }
+
+    def _kind_for(self, replications: int) -> str | None:
+        if self.kind == "auto":
+            return "leave_one_out" if replications >= self._least else "running"
+        if self.kind == "leave_one_out" and replications < self._least:
+            raise ValueError(
+                f"Invalid baseline='leave_one_out' with replications={replications}. Use at least "
+                f"{self._least} replications, or baseline='running'."
+            )
+        return self.kind
 
 
 def no_baseline(ahead: Tensor, reading: Reading) -> None:

@@ -61,9 +61,9 @@ def submitted_runs(box: BlackBox, sim: Simulation) -> Iterator[Callable[[], Tens
     point = box.x.detach().cpu().double().numpy().copy()
     seeds = replication_seeds(sim)
     runs = [(point, seed) for seed in seeds]
-    if box._simulator.fun is not box.fun:
-        box._simulator = Simulator(box.fun)
-    with box._simulator.submitted(runs, box.executor) as pending:
+    if box._simulator.fun is not box.fun:  # noqa: SLF001
+        box._simulator = Simulator(box.fun)  # noqa: SLF001
+    with box._simulator.submitted(runs, box.executor) as pending:  # noqa: SLF001
         yield partial(_gathered, point, seeds, pending)
 
 

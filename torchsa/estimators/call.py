@@ -11,13 +11,13 @@ from torch import Tensor
 from torchsa.core.checks import required_arguments
 from torchsa.core.costs import total_costs
 from torchsa.core.streams import derive_seed, seeded_torch
-from torchsa.simulation.inversion import BY_REJECTION
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.run import Compiling, Method, Once, Run
+from torchsa.simulation.draws.inversion import BY_REJECTION
+from torchsa.simulation.draws.noise import Method, Noise
+from torchsa.simulation.run import Compiling, Once, Run
 from torchsa.simulation.simulation import Simulation
 from torchsa.simulation.state import copied_state
 from torchsa.simulation.trace import Trace
-from torchsa.simulation.watch import Interceptor, Observer, Place, Watch
+from torchsa.simulation.watch.mode import Interceptor, Observer, Place, Watch
 
 Objective = Callable[..., Any]
 # Each arm's `sim.state`.

@@ -27,8 +27,7 @@ class FiniteDifference(PerturbingEstimator):
         scheme: `"central"` or `"forward"`.
         common_random_numbers: Whether all the runs of a call share their random numbers.
         constraint: A set that no run may leave.
-        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
-            `SimulationEstimator`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor([1.0, 2.0], requires_grad=True)

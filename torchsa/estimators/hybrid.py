@@ -2,8 +2,8 @@
 
 from torchsa.estimators.methods import pathwise, score
 from torchsa.estimators.score_function import ScoreFunction
-from torchsa.simulation.laws import has_pathwise_derivative
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws.laws import has_pathwise_derivative
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site
 

@@ -17,11 +17,12 @@ from torchsa.estimators.call import Objective
 from torchsa.estimators.methods import score
 from torchsa.estimators.sample import Reading, Sample, TracedSample
 from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.simulation import CountSchedule
 from torchsa.estimators.traced import refuse_declared
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.sampling import independent_groups
-from torchsa.simulation.supports import is_discrete
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
+from torchsa.simulation.draws.sampling import independent_groups
+from torchsa.simulation.draws.supports import is_discrete
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 # A larger ratio could overflow, and means that the window is far too long in any case.
@@ -41,7 +42,7 @@ class ImportanceReuse(ScoreFunction):
         window: How many calls, the current one included, to use. `None` keeps all, so that time
             and memory grow with the run. A change of `sim.horizon` or `batch` empties it.
         baseline: As for `ScoreFunction`.
-        **options: The other options of `ScoreFunction`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor(1.0, requires_grad=True)
@@ -57,9 +58,26 @@ class ImportanceReuse(ScoreFunction):
 
     checkpointed: tuple[str, ...] = ("_stored",)
 
-    def __init__(self, window: int | None, baseline: str | None = "auto", **options: Any) -> None:
+    def __init__(
+        self,
+        window: int | None,
+        baseline: str | None = "auto",
+        *,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
+    ) -> None:
         self.window = None if window is None else check_count("window", window)
-        super().__init__(baseline, **options)
+        super().__init__(
+            baseline,
+            replications=replications,
+            horizon=horizon,
+            seed=seed,
+            sampling=sampling,
+            check=check,
+        )
         self._stored: dict[str, Any] | None = None
 
     def simulate(self, objective: Objective) -> Sample:

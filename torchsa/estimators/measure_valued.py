@@ -10,7 +10,7 @@ from torchsa.estimators.methods import edges, measure_valued
 from torchsa.estimators.methods.weak_derivatives import RULES, Rule
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 
@@ -30,8 +30,7 @@ class MeasureValued(ReplayingEstimator):
             variance but no bias. `None` makes them all, up to 10,000.
         max_stacked: The most replays to run side by side, as a larger `sim.n`. `None` sets it from
             the size of the draws.
-        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
-            `SimulationEstimator`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> chance = torch.tensor(0.3, requires_grad=True)

@@ -2,7 +2,7 @@
 
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.traced import TracedEstimator
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site
 

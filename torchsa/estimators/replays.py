@@ -14,8 +14,7 @@ from torchsa.core.modules import repeated_runs
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.call import Call
 from torchsa.estimators.surrogate import ContrastTerms
-from torchsa.simulation.noise import CannotStack, Noise, RecordedNoise
-from torchsa.simulation.run import Method
+from torchsa.simulation.draws.noise import CannotStack, Method, Noise, RecordedNoise
 from torchsa.simulation.trace import Change, Contrast, Drawn, Places, Site, Trace
 
 MAX_REPLAYS = 10_000

@@ -114,12 +114,12 @@ class TracedSample(Sample):
 
 
 def layout_of(sample: Sample) -> Layout:
-    return sample._layout
+    return sample._layout  # noqa: SLF001
 
 
 def detrended(sample: Sample, slopes: dict[Tensor, Tensor]) -> Sample:
     """Each perturbed run less slopes · its move. Slopes have a row for each cost column."""
-    layout, runs = sample._layout, []
+    layout, runs = sample._layout, []  # noqa: SLF001
     for costs, move in zip(layout.runs[1:], layout.moves()):
         for param in filter(slopes.__contains__, move):
             costs = costs - (slopes[param] @ move[param].flatten().to(slopes[param])).to(costs)
@@ -128,16 +128,16 @@ def detrended(sample: Sample, slopes: dict[Tensor, Tensor]) -> Sample:
         return sample
     twin = copy.copy(sample)
     twin.costs = torch.cat(runs[: len(sample.costs) // len(runs[0])]).detach()
-    twin._layout = replace(layout, runs=[twin.costs, *runs])
+    twin._layout = replace(layout, runs=[twin.costs, *runs])  # noqa: SLF001
     return twin
 
 
 def tracked(sample: Sample) -> Sample:
     """`sample`, for a wrapper that transforms the costs of every call alike."""
-    sample._is_tracked = True
+    sample._is_tracked = True  # noqa: SLF001
     return sample
 
 
 def limit_orders(sample: Sample, limits: list[tuple[int, Callable[[], None]]]) -> None:
     """For each `(order, objection)`, object if autograd is asked for a derivative past it."""
-    sample._limits = limits
+    sample._limits = limits  # noqa: SLF001

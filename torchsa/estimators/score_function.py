@@ -1,18 +1,13 @@
 """The likelihood-ratio method."""
 
-from typing import Any
-
-from torch import Tensor
-
-from torchsa.core.checks import check_choice
-from torchsa.core.saved_state import Fields, migration
-from torchsa.estimators.baselines import Baseline, RunningMean, leave_one_out, no_baseline
+from torchsa.estimators.baselines import ScoreBaseline
 from torchsa.estimators.methods import score
+from torchsa.estimators.simulation import CountSchedule
 from torchsa.estimators.traced import TracedEstimator
-from torchsa.simulation.noise import Noise
+from torchsa.saving.saved_state import Fields, migration
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.run import Compiling
-from torchsa.simulation.sampling import independent_groups
-from torchsa.simulation.trace import Drawn, Site, Trace
+from torchsa.simulation.trace import Drawn, Site
 
 
 class ScoreFunction(TracedEstimator):
@@ -29,8 +24,7 @@ class ScoreFunction(TracedEstimator):
         baseline: The b above. `"leave_one_out"` is the mean of the other replications,
             `"running"` a moving mean of earlier calls, and `None` is zero. `"auto"` is the first
             when there are several independent replications, else the second.
-        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
-            `SimulationEstimator`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> rate = torch.tensor(3.0, requires_grad=True)
@@ -41,60 +35,32 @@ class ScoreFunction(TracedEstimator):
         1.0
     """
 
-    checkpointed: tuple[str, ...] = ("_running_mean", "_running_later")
+    checkpointed: tuple[str, ...] = ("baseline",)
+    _checkpointed_parts = ("baseline",)
     _compiling = Compiling(score.draw)
 
-    def __init__(self, baseline: str | None = "auto", **options: Any) -> None:
-        check_choice("baseline", baseline, ("auto", "leave_one_out", "running", None))
-        super().__init__(**options)
-        self.baseline = baseline
-        # Moving means of the whole cost, and of what remains after each `sim.cost`.
-        self._running_mean: Tensor | None = None
-        self._running_later: Tensor | None = None
-        self._baseline_for(self._sizes(step=1)[0])
+    def __init__(
+        self,
+        baseline: str | None = "auto",
+        *,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
+    ) -> None:
+        super().__init__(
+            replications=replications, horizon=horizon, seed=seed, sampling=sampling, check=check
+        )
+        self.baseline = ScoreBaseline(baseline, sampling, self._sizes(step=1)[0])
 
     @migration(from_format=1)
     def _add_later_stages(self, fields: Fields) -> None:
         fields["_running_later"] = None
 
+    @migration(from_format=2)
+    def _gather_baseline(self, fields: Fields) -> None:
+        ScoreBaseline.gather(fields)
+
     def _method(self, site: Site, noise: Noise) -> Drawn:
         return score.draw(site, noise)
-
-    def _noise(self) -> Noise:
-        return self._call.noise(blocks=self._blocks())
-
-    def _check_declared(self, trace: Trace) -> None:
-        """Declared draws are scored like the others."""
-
-    def _baseline(self, ahead: Tensor) -> Baseline:
-        call = self._call
-        kind = self._baseline_for(call.replications)
-        if kind == "running":
-            known = self._running_mean, self._running_later
-            running = RunningMean(*known, ahead, call.batch is not None, self._remember_mean)
-            first, later = running.means()
-            call.attributes.update(_running_mean=first, _running_later=later)
-            return running
-        return leave_one_out(self._groups()) if kind else no_baseline
-
-    def _remember_mean(self, mean: Tensor) -> None:
-        vars(self)["_running_mean"] = mean
-
-    def _groups(self) -> Tensor | None:
-        """For each row of the costs, its group. Rows of different groups are independent."""
-        return independent_groups(self.sampling, self._call.replications, self._blocks())
-
-    def _blocks(self) -> int:
-        """Sobol rows are evenest in one block, but a block needs another to give its baseline."""
-        return 2 if self._baseline_for(self._call.replications) == "leave_one_out" else 1
-
-    def _baseline_for(self, replications: int) -> str | None:
-        least = 4 if self.sampling == "antithetic" else 2
-        if self.baseline == "auto":
-            return "leave_one_out" if replications >= least else "running"
-        if self.baseline == "leave_one_out" and replications < least:
-            raise ValueError(
-                f"Invalid baseline='leave_one_out' with replications={replications}. Use at least "
-                f"{least} replications, or baseline='running'."
-            )
-        return self.baseline

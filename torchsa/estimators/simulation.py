@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsa.core.checkpoints import unpack
 from torchsa.core.checks import check_choice, check_count, check_flag
 from torchsa.core.costs import SimulationError, attempt_after, check_finite
 from torchsa.core.modules import repeated_runs
@@ -23,15 +22,16 @@ from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Call, Objective, Systems
 from torchsa.estimators.guards.refusal import WrongGradient
-from torchsa.estimators.guards.review import Memory, Review
+from torchsa.estimators.guards.review import GuardMemory, Review
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.sample import Sample, layout_of, limit_orders
-from torchsa.simulation.inversion import BY_REJECTION
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.run import Compiling, Method, Once
-from torchsa.simulation.sampling import SAMPLINGS
+from torchsa.saving.checkpoints import unpack
+from torchsa.simulation.draws.inversion import BY_REJECTION
+from torchsa.simulation.draws.noise import Method, Noise
+from torchsa.simulation.draws.sampling import SAMPLINGS
+from torchsa.simulation.run import Compiling, Once
 from torchsa.simulation.trace import Drawn, Site, Trace
-from torchsa.simulation.watch import Interceptor
+from torchsa.simulation.watch.mode import Interceptor
 
 CountSchedule = int | Callable[[int], int]
 Draw = Callable[[Distribution, torch.Size], Tensor]
@@ -86,7 +86,7 @@ class SimulationEstimator(GradientEstimator):
         self.calls = 0
         self._systems: Systems = {}
         self._open: tuple[Call, Review, int] | None = None
-        self._guards = Memory()
+        self._guards = GuardMemory()
         self._was_refused = False
         self._failures = 0
         self._validations = 0
@@ -212,7 +212,7 @@ class SimulationEstimator(GradientEstimator):
         review.after_run(objective, trace, noise, inspection, rerun)
         return trace
 
-    def _inspected(self, objective: Objective) -> Memory:
+    def _inspected(self, objective: Objective) -> GuardMemory:
         """Make the call's first run again as a checked one, only for the guards' sake.
 
         It is not counted, since a resumed estimator makes it where an unbroken one does not.
@@ -370,7 +370,7 @@ def _as_whole_call(simulate: Callable[..., Sample]) -> Any:
 
 def roll_back(estimator: SimulationEstimator, attributes: dict[str, Any]) -> None:
     """Return to earlier `attributes`. Failures stay counted, so that a retry draws new numbers."""
-    kept = {"_failures": estimator._failures, "_was_refused": estimator._was_refused}
+    kept = {"_failures": estimator._failures, "_was_refused": estimator._was_refused}  # noqa: SLF001
     vars(estimator).update(attributes | kept)
 
 

@@ -12,7 +12,7 @@ from torchsa.estimators.guards.refusal import refuse
 from torchsa.estimators.methods import pathwise, smoothed
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 # At a kink, the two replays' costs differ by no more than so many roundings.

@@ -1,13 +1,10 @@
 """Simultaneous perturbation."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from torch import Tensor
 
 from torchsa.core.checks import check_choice, check_count
-from torchsa.core.constraints import Constraint
-from torchsa.core.directions import DISTRIBUTIONS, Directions
 from torchsa.core.parameters import Params
 from torchsa.core.ranks import shared_seed
 from torchsa.core.schedules import Schedule
@@ -17,6 +14,9 @@ from torchsa.estimators.differences.base import (
     Changes,
     PerturbingEstimator,
 )
+from torchsa.estimators.simulation import CountSchedule
+from torchsa.feasible.constraints import Constraint
+from torchsa.feasible.directions import DISTRIBUTIONS, Directions
 
 
 class SPSA(PerturbingEstimator):
@@ -39,8 +39,7 @@ class SPSA(PerturbingEstimator):
         scheme: `"central"`, or `"forward"`, whose directions share one unperturbed run.
         common_random_numbers: Whether all the runs of a call share their random numbers.
         constraint: A set that no run may leave.
-        **options: `replications`, `horizon`, `seed`, `sampling` and `check`, as for
-            `SimulationEstimator`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> theta = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -61,7 +60,11 @@ class SPSA(PerturbingEstimator):
         scheme: str = "central",
         common_random_numbers: bool = True,
         constraint: Constraint | None = None,
-        **options: Any,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
     ) -> None:
         self.directions = check_count("directions", directions)
         self.distribution = check_choice("distribution", distribution, DISTRIBUTIONS)
@@ -72,7 +75,11 @@ class SPSA(PerturbingEstimator):
             scheme=scheme,
             common_random_numbers=common_random_numbers,
             constraint=constraint,
-            **options,
+            replications=replications,
+            horizon=horizon,
+            seed=seed,
+            sampling=sampling,
+            check=check,
         )
 
     def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:

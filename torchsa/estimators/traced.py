@@ -9,26 +9,29 @@ from torch import Tensor
 from torchsa.core.checks import check_count
 from torchsa.core.costs import check_finite
 from torchsa.estimators import replays
-from torchsa.estimators.baselines import Baseline, no_baseline
+from torchsa.estimators.baselines import Baseline, ScoreBaseline, no_baseline
 from torchsa.estimators.call import Objective
 from torchsa.estimators.sample import Reading, Sample, TracedSample
-from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.estimators.simulation import CountSchedule, SimulationEstimator
 from torchsa.estimators.surrogate import ContrastTerms, Scores, with_contrasts, with_scores
-from torchsa.simulation.noise import Noise, RecordedNoise, ReplayedNoise
+from torchsa.simulation.draws.noise import Noise, RecordedNoise, ReplayedNoise
+from torchsa.simulation.draws.sampling import independent_groups
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 
 class TracedEstimator(SimulationEstimator):
-    """A subclass gives `_method`, and for scores or contrasts the hooks that follow it."""
+    """A subclass gives `_method`, and for scores a `baseline`."""
 
+    baseline: ScoreBaseline | None = None
     _compiling: Compiling | None = None
 
     def simulate(self, objective: Objective) -> Sample:
         noise = self._noise()
         trace = self._run(objective, self._method, noise, compiling=self._compiling)
         check_finite(trace.costs)
-        self._check_declared(trace)
+        if self.baseline is None:  # It has no scores.
+            refuse_declared(self, trace)
         self._require_graph(trace)
         return self._sample(trace, self._replays(objective, trace, noise))
 
@@ -43,21 +46,30 @@ class TracedEstimator(SimulationEstimator):
         raise NotImplementedError
 
     def _noise(self) -> Noise:
-        return self._call.noise()
+        return self._call.noise(blocks=self._blocks())
+
+    def _blocks(self) -> int:
+        return self.baseline.blocks(self._call.replications) if self.baseline else 1
+
+    def _groups(self) -> Tensor | None:
+        """For each row of the costs, its group. Rows of different groups are independent."""
+        return independent_groups(self.sampling, self._call.replications, self._blocks())
 
     def _baseline(self, ahead: Tensor) -> Baseline:
         """The baseline for this call's scores, given the costs still to come at each stage."""
-        return no_baseline
+        if self.baseline is None:
+            return no_baseline
+        return self.baseline.of(self._call, ahead, self._groups, self._remember_mean)
+
+    def _remember_mean(self, mean: Tensor) -> None:
+        assert self.baseline is not None
+        vars(self)["baseline"] = self.baseline.with_means(mean, self.baseline.later)
 
     def _replays(
         self, objective: Objective, trace: Trace, noise: Noise
     ) -> tuple[Tensor, ContrastTerms] | None:
         """The costs of the replays that the trace's contrasts need, and where they go."""
         return None
-
-    def _check_declared(self, trace: Trace) -> None:
-        """By default, refuse `sim.score`."""
-        refuse_declared(self, trace)
 
     def _require_graph(self, trace: Trace) -> None:
         if not (trace.costs.requires_grad or trace.log_probs() or trace.has_contrasts):
@@ -76,14 +88,24 @@ class ReplayingEstimator(TracedEstimator):
     _replays_with_graph = False
 
     def __init__(
-        self, max_replays: int | None = None, *, max_stacked: int | None = None, **options: Any
+        self,
+        max_replays: int | None = None,
+        *,
+        max_stacked: int | None = None,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
     ) -> None:
         self.max_replays, self.max_stacked = max_replays, max_stacked
         if max_replays is not None:
             check_count("max_replays", max_replays, at_least=2)
         if max_stacked is not None:
             check_count("max_stacked", max_stacked)
-        super().__init__(**options)
+        super().__init__(
+            replications=replications, horizon=horizon, seed=seed, sampling=sampling, check=check
+        )
 
     def _replay_method(self, site: Site, noise: Noise) -> Drawn:
         """Answer a draw in a replay, before the replay's changes."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsa.core.bounds import beside
-from torchsa.core.constraints import Ball, Box, Constraint, Simplex
+from torchsa.feasible.bounds import beside
+from torchsa.feasible.constraints import Ball, Box, Constraint, Simplex
 from torchsa.inference import memory, random_scaling
-from torchsa.inference.memory import Memory, Moments
+from torchsa.inference.memory import IterateMemory, Moments
 from torchsa.inference.random_scaling import Sums
 
 # For a reflected diffusion on a quadratic, the shift is a multiple of the share of iterates that
@@ -48,7 +48,7 @@ class Bias(NamedTuple):
 def biases(
     sums: list[Sums],
     matrices: list[Moments],
-    memories: list[Memory],
+    memories: list[IterateMemory],
     constraints: list[Constraint | None],
     count: int,
 ) -> list[Bias]:
@@ -65,7 +65,7 @@ def biases(
     return found
 
 
-def _own_bias(sums: Sums, fitted: Memory, constraint: Constraint | None, count: int) -> Bias:
+def _own_bias(sums: Sums, fitted: IterateMemory, constraint: Constraint | None, count: int) -> Bias:
     zeros = torch.zeros_like(sums["held"])
     if constraint is None:
         return Bias(zeros, zeros, zeros)

@@ -26,7 +26,7 @@ from torchsa.estimators.pathwise import Pathwise
 from torchsa.estimators.score_function import ScoreFunction
 from torchsa.estimators.simulation import simulating_part
 from torchsa.estimators.spsa import SPSA
-from torchsa.inference.comparison import Comparison, Row
+from torchsa.inference.comparison import Comparison, ComparisonRow
 from torchsa.inference.gauge import Gauge
 from torchsa.inference.slope_check import Ruling, SlopeCheck, first_gradients
 
@@ -136,7 +136,7 @@ def _measure(
     params: list[Tensor],
     length: int,
     batch: int | None,
-) -> Row:
+) -> ComparisonRow:
     def gradient() -> Tensor:
         surrogate = estimator(objective, batch=batch)
         if surrogate.numel() > 1:
@@ -162,7 +162,7 @@ def _measure(
         square_sum += float(offset @ offset)
     calls, shift, evaluations = len(seconds), means.mean(0), estimator.evaluations - spent
     ruling = _checked(objective, estimator, params, batch, evaluations)
-    return Row(
+    return ComparisonRow(
         mean=origin + shift,
         stderr=means.std(0) / _STRETCHES**0.5,
         variance=max(square_sum - calls * float(shift @ shift), 0.0) / (calls - 1),
@@ -201,7 +201,7 @@ def _checked(
         return Ruling(False)
 
 
-def _flag(rows: dict[str, Row]) -> None:
+def _flag(rows: dict[str, ComparisonRow]) -> None:
     pairs = list(itertools.combinations(rows, 2))
     for first, second in pairs:
         one, other = rows[first], rows[second]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.extras import require
-from torchsa.core.tables import Table, Tabular, as_text
+from torchsa.running.tables import Table, Tabular, as_text
 
 _SHOWN_COORDINATES = 3
 _HEADER = (
@@ -18,7 +18,7 @@ _AGREEMENTS = {True: "agree", False: "disagree", None: "-"}
 
 
 @dataclass
-class Row:
+class ComparisonRow:
     """One estimator's figures. All but `mean` and `stderr` are for a single call.
 
     Attributes:
@@ -62,7 +62,7 @@ class Comparison(Tabular):
         refused: The reason of each that did not.
     """
 
-    rows: dict[str, Row]
+    rows: dict[str, ComparisonRow]
     refused: dict[str, str]
 
     @property

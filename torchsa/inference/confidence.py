@@ -6,18 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsa.core.checkpoints import stamp
 from torchsa.core.checks import check_count, check_number
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.lines import users_line
-from torchsa.core.saved_state import (
-    Checkpointed,
-    Fields,
-    check_fields,
-    migration,
-    saved_fields,
-    state_dict_attributes,
-)
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
 from torchsa.inference import bound_bias, gradients, memory, random_scaling
@@ -26,6 +16,16 @@ from torchsa.inference.gradients import Watched
 from torchsa.inference.random_scaling import Sums
 from torchsa.inference.verdict import SLOW_TO_STOP, Verdict, judge, usual_width
 from torchsa.optim.newton import Newton
+from torchsa.saving.checkpoints import stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import (
+    Checkpointed,
+    Fields,
+    check_fields,
+    migration,
+    saved_fields,
+    state_dict_attributes,
+)
 
 # A coordinate that the constraint holds back more often than this has no normal limit.
 _BOUND_SHARE = 0.02

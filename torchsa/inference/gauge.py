@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import Constraint
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, paired
 from torchsa.core.streams import derive_seed
@@ -21,7 +19,9 @@ from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
-from torchsa.simulation import inversion
+from torchsa.feasible.constraints import Constraint
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.simulation.draws import inversion
 
 # It bounds a call's memory.
 MOST_ROWS = 8192

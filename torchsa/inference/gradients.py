@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.optim import SGD, Adagrad, Adam, Optimizer, RMSprop
 
-from torchsa.core.bounds import beside
-from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
 from torchsa.core.devices import float64_device, in_float64
 from torchsa.core.tensors import as_real
+from torchsa.feasible.bounds import beside
+from torchsa.feasible.constraints import Ball, Box, Constraint, ExpandingBox, Simplex
 from torchsa.inference.memory import newest_weight
 from torchsa.optim.robbins_monro import RobbinsMonro
-from torchsa.optim.zeroth_order import ZerothOrder
+from torchsa.optim.zeroth_order.optimizer import ZerothOrder
 
 Sums = dict[str, Tensor]
 NAMES = ("mean", "square", "peak", "quiet_steps")
@@ -69,7 +69,7 @@ class Watched(NamedTuple):
         return bool(self.group.get("weight_decay")) and not is_coupled
 
 
-class Evidence(NamedTuple):
+class GradientEvidence(NamedTuple):
     """Masks of a parameter's coordinates.
 
     Attributes:
@@ -105,12 +105,12 @@ def add(sums: Sums, watched: Watched, count: int) -> None:
     sums["quiet_steps"].add_(1).mul_(is_quiet)
 
 
-def evidence(sums: Sums, watched: Watched, at_bound: Tensor, count: int) -> Evidence:
+def evidence(sums: Sums, watched: Watched, at_bound: Tensor, count: int) -> GradientEvidence:
     nowhere = torch.zeros_like(at_bound)
     if not watched.shows_gradient:
         # `ZerothOrder` moves every coordinate that it trains, even one that the loss ignores.
         is_pushed = isinstance(watched.optimizer, ZerothOrder) and watched.param.requires_grad
-        return Evidence(nowhere, nowhere, ~at_bound & is_pushed, nowhere)
+        return GradientEvidence(nowhere, nowhere, ~at_bound & is_pushed, nowhere)
     mean, constraint = sums["mean"], watched.constraint
     variance = (sums["square"] - mean.square()).clamp(min=0)
     if isinstance(constraint, Simplex):
@@ -129,7 +129,7 @@ def evidence(sums: Sums, watched: Watched, at_bound: Tensor, count: int) -> Evid
         pressed, sloping = nowhere, is_clear & ~at_bound
     pushed = (sums["square"] > 0) & ~(at_bound & isinstance(constraint, Ball))
     converged = 2 * sums["quiet_steps"] >= count
-    return Evidence(pressed, nowhere if watched.hides_decay else sloping, pushed, converged)
+    return GradientEvidence(pressed, nowhere if watched.hides_decay else sloping, pushed, converged)
 
 
 def _descent_gradient(watched: Watched) -> Tensor:

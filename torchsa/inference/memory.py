@@ -39,7 +39,7 @@ _ROUNDING = 1e-6
 _INVOLVED = 0.01
 
 
-class Memory(NamedTuple):
+class IterateMemory(NamedTuple):
     """What the iterates' memory means for each coordinate.
 
     Attributes:
@@ -53,7 +53,7 @@ class Memory(NamedTuple):
     lost_scaling: Tensor
 
 
-def of_coordinates(moments: Moments, count: int) -> Memory:
+def of_coordinates(moments: Moments, count: int) -> IterateMemory:
     """Fit a second-order autoregression to each coordinate.
 
     A first-order one would take the smooth path of an optimizer with momentum for a long memory.
@@ -68,7 +68,7 @@ def of_coordinates(moments: Moments, count: int) -> Memory:
     steps = memory.clamp(min=1)
     # V loses τ(τ - 1) · variance / n, which is cubic in the variance.
     lost = steps * (steps - 1) * variance / count * variance_margin(steps, count) ** 3
-    return Memory(steps, (2 * memory - 1) * variance, lost)
+    return IterateMemory(steps, (2 * memory - 1) * variance, lost)
 
 
 def variance_margin(steps: Tensor, count: int) -> Tensor:
@@ -138,7 +138,7 @@ def add_to_block(block: Block, matrices: Moments, moves: dict[int, Move], count:
         matrices[name].baddbmm_(left[:, :, None], right[:, None], beta=1 - rate, alpha=rate)
 
 
-def longest(moments: list[Moments], matrices: list[Moments], count: int) -> list[Memory]:
+def longest(moments: list[Moments], matrices: list[Moments], count: int) -> list[IterateMemory]:
     """For each parameter, the larger of what its coordinates show alone and in their block."""
     memories = [of_coordinates(own, count) for own in moments]
     for block, entry in zip(blocks([each.steps for each in memories]), matrices):
@@ -146,11 +146,11 @@ def longest(moments: list[Moments], matrices: list[Moments], count: int) -> list
         parts = (values.flatten().split(sizes) for values in _of_block(entry, count))
         for place, joint in zip(block.places, zip(*parts)):
             pairs = zip(memories[place], joint)
-            memories[place] = Memory(*(a.fmax(b.to(a).view(a.shape)) for a, b in pairs))
+            memories[place] = IterateMemory(*(a.fmax(b.to(a).view(a.shape)) for a, b in pairs))
     return memories
 
 
-def _of_block(matrices: Moments, count: int) -> Memory:
+def _of_block(matrices: Moments, count: int) -> IterateMemory:
     matrices = {name: matrix.nan_to_num(0, 0, 0) for name, matrix in matrices.items()}
     alone = of_coordinates({name: _diagonal(matrix) for name, matrix in matrices.items()}, count)
     found = alone
@@ -163,7 +163,9 @@ def _of_block(matrices: Moments, count: int) -> Memory:
         if (rows := is_coupled.any(1)).any():
             own = {key: matrix[rows] for key, matrix in matrices.items()}
             joint = _along_axes(own, _principal_axes(own[name], is_coupled[rows]), count)
-            found = Memory(*(a.index_put((rows,), a[rows].fmax(b)) for a, b in zip(found, joint)))
+            found = IterateMemory(
+                *(a.index_put((rows,), a[rows].fmax(b)) for a, b in zip(found, joint))
+            )
     return found
 
 
@@ -207,7 +209,7 @@ def _principal_axes(covariance: Tensor, is_coupled: Tensor) -> Tensor:
     return torch.linalg.eigh(covariance * is_kept).eigenvectors
 
 
-def _along_axes(matrices: Moments, axes: Tensor, count: int) -> Memory:
+def _along_axes(matrices: Moments, axes: Tensor, count: int) -> IterateMemory:
     """Fit each axis, and share the result among its coordinates."""
     along = {name: (axes * (matrix @ axes)).sum(1) for name, matrix in matrices.items()}
     shares = axes.square()
@@ -217,7 +219,7 @@ def _along_axes(matrices: Moments, axes: Tensor, count: int) -> Memory:
     is_moving = along["step_squares"][:, None] > _ROUNDING * whole
     steps, variance, lost = (values[:, None] * is_moving for values in of_coordinates(along, count))
     slowest = (steps * (parts >= _INVOLVED * whole)).amax(2)
-    return Memory(slowest, (shares * variance).sum(2), (shares * lost).sum(2))
+    return IterateMemory(slowest, (shares * variance).sum(2), (shares * lost).sum(2))
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchsa.inference import memory
-from torchsa.inference.memory import Memory, Move
+from torchsa.inference.memory import IterateMemory, Move
 
 Sums = dict[str, Tensor]
 NAMES = (
@@ -109,7 +109,7 @@ def scaling(sums: Sums, count: int) -> Tensor:
     return total.clamp(min=0) / float(count) ** 2
 
 
-def long_run_variance(sums: Sums, fitted: Memory) -> Tensor:
+def long_run_variance(sums: Sums, fitted: IterateMemory) -> Tensor:
     """n times the variance of the mean: the larger of two estimates, which fall short apart.
 
     Batch means do while batches are shorter than the iterates' memory. The formula for an

@@ -20,7 +20,7 @@ _COST_ROUNDINGS, _POINT_ROUNDINGS = 3000, 16
 _FEW_ROWS = 4
 
 
-class Step(NamedTuple):
+class NaturalStep(NamedTuple):
     """A move along a direction.
 
     Attributes:
@@ -41,7 +41,7 @@ def units_of(point: np.ndarray) -> np.ndarray:
 
 def natural_step(
     gauge: Gauge, point: np.ndarray, centre: Measurement, direction: np.ndarray, rows: float
-) -> Step | None:
+) -> NaturalStep | None:
     """The step that changes the costs by `RESPONSE` of their noise, or `None` if none is defined.
 
     `centre` is the measurement at `point`, from so many rows of the stream "step". A cost with no
@@ -84,7 +84,7 @@ def natural_step(
         length *= factor
         if not floor < length < ceiling:
             length = math.sqrt(floor * ceiling) if 0 < floor * ceiling < math.inf else ceiling
-    return None if found is None else Step(found, largest, has_failed and not largest.any())
+    return None if found is None else NaturalStep(found, largest, has_failed and not largest.any())
 
 
 def _noise(measurement: Measurement) -> np.ndarray:

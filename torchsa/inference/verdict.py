@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsa.inference import random_scaling
 from torchsa.inference.bound_bias import Bias
-from torchsa.inference.gradients import Evidence
-from torchsa.inference.memory import Memory, variance_margin
+from torchsa.inference.gradients import GradientEvidence
+from torchsa.inference.memory import IterateMemory, variance_margin
 
 # A run must be so many memories long. A random walk, whose memory never ends, seems to be that
 # long one time in fifty.
@@ -43,8 +43,8 @@ class Verdict(NamedTuple):
 
 def judge(
     sums: random_scaling.Sums,
-    memory: Memory,
-    evidence: Evidence,
+    memory: IterateMemory,
+    evidence: GradientEvidence,
     bias: Bias,
     count: int,
     level: float,

@@ -25,7 +25,7 @@ _KEPT_READINGS = 200
 Sample = dict[Layout, Tensor]
 
 
-class Reading(NamedTuple):
+class CourseReading(NamedTuple):
     """The state just before a step. A figure that cannot be had is `None`."""
 
     loss: float | None  # Lower is better.
@@ -46,8 +46,8 @@ class Course:
         self.restart()
 
     def restart(self) -> None:
-        self.first: Reading | None = None
-        self.recent: deque[Reading] = deque()  # From the run's second half.
+        self.first: CourseReading | None = None
+        self.recent: deque[CourseReading] = deque()  # From the run's second half.
         self.longest_move = self.highest_rate = 0.0
         self.steps = self._count = self._anchored = 0
         self._members: list[tuple[int, int, torch.dtype, torch.device]] = []
@@ -101,7 +101,7 @@ class Course:
     def _is_sampled(self) -> bool:
         return self.steps % GAP in (0, GAP - 1)
 
-    def _read(self, groups: list[dict], loss: float | None) -> Reading:
+    def _read(self, groups: list[dict], loss: float | None) -> CourseReading:
         rows = []
         for layout, weights in self._weights.items():
             anchor = (self._anchors[0] if self._anchors else self._start)[layout]
@@ -115,7 +115,7 @@ class Course:
             rows.append((layout, row))
         size, distance, alive, *sums = totals(rows)
         slope, pull, heading, agreement = map(_cosine, sums[::3], sums[1::3], sums[2::3])
-        return Reading(
+        return CourseReading(
             loss=-loss if loss is not None and groups[0].get("maximize") else loss,
             rate=max(float(group.get("lr") or 0) for group in groups),
             size=math.sqrt(size),

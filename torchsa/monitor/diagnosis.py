@@ -13,7 +13,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchsa.monitor.course import GAP, Course, Reading
+from torchsa.monitor.course import GAP, Course, CourseReading
 
 # The readings that a verdict needs. They are from the run's second half.
 _LEAST_READINGS = 10
@@ -159,7 +159,7 @@ def _is_mostly_positive(values: list[float]) -> bool:
     return _mean(values) > max(_MOST, _SURE / math.sqrt(len(values))) * _scatter(values)
 
 
-def _churn(readings: Iterable[Reading]) -> float:
+def _churn(readings: Iterable[CourseReading]) -> float:
     return _mean(each.move / each.size if each.size else 0 for each in readings)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchsa.core.charts import BAND
-from torchsa.core.reporting import MAX_CURVES, as_tag
 from torchsa.core.shards import local_part
 from torchsa.core.tensors import widened
 from torchsa.monitor.sums import layout_of, totals, whole
 from torchsa.optim.base import current_average
+from torchsa.running.charts import BAND
+from torchsa.running.reporting import MAX_CURVES, as_tag
 
 
 def parameters(optimizer: Optimizer) -> list[Tensor]:

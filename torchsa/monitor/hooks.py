@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchsa.core.checks import check_count, required_arguments
-from torchsa.core.reporting import as_tag
 from torchsa.core.shards import is_sharded
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.core.wrappers import unwrap_optimizer
@@ -29,6 +28,7 @@ from torchsa.monitor.figures import (
 )
 from torchsa.monitor.sums import whole
 from torchsa.monitor.validation import Validation
+from torchsa.running.reporting import as_tag
 
 # Optimizers save and load a group's extra entries, as they do a scheduler's "initial_lr".
 _COUNT = "monitor_step"
@@ -102,7 +102,7 @@ class Monitor:
             None if validate is None else Validation(validate, validate_every, self._every)
         )
         self._estimator, self._confidence = estimator, confidence
-        from torchsa.core.run_log import RunLog, open_log  # Slow to import.
+        from torchsa.running.run_log import RunLog, open_log  # Slow to import.
 
         if isinstance(log_dir_or_writer, str | os.PathLike):
             self._log = open_log(log_dir_or_writer)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsa.core.tensors import as_real, wide_dtype
+from torchsa.feasible.constraints import Constraint
 from torchsa.optim import kernels
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.scaling import Group, State, scheduled_gain
@@ -28,7 +29,9 @@ class AsynchronousSA(RobbinsMonro):
         lr: The gain of each entry's first visit.
         power: How fast an entry's gain decays with its visits.
         average: As for `RobbinsMonro`, but off by default, since it visits every entry.
-        **options: The other options of `RobbinsMonro`, except `scaling`.
+        offset, momentum, nesterov, weight_decay: As for `RobbinsMonro`.
+        maximize, average_start, average_power, average_decay: As for `RobbinsMonro`.
+        constraint, check_finite: As for `RobbinsMonro`.
 
     Examples:
         >>> means = torch.zeros(2, requires_grad=True)
@@ -50,9 +53,33 @@ class AsynchronousSA(RobbinsMonro):
         *,
         power: float = 0.7,
         average: str | None = None,
-        **options: Any,
+        offset: float = 100,
+        momentum: float = 0.0,
+        nesterov: bool = False,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        average_start: int = 0,
+        average_power: float = 1,
+        average_decay: float = 0.999,
+        constraint: Constraint | None = None,
+        check_finite: bool = False,
     ) -> None:
-        super().__init__(params, lr, power=power, average=average, **options)
+        super().__init__(
+            params,
+            lr,
+            power=power,
+            average=average,
+            offset=offset,
+            momentum=momentum,
+            nesterov=nesterov,
+            weight_decay=weight_decay,
+            maximize=maximize,
+            average_start=average_start,
+            average_power=average_power,
+            average_decay=average_decay,
+            constraint=constraint,
+            check_finite=check_finite,
+        )
 
     def _checked_options(self, group: Group) -> dict[str, Any]:
         options = super()._checked_options(group)

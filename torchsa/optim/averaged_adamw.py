@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsa.core.checks import check_choice, check_count, check_flag, check_number
-from torchsa.core.constraints import Constraint, check_constraint, constraint_state, enforce
 from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, wide_dtype, widened
 from torchsa.core.torch_internals import foreach_add_, fused_adamw_
-from torchsa.optim.fusion import Batch, Kernels, step_and_average, walk_alike
+from torchsa.feasible.constraints import Constraint, check_constraint, constraint_state, enforce
+from torchsa.optim.fusion import Kernels, TensorBatch, step_and_average, walk_alike
 from torchsa.optim.options import checked_rate
 from torchsa.optim.scaling import Group, State, is_separable
 from torchsa.optim.stepping import GradientOf, GradientOptimizer
@@ -167,7 +167,7 @@ def _can_fuse(group: Group, param: Tensor, grad: Tensor, state: State) -> bool:
     )
 
 
-def _fused_step(group: Group, batch: Batch) -> None:
+def _fused_step(group: Group, batch: TensorBatch) -> None:
     counts = batch.buffers("step")
     foreach_add_(counts, 1)
     fused_adamw_(
@@ -184,7 +184,7 @@ def _fused_step(group: Group, batch: Batch) -> None:
     )
 
 
-def _general_step(group: Group, batch: Batch) -> None:
+def _general_step(group: Group, batch: TensorBatch) -> None:
     """The same step. Unlike torch's unfused ones, it reads no count back from the device."""
     first, second = map(float, group["betas"])
     for param, grad, state in zip(*batch):

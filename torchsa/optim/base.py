@@ -11,10 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchsa.core.checkpoints import check_stamp, stamp
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import BufferSnapshot
-from torchsa.core.saved_state import Checkpointed, check_fields, declared_fields, migrated
 from torchsa.core.shards import are_finite
 from torchsa.core.torch_internals import load_state_dict_post_hooks, load_state_dict_pre_hooks
 from torchsa.optim import swapping
@@ -22,6 +19,9 @@ from torchsa.optim.averaging import averaged_steps
 from torchsa.optim.folding import fold_in
 from torchsa.optim.saved_constraints import load_constraint, save_constraint
 from torchsa.optim.scaling import Group, State
+from torchsa.saving.checkpoints import check_stamp, stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Checkpointed, check_fields, declared_fields, migrated
 
 _SCHEDULE = "schedule"
 
@@ -308,7 +308,7 @@ def current_average(optimizer: Optimizer, group: Group, param: Tensor) -> Tensor
     """What `averaged()` would show, in fp32 or wider, or `None` if that is the iterate."""
     if not isinstance(optimizer, AveragingOptimizer):
         return None
-    optimizer._settle_average(group)
+    optimizer._settle_average(group)  # noqa: SLF001
     return optimizer.state.get(param, {}).get("average") if averaged_steps(group) else None
 
 
@@ -318,7 +318,7 @@ def pinned(optimizer: Optimizer) -> Iterator[None]:
     with ExitStack() as undo:
         if isinstance(optimizer, AveragingOptimizer):
             undo.callback(setattr, optimizer, "_is_pinned", False)
-            optimizer._is_pinned = True
+            optimizer._is_pinned = True  # noqa: SLF001
         yield
 
 

@@ -14,7 +14,7 @@ from torchsa.optim.scaling import Group, State, is_separable
 THREADED_ENTRIES = 2**15
 
 
-class Batch(NamedTuple):
+class TensorBatch(NamedTuple):
     """Parameters that one call steps, with their gradients and states."""
 
     params: list[Tensor]
@@ -35,8 +35,8 @@ class Kernels(NamedTuple):
     """
 
     can_fuse: Callable[[Group, Tensor, Tensor, State], bool]
-    fused: Callable[[Group, Batch], None]
-    general: Callable[[Group, Batch], None]
+    fused: Callable[[Group, TensorBatch], None]
+    general: Callable[[Group, TensorBatch], None]
 
 
 def step_and_average(
@@ -58,7 +58,11 @@ def step_and_average(
 
 
 def _between_folds(
-    kernel: Callable[[Group, Batch], None], group: Group, batch: Batch, before: float, after: float
+    kernel: Callable[[Group, TensorBatch], None],
+    group: Group,
+    batch: TensorBatch,
+    before: float,
+    after: float,
 ) -> None:
     averages = batch.buffers("average") if before or after else []
     fold_in(averages, batch.params, before)
@@ -68,13 +72,13 @@ def _between_folds(
 
 def _batches(
     kernels: Kernels, group: Group, params: list[Tensor], states: list[State]
-) -> tuple[Iterable[Batch], Batch]:
+) -> tuple[Iterable[TensorBatch], TensorBatch]:
     """The batches for the fused kernel, and the rest.
 
     On a CPU each large tensor goes alone, so that it is still in cache when it is averaged.
     """
-    fused: dict[Any, Batch] = {}
-    rest = Batch([], [], [])
+    fused: dict[Any, TensorBatch] = {}
+    rest = TensorBatch([], [], [])
     for param, state in zip(params, states):
         grad: Any = param.grad
         if type(grad) is not Tensor and is_sharded(param) and is_separable(group):
@@ -86,7 +90,7 @@ def _batches(
         if kernels.can_fuse(group, param, grad, state):
             is_alone = param.is_cpu and param.numel() >= THREADED_ENTRIES
             key = len(fused) if is_alone else (param.device, param.dtype)
-            batch = fused.get(key) or fused.setdefault(key, Batch([], [], []))
+            batch = fused.get(key) or fused.setdefault(key, TensorBatch([], [], []))
         batch.params.append(param)
         batch.grads.append(grad)
         batch.states.append(state)

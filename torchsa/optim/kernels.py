@@ -13,7 +13,7 @@ from torchsa.core.torch_internals import (
     foreach_neg,
     fused_sgd_,
 )
-from torchsa.optim.fusion import THREADED_ENTRIES, Batch, Kernels, walk_alike
+from torchsa.optim.fusion import THREADED_ENTRIES, Kernels, TensorBatch, walk_alike
 from torchsa.optim.scaling import Group, State
 
 _FUSED_DTYPES = (torch.float32, torch.float64)
@@ -27,7 +27,7 @@ def _can_fuse(group: Group, param: Tensor, grad: Tensor, state: State) -> bool:
     )
 
 
-def _fused_step(group: Group, batch: Batch) -> None:
+def _fused_step(group: Group, batch: TensorBatch) -> None:
     fused_sgd_(
         batch.params,
         batch.grads,
@@ -39,7 +39,7 @@ def _fused_step(group: Group, batch: Batch) -> None:
     )
 
 
-def _multi_tensor_step(group: Group, batch: Batch) -> None:
+def _multi_tensor_step(group: Group, batch: TensorBatch) -> None:
     momentum = group["momentum"]
     # Repeated indices of a sparse gradient must be summed before they are rounded or scaled.
     steps: Any = [grad.to_dense() if grad.is_sparse else grad for grad in batch.grads]

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_choice, check_count, check_flag, check_number
-from torchsa.core.constraints import check_constraint, constraint_state
 from torchsa.core.tensors import widened
+from torchsa.feasible.constraints import check_constraint, constraint_state
 from torchsa.optim.averaging import AVERAGES
 from torchsa.optim.scaling import RULES, Group, State
 

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.constraints import Constraint, enforce
-from torchsa.core.saved_state import Fields, migration
 from torchsa.core.shards import mean_entry
 from torchsa.core.tensors import as_real, widened
+from torchsa.feasible.constraints import Constraint, enforce
 from torchsa.optim import kernels
 from torchsa.optim.averaging import averaged_steps, weighted_share
 from torchsa.optim.options import checked_options, initial_state
 from torchsa.optim.scaling import RULES, Group, State, scheduled_gain
 from torchsa.optim.stepping import GradientOf, GradientOptimizer
+from torchsa.saving.saved_state import Fields, migration
 
 
 class RobbinsMonro(GradientOptimizer):

@@ -5,7 +5,7 @@ import random
 import torch
 from torch import Tensor
 
-from torchsa.core.directions import block_size, random_words
+from torchsa.feasible.directions import block_size, random_words
 
 _EXPONENT_BITS = 0x7F800000
 # A bf16 is the upper half of an fp32, so noise of this many bits covers exactly one spacing.
@@ -37,6 +37,16 @@ class RandomRounding:
         else:
             target.copy_(_rounded(exact, target.dtype, noise.float().mul_(2**-_NOISE_BITS)))
 
+    def subtract(self, param: Tensor, direction: Tensor, gain: float | Tensor) -> None:
+        """`param -= gain * direction`, a block at a time."""
+        dense, length = param.contiguous(), block_size(param.device)
+        gains = torch.as_tensor(gain, dtype=torch.float32, device=param.device).expand(param.shape)
+        blocks = (tensor.reshape(-1).split(length) for tensor in (dense, direction, gains))
+        for block, heading, size in zip(*blocks):
+            self.store(block.float().addcmul_(heading.float(), size, value=-1), block)
+        if dense is not param:
+            param.copy_(dense)
+
     def _noise(self, count: int, device: torch.device) -> Tensor:
         pool = self._pools.get(device)
         if pool is None or len(pool) < count * 3 // 2:
@@ -45,26 +55,6 @@ class RandomRounding:
             pool = self._pools[device] = words.view(torch.int16).int().add_(2 ** (_NOISE_BITS - 1))
         start = self._random.randrange(len(pool) - count + 1)
         return pool[start : start + count]
-
-
-def subtract_rounding_randomly(
-    param: Tensor, direction: Tensor, gain: float | Tensor, seed: int
-) -> None:
-    """`param -= gain * direction`, rounded up or down so that the result is unbiased.
-
-    Each entry gets noise of its own, on which the continuation of saved runs depends.
-    """
-    generator = torch.Generator(param.device).manual_seed(seed)
-    dense = param.contiguous()
-    gains = torch.as_tensor(gain, dtype=torch.float32, device=param.device).expand(param.shape)
-    length = block_size(param.device)
-    blocks = (tensor.reshape(-1).split(length) for tensor in (dense, direction, gains))
-    for block, heading, size in zip(*blocks):
-        exact = block.float().addcmul_(heading.float(), size, value=-1)
-        noise = random_words(len(block), _NOISE_BITS, generator).view(torch.int16)[: len(block)]
-        block.copy_(_rounded(exact, param.dtype, noise.float().mul_(2**-_NOISE_BITS).add_(0.5)))
-    if dense is not param:
-        param.copy_(dense)
 
 
 def _rounded(exact: Tensor, dtype: torch.dtype, uniforms: Tensor) -> Tensor:

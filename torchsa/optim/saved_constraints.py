@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from torchsa.core.constraints import Ball, Box, Constraint, ExpandingBox, Simplex, arguments_of
+from torchsa.feasible.constraints import Ball, Box, Constraint, ExpandingBox, Simplex, arguments_of
 
 _BUILT_IN = {cls.__name__: cls for cls in (Box, Ball, Simplex, ExpandingBox)}
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import bounds_like, is_finite_box
 from torchsa.core.schedules import decay_factor
 from torchsa.core.shards import mean_entry
+from torchsa.feasible.constraints import bounds_like, is_finite_box
 
 Group = dict[str, Any]
 State = dict[str, Tensor]

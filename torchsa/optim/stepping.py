@@ -7,7 +7,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.shards import gathering_anew, is_finite, is_sharded
 from torchsa.core.tensors import as_real
 from torchsa.core.torch_internals import disable_dynamo
@@ -16,6 +15,7 @@ from torchsa.optim.base import AveragingOptimizer
 from torchsa.optim.fusion import Kernels, step_and_average
 from torchsa.optim.options import checked_rate
 from torchsa.optim.scaling import Group, State
+from torchsa.saving.interrupts import uninterrupted
 
 GradientOf = Callable[[Tensor], Any]
 

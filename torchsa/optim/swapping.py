@@ -6,9 +6,9 @@ While the average shows, the state holds the "iterate", so that a checkpoint can
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import Constraint
 from torchsa.core.shards import local_part
 from torchsa.core.tensors import shaped_as, widened
+from torchsa.feasible.constraints import Constraint
 from torchsa.optim.scaling import State
 
 _MEMORY = "memory"

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchsa.core.checks import check_choice
+from torchsa.feasible.constraints import Constraint
 from torchsa.optim.robbins_monro import RobbinsMonro
 from torchsa.optim.scaling import Group
 
@@ -26,7 +27,9 @@ class TwoTimescale(RobbinsMonro):
         lr: The first gains, as a `(slow, fast)` pair. Any option is a pair, or one for both.
         power: The rates of decay. The slow one must be the larger.
         maximize: Which sets climb.
-        **options: The other options of `RobbinsMonro`.
+        offset, momentum, nesterov, weight_decay: As for `RobbinsMonro`.
+        scaling, average, average_start, average_power: As for `RobbinsMonro`.
+        average_decay, constraint, check_finite: As for `RobbinsMonro`.
 
     Examples:
         >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
@@ -49,9 +52,34 @@ class TwoTimescale(RobbinsMonro):
         *,
         power: tuple[float, float] = (0.9, 0.6),
         maximize: bool | tuple[bool, bool] = (False, False),
-        **options: Any,
+        offset: float | tuple[float, float] = 100,
+        momentum: float | tuple[float, float] = 0.0,
+        nesterov: bool | tuple[bool, bool] = False,
+        weight_decay: float | tuple[float, float] = 0.0,
+        scaling: str | None | tuple[str | None, str | None] = None,
+        average: str | None | tuple[str | None, str | None] = "weighted",
+        average_start: int | tuple[int, int] = 0,
+        average_power: float | tuple[float, float] = 1,
+        average_decay: float | tuple[float, float] = 0.999,
+        constraint: Constraint | None | tuple[Constraint | None, Constraint | None] = None,
+        check_finite: bool | tuple[bool, bool] = False,
     ) -> None:
-        given = {"lr": lr, "power": power, "maximize": maximize, **options}
+        given = {
+            "lr": lr,
+            "power": power,
+            "maximize": maximize,
+            "offset": offset,
+            "momentum": momentum,
+            "nesterov": nesterov,
+            "weight_decay": weight_decay,
+            "scaling": scaling,
+            "average": average,
+            "average_start": average_start,
+            "average_power": average_power,
+            "average_decay": average_decay,
+            "constraint": constraint,
+            "check_finite": check_finite,
+        }
         pairs = {name: _as_pair(name, value) for name, value in given.items()}
         groups = [
             {name: pair[side] for name, pair in pairs.items()} | group | {"timescale": timescale}

@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_number
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.pairing import current_pairing
-from torchsa.core.reporting import MAX_CURVES
-from torchsa.core.saved_state import Fields, migration, rename
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.core.torch_internals import disable_dynamo
 from torchsa.estimators.base import GradientEstimator
@@ -20,6 +17,9 @@ from torchsa.estimators.sample import Sample, layout_of, tracked
 from torchsa.estimators.simulation import SimulationEstimator, roll_back
 from torchsa.risk.tracker import Tracker
 from torchsa.risk.window import order_statistic, tail_shares
+from torchsa.running.reporting import MAX_CURVES
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Fields, migration, rename
 
 # With so many values in its tail, a validation call's own quantile is better than a tracked one.
 _RESOLVED = 10
@@ -60,7 +60,7 @@ class RiskEstimator(GradientEstimator):
         # wrong curvature, and a running gradient would measure its own lag.
         fresh = copy.copy(self)
         vars(fresh).update(self._blank_state())
-        surrogate = fresh._tracked_call(objective, batch)
+        surrogate = fresh._tracked_call(objective, batch)  # noqa: SLF001
         vars(self).update(evaluations=fresh.evaluations, stats=fresh.stats)
         return surrogate
 
@@ -139,7 +139,7 @@ class RiskEstimator(GradientEstimator):
 
 def tracked_levels(estimator: GradientEstimator) -> np.ndarray | None:
     """The levels of a risk wrapper's thresholds, or `None` for any other estimator."""
-    return estimator._tracker.levels if isinstance(estimator, RiskEstimator) else None
+    return estimator._tracker.levels if isinstance(estimator, RiskEstimator) else None  # noqa: SLF001
 
 
 def by_stream(costs: Tensor) -> Tensor:

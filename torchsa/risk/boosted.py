@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_count
-from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, value_at
 from torchsa.estimators.hybrid import Hybrid
 from torchsa.estimators.pathwise import Pathwise
@@ -16,6 +15,7 @@ from torchsa.estimators.simulation import CountSchedule, SimulationEstimator
 from torchsa.estimators.smoothed_pathwise import SmoothedPathwise
 from torchsa.risk.base import RiskEstimator, by_stream, like
 from torchsa.risk.tracker import Tracker, extended
+from torchsa.saving.saved_state import Fields
 
 
 class QuantileBoosted(RiskEstimator):

@@ -153,5 +153,5 @@ def weighted_tail(estimator: object) -> int:
     """1 for a distortion that weighs the highest values most, -1 for the lowest, and else 0."""
     if not isinstance(estimator, Distortion):
         return 0
-    slopes = estimator._slopes
+    slopes = estimator._slopes  # noqa: SLF001
     return 0 if np.isclose(slopes[0], slopes[-1]) else 1 if slopes[-1] > slopes[0] else -1

@@ -12,7 +12,6 @@ from torchsa.core.devices import moved_like
 from torchsa.core.pairing import current_pairing
 from torchsa.core.parameters import Params, as_sources, trainable
 from torchsa.core.ranks import mean_over_ranks
-from torchsa.core.saved_state import Fields
 from torchsa.core.schedules import Schedule, decay_factor, value_at
 from torchsa.core.shards import refuse_sharded
 from torchsa.core.statistics import smoothing_share
@@ -25,6 +24,7 @@ from torchsa.risk.atoms import Atoms, as_rows, find_atoms
 from torchsa.risk.base import RiskEstimator, like, pooled
 from torchsa.risk.tracker import Tracker, newton_share
 from torchsa.risk.window import tail_shares
+from torchsa.saving.saved_state import Fields
 
 
 class Quantile(RiskEstimator):

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchsa.core.arrays import as_array, refuse_entries
-from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count, check_number
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import gather_over_ranks
-from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
 from torchsa.core.schedules import Schedule, decay_factor, value_at
 from torchsa.risk import window
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Checkpointed, saved_fields, state_dict_attributes
 
 MAX_LEVELS = 10_000
 # Up to so many values, comparing each with every level is faster than sorting.

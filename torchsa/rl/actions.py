@@ -77,8 +77,6 @@ class Part:
             if not np.isfinite(actions).all():
                 raise self._misfit(f"is {actions.tolist()}")
             actions = actions if space.dtype.kind == "f" else actions.round()
-            # NumPy 1 would round a scalar's bounds to the actions' dtype, and so pass them.
-            actions = actions.astype(np.promote_types(actions.dtype, space.dtype), copy=False)
             return actions.clip(space.low, space.high).astype(space.dtype)
         if ((actions < 0) | (actions >= self.choices)).any():
             raise self._misfit(f"is {actions.tolist()}")

@@ -13,31 +13,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchsa.core.checkpoint_file import CheckpointFile
-from torchsa.core.checkpoints import (
-    FORMAT_VERSION,
-    check_stamp,
-    decode,
-    encode,
-    from_bytes,
-    is_machine_fault,
-    stamp,
-)
 from torchsa.core.checks import check_count, check_flag, check_number
 from torchsa.core.extras import require
 from torchsa.core.lines import users_line
 from torchsa.core.ranks import world_size
-from torchsa.core.saved_state import (
-    Checkpointed,
-    Fields,
-    check_fields,
-    declared_fields,
-    loaded_attributes,
-    migrated,
-    migration,
-    saved_fields,
-    state_dict_attributes,
-)
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.rl import constants as c
 from torchsa.rl import nests
@@ -54,6 +33,27 @@ from torchsa.rl.learner import Learner
 from torchsa.rl.rollout import Episode
 from torchsa.rl.training import Training
 from torchsa.running.loop import LogDir, check_loop_options, drive
+from torchsa.saving.checkpoint_file import CheckpointFile
+from torchsa.saving.checkpoints import (
+    FORMAT_VERSION,
+    check_stamp,
+    decode,
+    encode,
+    from_bytes,
+    is_machine_fault,
+    stamp,
+)
+from torchsa.saving.saved_state import (
+    Checkpointed,
+    Fields,
+    check_fields,
+    declared_fields,
+    loaded_attributes,
+    migrated,
+    migration,
+    saved_fields,
+    state_dict_attributes,
+)
 
 _DISCOUNT = 0.99
 
@@ -400,7 +400,7 @@ class _Job:
 
     def prepare_resume(self, saved: Any) -> Callable[[], None] | None:
         agent = self._agent
-        return (lambda: agent.load_state_dict(saved)) if agent._is_behind(saved) else None
+        return (lambda: agent.load_state_dict(saved)) if agent._is_behind(saved) else None  # noqa: SLF001
 
     def result(self) -> Agent:
         return self._agent

@@ -89,14 +89,14 @@ def _members(envs: Any) -> list[Any]:
 def copied(envs: Any) -> Any:
     """A deep copy with all of its present state, or an error."""
     stream = io.BytesIO()
-    writer = _Writer(stream)
+    writer = _CopyWriter(stream)
     writer.dump(envs)
-    copy = _Reader(io.BytesIO(stream.getvalue()), writer.shared).load()
+    copy = _CopyReader(io.BytesIO(stream.getvalue()), writer.shared).load()
     copy.unwrapped.closed = True  # Closing it might close what it shares, such as a display.
     return copy
 
 
-class _Writer(pickle.Pickler):
+class _CopyWriter(pickle.Pickler):
     """Unlike `copy.deepcopy`, a pickler sees each object before anything is built."""
 
     def __init__(self, stream: io.BytesIO) -> None:
@@ -119,7 +119,7 @@ class _Writer(pickle.Pickler):
         return NotImplemented
 
 
-class _Reader(pickle.Unpickler):
+class _CopyReader(pickle.Unpickler):
     def __init__(self, stream: io.BytesIO, shared: list[Any]) -> None:
         super().__init__(stream)
         self._shared = shared

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.checkpoints import stamp
 from torchsa.core.checks import check_count, check_flag
 from torchsa.core.ranks import rank
-from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.rl import networks
-from torchsa.rl.environments import Environments, Step
+from torchsa.rl.environments import Environments, Transition
 from torchsa.rl.rollout import Episode, Rollout, concatenated
+from torchsa.saving.checkpoints import stamp
+from torchsa.saving.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 
 
 class Collector(Checkpointed):
@@ -104,7 +104,7 @@ class Collector(Checkpointed):
         if self._is_running:
             environments, like = self._environments, networks.like_weights(self.policy)
             with self._stepping(derive_seed(self.seed, rank(), self._rollouts, "finish")):
-                rows, is_waiting = list[Step](), environments.lengths > 0
+                rows, is_waiting = list[Transition](), environments.lengths > 0
                 while is_waiting.any() and len(rows) < most_steps:
                     rows.append(self._step(like, check=False))
                     is_waiting &= environments.lengths > 0
@@ -153,9 +153,9 @@ class Collector(Checkpointed):
                 return []
         return [_take(held, count) for held, count in zip(self._held, counts) if count]
 
-    def _hold(self, rows: list[Step]) -> None:
+    def _hold(self, rows: list[Transition]) -> None:
         environments = self._environments
-        listed = dict(zip(Step._fields, zip(*rows)))
+        listed = dict(zip(Transition._fields, zip(*rows)))
         masks = listed.pop("action_masks")
         if any(mask is not None for mask in masks):
             legal = np.stack([environments.action_space.legal] * environments.count)
@@ -173,7 +173,7 @@ class Collector(Checkpointed):
             held = self._held[place]
             self._held[place] = concatenated([held, fresh]) if held else fresh
 
-    def _step(self, like: Tensor, check: bool) -> Step:
+    def _step(self, like: Tensor, check: bool) -> Transition:
         environments = self._environments
         dist = networks.distribution_at(
             self.policy, like, environments.observations, environments.masks

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsa.core.tensors import widened
-from torchsa.simulation import laws
+from torchsa.simulation.draws import laws
 
 # A logit that makes a Bernoulli draw certain. An infinite one would give NaN in `log_prob`.
 _CERTAIN = 1e4

@@ -14,7 +14,7 @@ from torchsa.rl.observations import ObservationSpace
 _SEEDS = 2**31 - 2**20
 
 
-class Step(NamedTuple):
+class Transition(NamedTuple):
     """One row for each environment. A row is not `real` if its environment was only reset."""
 
     real: np.ndarray
@@ -65,7 +65,7 @@ class Environments:
         self.observations = self._rows(observations)
         self.masks = self._masks(info, self._real, None)
 
-    def step(self, actions: np.ndarray) -> Step:
+    def step(self, actions: np.ndarray) -> Transition:
         after, rewards, *flags, info = self._stepped(self.action_space.to_environment(actions))
         after, rewards = self._rows(after), _finite("rewards", rewards)
         terminated, truncated = np.array(flags, dtype=bool)
@@ -80,7 +80,7 @@ class Environments:
         if ended.any():
             after = after.copy()
             self._end_episodes(ended, before, after, info)
-        return Step(real, before, after, actions, rewards, terminated, truncated, masks)
+        return Transition(real, before, after, actions, rewards, terminated, truncated, masks)
 
     def _stepped(self, actions: Any) -> Any:
         if self._mode != "SAME_STEP" or not self._is_local:

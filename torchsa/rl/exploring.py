@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.saved_state import Fields, migration
 from torchsa.rl import constants as c
 from torchsa.rl.advantages import generalised_advantages
 from torchsa.rl.natural_policy_gradient import NaturalPolicyGradient
-from torchsa.rl.policy_gradient import Batch
+from torchsa.rl.policy_gradient import WindowBatch
 from torchsa.rl.rollout import Rollout
+from torchsa.saving.saved_state import Fields, migration
 
 
 class ExploringGradient(NaturalPolicyGradient):
@@ -31,7 +31,7 @@ class ExploringGradient(NaturalPolicyGradient):
     def forget_rollouts(self) -> None:
         self._window = []
 
-    def _scaled(self, batch: Batch) -> tuple[Tensor, float]:
+    def _scaled(self, batch: WindowBatch) -> tuple[Tensor, float]:
         whole = batch.rollout
         if not whole.observations.is_floating_point() or _earnings(whole).max() > self._lowest:
             return super()._scaled(batch)

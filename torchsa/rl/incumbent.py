@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchsa.core.checkpoints import stamp
-from torchsa.core.interrupts import uninterrupted
-from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed
 from torchsa.rl import constants as c
 from torchsa.rl.environments import Environments
 from torchsa.rl.evaluation import play
 from torchsa.rl.rollout import Episode
+from torchsa.saving.checkpoints import stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Checkpointed, saved_fields, state_dict_attributes
 
 
-class Round(NamedTuple):
+class TrialRound(NamedTuple):
     """One episode in each environment that plays, with their mean return and all their steps."""
 
     total: float
@@ -102,7 +102,7 @@ class Incumbent(Checkpointed):
             The share of the incumbent's improvement on the first policy that the challenger lost.
         """
         rounds = _Rounds(players, seed, self._first_seed, self.horizon, limit)
-        ours, theirs = list(self._kept_rounds), list[Round]()
+        ours, theirs = list(self._kept_rounds), list[TrialRound]()
         while rounds.has_room:
             is_new = self.is_chosen and len(ours) == len(theirs)
             if theirs and rounds.steps + _means(theirs).steps * (1 + is_new) > allowance:
@@ -136,10 +136,10 @@ class Incumbent(Checkpointed):
         vars(self).update(state_dict_attributes(self, state_dict, "Incumbent"))
 
     @property
-    def _kept_rounds(self) -> list[Round]:
-        return [Round(*each) for each in self._rounds if self._horizon == self.horizon]
+    def _kept_rounds(self) -> list[TrialRound]:
+        return [TrialRound(*each) for each in self._rounds if self._horizon == self.horizon]
 
-    def _loss(self, ours: list[Round], theirs: list[Round]) -> float:
+    def _loss(self, ours: list[TrialRound], theirs: list[TrialRound]) -> float:
         if not (count := min(len(ours), len(theirs))):
             return 0.0
         mine, other = _means(ours[:count]).total, _means(theirs[:count]).total
@@ -160,7 +160,7 @@ class _Rounds:
     def has_room(self) -> bool:
         return self._limit - self.steps >= self.width
 
-    def played(self, policy: nn.Module, number: int) -> Round:
+    def played(self, policy: nn.Module, number: int) -> TrialRound:
         index, room = self._first + number, (self._limit - self.steps) / self.width
         player, most = self._players[index % len(self._players)], int(min(self.horizon, room))
         key = derive_seed(self._seed, "trial", index)
@@ -168,9 +168,9 @@ class _Rounds:
         self.steps += steps
         if is_cut := bool(stopped) and most < self.horizon:
             self._limit = 0
-        return Round(statistics.fmean(returns), steps, is_cut)
+        return TrialRound(statistics.fmean(returns), steps, is_cut)
 
 
-def _means(rounds: list[Round]) -> Round:
+def _means(rounds: list[TrialRound]) -> TrialRound:
     totals, steps, _ = zip(*rounds)
-    return Round(statistics.fmean(totals), round(statistics.fmean(steps)))
+    return TrialRound(statistics.fmean(totals), round(statistics.fmean(steps)))

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.streams import derive_seed, seeded_torch
 from torchsa.optim.averaging import weighted_share
 from torchsa.optim.folding import fold_in
@@ -19,6 +18,7 @@ from torchsa.rl.default_networks import DefaultPolicy, Features, default_critic
 from torchsa.rl.environments import Environments
 from torchsa.rl.exploring import ExploringGradient
 from torchsa.rl.rollout import Rollout
+from torchsa.saving.interrupts import uninterrupted
 
 
 class Learner:

@@ -13,7 +13,7 @@ from torchsa.core.ranks import mean_over_ranks
 from torchsa.core.tensors import flatten, widened
 from torchsa.rl import distributions, networks
 from torchsa.rl.fisher import Fisher, conjugate_gradient
-from torchsa.rl.policy_gradient import Batch, PolicyGradient
+from torchsa.rl.policy_gradient import PolicyGradient, WindowBatch
 from torchsa.rl.rollout import Rollout
 
 
@@ -42,7 +42,9 @@ class NaturalPolicyGradient(PolicyGradient):
         max_kl: A cap on the step's KL divergence, to second order. It is not a target.
         max_scale: A cap on the multiple of x.
         iterations: The most conjugate-gradient iterations.
-        **options: The other options of `PolicyGradient`.
+        critic_reuse, discount, gae_lambda, max_weight: As for `PolicyGradient`.
+        normalize, normalize_targets, entropy, log_barrier: As for `PolicyGradient`.
+        seed: As for `PolicyGradient`.
 
     Examples:
         >>> import gymnasium
@@ -72,9 +74,30 @@ class NaturalPolicyGradient(PolicyGradient):
         max_kl: float = 0.02,
         max_scale: float = 2.0,
         iterations: int = 10,
-        **options: Any,
+        critic_reuse: int = 1,
+        discount: float = 0.99,
+        gae_lambda: float = 0.95,
+        max_weight: float = 2.0,
+        normalize: bool = True,
+        normalize_targets: bool = False,
+        entropy: float = 0.0,
+        log_barrier: float = 0.0,
+        seed: int | None = None,
     ) -> None:
-        super().__init__(policy, critic, reuse=reuse, **options)
+        super().__init__(
+            policy,
+            critic,
+            reuse=reuse,
+            critic_reuse=critic_reuse,
+            discount=discount,
+            gae_lambda=gae_lambda,
+            max_weight=max_weight,
+            normalize=normalize,
+            normalize_targets=normalize_targets,
+            entropy=entropy,
+            log_barrier=log_barrier,
+            seed=seed,
+        )
         fisher_reuse = reuse if fisher_reuse is None else fisher_reuse
         self.fisher_reuse = check_count("fisher_reuse", fisher_reuse)
         self.fisher_states = fisher_states
@@ -102,7 +125,7 @@ class NaturalPolicyGradient(PolicyGradient):
             policy = networks.without_ddp(self._networks[0])
             return networks.scored(policy, whole.observations, whole.actions, whole.action_masks)
 
-    def _ascent(self, batch: Batch) -> tuple[Tensor, dict[str, Any]]:
+    def _ascent(self, batch: WindowBatch) -> tuple[Tensor, dict[str, Any]]:
         trainable = [param for param in self._networks[0].parameters() if param.requires_grad]
         plain, _ = super()._ascent(batch)
         sums = torch.autograd.grad(plain, trainable, retain_graph=True, allow_unused=True)
@@ -134,7 +157,7 @@ class NaturalPolicyGradient(PolicyGradient):
         }
         return flatten(params) @ (scale * direction), stats
 
-    def _fisher(self, batch: Batch, params: Sequence[Tensor]) -> Fisher:
+    def _fisher(self, batch: WindowBatch, params: Sequence[Tensor]) -> Fisher:
         if self.fisher_states is None and not self.log_barrier:
             return Fisher(batch.log_probs, batch.newest(self.fisher_reuse), params)
         whole, count = batch.rollout, sum(batch.sizes[-self.fisher_reuse :])

@@ -8,9 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_flag, check_number
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.ranks import mean_over_ranks, rank
-from torchsa.core.saved_state import Fields, migration
 from torchsa.core.statistics import effective_sample_size
 from torchsa.core.streams import derive_seed, resolve_seed
 from torchsa.core.torch_internals import disable_dynamo
@@ -18,6 +16,8 @@ from torchsa.estimators.base import GradientEstimator
 from torchsa.rl import distributions, networks
 from torchsa.rl.advantages import generalised_advantages
 from torchsa.rl.rollout import Episode, Rollout, joined, tensors_of
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Fields, migration
 
 Window = list[dict[str, Tensor]]
 
@@ -26,7 +26,7 @@ Window = list[dict[str, Tensor]]
 _LEAST_SPREAD = 0.4
 
 
-class Batch(NamedTuple):
+class WindowBatch(NamedTuple):
     """The window's transitions under today's policy. Only `log_probs` and `bonus` have a graph."""
 
     rollout: Rollout
@@ -150,7 +150,7 @@ class PolicyGradient(GradientEstimator):
             return value
         if not log_probs.requires_grad:
             raise ValueError("The policy has no trainable parameter. Set requires_grad=True.")
-        batch = Batch(
+        batch = WindowBatch(
             whole,
             [len(part["rewards"]) for part in recent],
             log_probs,
@@ -222,7 +222,7 @@ class PolicyGradient(GradientEstimator):
         generator = torch.Generator(device).manual_seed(derive_seed(self.seed, rank(), *labels))
         return torch.randint(count, (size,), generator=generator, device=device)
 
-    def _ascent(self, batch: Batch) -> tuple[Tensor, dict[str, Any]]:
+    def _ascent(self, batch: WindowBatch) -> tuple[Tensor, dict[str, Any]]:
         """A scalar whose gradient is the direction to climb, and figures for `stats`."""
         terms = batch.newest(self.reuse) * batch.advantages * batch.log_probs
         return terms.sum() + batch.bonus, {}
@@ -274,7 +274,7 @@ class PolicyGradient(GradientEstimator):
             raise ValueError("The critic returned non-finite values. Lower its learning rate.")
         return advantages, values + kept * advantages
 
-    def _with_bonuses(self, batch: Batch, dist: Distribution) -> Batch:
+    def _with_bonuses(self, batch: WindowBatch, dist: Distribution) -> WindowBatch:
         if self.log_barrier:
             rows = slice(-sum(batch.sizes[-self.reuse :]), None)
             spread = batch.advantages[rows].std(correction=0)
@@ -298,7 +298,7 @@ class PolicyGradient(GradientEstimator):
     def _add_units(self, fields: Fields) -> None:
         fields["_units"] = (0.0, 0.0, 0.0, 0)
 
-    def _scaled(self, batch: Batch) -> tuple[Tensor, float]:
+    def _scaled(self, batch: WindowBatch) -> tuple[Tensor, float]:
         if not self.normalize:
             return batch.advantages / (1 - self.discount or 1), self._mean_square
         weights = batch.newest(self.reuse)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torchsa.core.interrupts import uninterrupted
 from torchsa.rl import constants as c
 from torchsa.rl.actions import ActionSpace
 from torchsa.rl.arena import Arena, players
 from torchsa.rl.collector import Collector
 from torchsa.rl.incumbent import Incumbent
 from torchsa.rl.learner import Learner
+from torchsa.saving.interrupts import uninterrupted
 
 
 class Training:

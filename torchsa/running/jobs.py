@@ -41,7 +41,7 @@ class Resumable(Job, Protocol):
         """
 
 
-class Call(NamedTuple):
+class ModelCall(NamedTuple):
     """A run of the user's model that can be made again. Calls may share one `point`."""
 
     point: np.ndarray
@@ -57,12 +57,12 @@ class Repeatable(Protocol):
     A job that spans the ranks gives the same values on each.
     """
 
-    def witnesses(self, is_due: bool) -> tuple[Sequence[Call], np.ndarray] | None:
+    def witnesses(self, is_due: bool) -> tuple[Sequence[ModelCall], np.ndarray] | None:
         """After a step: calls near the answer, with their values, for the checkpoint to keep.
 
         A job that must run its model for these does so only if `is_due`: each time that the work
         has doubled, and at the end. The points must not change afterwards.
         """
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         """The values of calls at the witnesses' points. It spends nothing, and changes nothing."""

@@ -9,13 +9,13 @@ import numpy as np
 
 from torchsa.core.checks import check_flag
 from torchsa.core.costs import SimulationError
-from torchsa.core.interrupts import uninterrupted
-from torchsa.core.reporting import progress_bar
 from torchsa.running.jobs import Job, Resumable
+from torchsa.running.reporting import progress_bar
 from torchsa.running.resuming import Checkpoint
+from torchsa.saving.interrupts import uninterrupted
 
 if TYPE_CHECKING:
-    from torchsa.core.run_log import RunLog
+    from torchsa.running.run_log import RunLog
 
 LogDir = str | os.PathLike[str] | None
 Callback = Callable[[Any], Any] | None
@@ -81,7 +81,7 @@ def _logged(job: Job, log_dir: LogDir) -> Iterator["RunLog | None"]:
     """What the folder holds beyond the work that `job` has done is then hidden."""
     log = None
     if log_dir is not None:
-        from torchsa.core.run_log import open_log  # Slow to import.
+        from torchsa.running.run_log import open_log  # Slow to import.
 
         log = open_log(log_dir, start=job.spent + 1)
     try:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.checkpoint_file import CheckpointFile
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.lines import users_line
 from torchsa.core.ranks import gather_over_ranks
 from torchsa.running.edits import find_edit, platform_name
 from torchsa.running.jobs import Repeatable, Resumable
 from torchsa.running.witnesses import Witnesses
+from torchsa.saving.checkpoint_file import CheckpointFile
+from torchsa.saving.interrupts import uninterrupted
 
 # The entry of a file that holds the kept calls, beside the job's own entries.
 _WITNESSES = "witnesses"

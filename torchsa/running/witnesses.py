@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.saved_state import Checkpointed, saved_fields, state_dict_attributes
 
 # The run's first calls stay for good. They show an edit far from the answer, and set the scale.
 FIRST_CALLS = 4
@@ -27,7 +27,7 @@ _MOST_BYTES = 2**25
 class Witness(NamedTuple):
     """A call and its values, beside what was `usual` then, and its deviations from that."""
 
-    call: Call
+    call: ModelCall
     values: np.ndarray
     usual: np.ndarray
     surprise: float
@@ -63,7 +63,7 @@ class Witnesses(Checkpointed):
     def points(self) -> list[np.ndarray]:
         return list({id(each.call.point): each.call.point for each in self.all}.values())
 
-    def add(self, calls: Sequence[Call], values: np.ndarray, spent: int) -> None:
+    def add(self, calls: Sequence[ModelCall], values: np.ndarray, spent: int) -> None:
         """Keep some of a step's calls. A failure may have been a passing one, and is left out."""
         (rows,) = np.isfinite(values).all(1).nonzero()
         if not len(rows):
@@ -104,7 +104,9 @@ class Witnesses(Checkpointed):
         points = fields.pop("points")
         for name in ("sampled", "wild"):
             fields[name] = [
-                Witness(Call(points[place], seed, count), np.array(values), np.array(usual), size)
+                Witness(
+                    ModelCall(points[place], seed, count), np.array(values), np.array(usual), size
+                )
                 for place, seed, count, values, usual, size in fields[name]
             ]
         vars(self).update(fields)

@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws.noise import Method, Noise
 from torchsa.simulation.trace import Drawn, Site, Step, Trace
+from torchsa.simulation.watch.mode import Watch
 
 if TYPE_CHECKING:
     from torchsa.simulation.scan.transcript import Transcriber
-    from torchsa.simulation.watch import Watch
 
-# A way to differentiate a draw.
-Method = Callable[[Site, Noise], Drawn]
 # What stands in for `sim.once`: it gets the function that computes the result.
 Once = Callable[[Callable[[], Tensor]], Tensor]
 
@@ -59,7 +57,7 @@ class Run:
     checked_call: int = 0
     once: Once | None = None
     compiling: Compiling | None = None
-    watch: "Watch | None" = None
+    watch: Watch | None = None
     draws: int = 0
     scans: int = 0
     joins_costs: bool | None = None

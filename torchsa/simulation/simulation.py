@@ -10,11 +10,10 @@ from torch.distributions import Distribution
 
 from torchsa.core.checks import check_count, check_flag
 from torchsa.core.costs import as_baseline, as_early_cost, summed_by_cell
-from torchsa.core.generators import users_generator
 from torchsa.core.lines import users_line
 from torchsa.core.streams import derive_seed
 from torchsa.core.tensors import as_tensor
-from torchsa.simulation import laws
+from torchsa.simulation.draws import laws
 from torchsa.simulation.run import Run
 from torchsa.simulation.trace import Declared, Drawn, Site
 
@@ -65,7 +64,7 @@ class Simulation:
         """
         name = str(name)
         if name not in self._streams:
-            self._streams[name] = users_generator(self._outside_seed("stream", name))
+            self._streams[name] = np.random.default_rng(self._outside_seed("stream", name))
         return self._streams[name]
 
     def sample(
@@ -218,7 +217,7 @@ class Simulation:
 
 def replication_seeds(sim: Simulation) -> list[int]:
     """A seed for each replication, for a simulator that makes one in a call."""
-    return [sim._outside_seed("replication", number) for number in range(sim.n)]
+    return [sim._outside_seed("replication", number) for number in range(sim.n)]  # noqa: SLF001
 
 
 def _prepared(dist: Distribution) -> Distribution:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.charts import BAND
-from torchsa.core.reporting import MAX_CURVES, as_tag
 from torchsa.core.statistics import student_quantile
+from torchsa.running.charts import BAND
+from torchsa.running.reporting import MAX_CURVES, as_tag
 from torchsa.solve.estimate import Estimate
 
 Figures = dict[str, Any]

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torchsa.core.arrays import as_array, as_covariance
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.parameters import named_trainable
 from torchsa.core.statistics import ratio
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.call import Objective
 from torchsa.estimators.guards.staleness import StaleGraph
 from torchsa.inference.gauge import Gauge
+from torchsa.saving.interrupts import uninterrupted
 
 # It is told how much of each move has been made.
 Measure = Callable[[np.ndarray], np.ndarray]

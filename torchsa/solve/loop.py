@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast, runtime_check
 import numpy as np
 
 from torchsa.core.arrays import as_array
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.simulators import Simulator, check_executor, failure
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
+from torchsa.saving.interrupts import uninterrupted
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -106,7 +106,7 @@ class _Evaluations:
         self._search, self._simulator, self._seed = search, simulator, seed
         self._returns, self._executor = returns, executor
         self.budget, self.spent = search.budget, 0
-        self._last_batch: tuple[list[Call], np.ndarray] | None = None
+        self._last_batch: tuple[list[ModelCall], np.ndarray] | None = None
 
     @property
     def done(self) -> bool:
@@ -117,7 +117,7 @@ class _Evaluations:
             self.spent += 1
             bar.update()
 
-        calls = list(map(Call, *self._search.ask()))
+        calls = list(map(ModelCall, *self._search.ask()))
         rows: list[Any] = []
         try:
             self._run(calls, rows, count)
@@ -127,7 +127,9 @@ class _Evaluations:
             raise
         self._hand_over(calls, rows, self._search.tell)
 
-    def _hand_over(self, calls: list[Call], rows: list[Any], tell: Callable[[Any], None]) -> None:
+    def _hand_over(
+        self, calls: list[ModelCall], rows: list[Any], tell: Callable[[Any], None]
+    ) -> None:
         with uninterrupted():
             self._last_batch = calls[: len(rows)], np.array(rows)
             tell(np.array(rows))
@@ -140,15 +142,15 @@ class _Evaluations:
         search.resume(saved, self._seed)  # The search is the door's own, and ends with a refusal.
         return lambda: setattr(self, "spent", search.result().nfev)
 
-    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(self, is_due: bool) -> tuple[list[ModelCall], np.ndarray] | None:
         return self._last_batch
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         rows: list[Any] = []
         self._run(calls, rows, lambda: None)
         return np.array(rows)
 
-    def _run(self, calls: Sequence[Call], rows: list[Any], count: Callable[[], None]) -> None:
+    def _run(self, calls: Sequence[ModelCall], rows: list[Any], count: Callable[[], None]) -> None:
         """Add each call's values to `rows` as they come, where an error leaves them."""
         runs = [(call.point, call.seed) for call in calls]
         with self._simulator.submitted(runs, self._executor) as pending:

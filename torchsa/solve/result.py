@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from torchsa.core.extras import require
-from torchsa.core.tables import Table, Tabular, as_text
+from torchsa.running.tables import Table, Tabular, as_text
 
 _SHOWN_COORDINATES, _PLOTTED_COORDINATES = 20, 5
 

@@ -12,8 +12,8 @@ import torchsa as sa
 from tests.devices.on_device.checks import assert_as_on_the_cpu, assert_close, leaf
 from tests.matrix import ALL_ESTIMATORS, ESTIMATORS
 from tests.problems import PROBLEMS
-from torchsa.core.checkpoints import decode, encode
-from torchsa.simulation import inversion
+from torchsa.saving.checkpoints import decode, encode
+from torchsa.simulation.draws import inversion
 
 pytestmark = pytest.mark.slow
 

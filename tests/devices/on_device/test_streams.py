@@ -4,8 +4,8 @@ from torch import nn
 
 import torchsa as sa
 from tests.devices.on_device.checks import assert_close, leaf
-from torchsa.core.directions import random_words
 from torchsa.core.streams import seeded_torch
+from torchsa.feasible.directions import random_words
 
 pytestmark = pytest.mark.slow
 

@@ -8,8 +8,8 @@ from torchsa.core.lines import definition_line
 from torchsa.estimators import replays
 from torchsa.estimators.call import Objective
 from torchsa.estimators.guards.refusal import WrongGradient
-from torchsa.simulation.crossings import JumpKey, JumpRecorder
-from torchsa.simulation.noise import CannotStack
+from torchsa.simulation.draws.noise import CannotStack
+from torchsa.simulation.watch.crossings import JumpKey, JumpRecorder
 
 # Rounding may send so small a share of the replays, or of a repeated run, down another branch.
 STRAY = 0.02

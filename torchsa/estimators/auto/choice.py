@@ -8,12 +8,12 @@ from torch import distributions as td
 
 from torchsa.core.checks import check_choice
 from torchsa.core.streams import derive_seed, seeded_torch
-from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.auto.explanation import ExplanationRow
 from torchsa.estimators.methods import edges, enumeration, measure_valued, pathwise, score
 from torchsa.estimators.methods.weak_derivatives import RULES
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.supports import is_discrete
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
+from torchsa.simulation.draws.supports import is_discrete
 from torchsa.simulation.trace import Drawn, Site, Trace
 
 METHODS = {
@@ -53,7 +53,7 @@ class Choice:
     """
 
     def __init__(self, methods: dict[str, str], allowance: int) -> None:
-        self.rows: list[Row] = []
+        self.rows: list[ExplanationRow] = []
         self.names: set[str] = set()
         self._methods, self._allowance = methods, allowance
         self._wanted, self.has_edges = 0, False
@@ -78,7 +78,7 @@ class Choice:
             method, why = "none", "no parameter moves its law"
         replays = sum(contrast.replays for contrast in drawn.contrasts)
         self.rows.append(
-            Row(site.name or laws.name_of(site.law), site.line, method, why, 1, replays)
+            ExplanationRow(site.name or laws.name_of(site.law), site.line, method, why, 1, replays)
         )
         return drawn
 
@@ -91,7 +91,9 @@ class Choice:
                 trace.steps[place] = step._replace(drawn=drawn)
                 if not fits:
                     at = self._undecided[step.site.order]
-                    self.rows[at] = Row(self.rows[at].site, self.rows[at].line, *_TOO_MANY)
+                    self.rows[at] = ExplanationRow(
+                        self.rows[at].site, self.rows[at].line, *_TOO_MANY
+                    )
         if self._edges and not fits and edges.any_moves([e for e, _ in self._edges.values()]):
             self.has_edges = True
             with seeded_torch(derive_seed(key, "edges")):

@@ -17,21 +17,22 @@ from torchsa.estimators import replays
 from torchsa.estimators.auto import checks, spreads, unbatched
 from torchsa.estimators.auto.checks import STRAY
 from torchsa.estimators.auto.choice import Choice, checked_methods
-from torchsa.estimators.auto.explanation import Explanation, Row, merged
-from torchsa.estimators.auto.survey import Plan, Survey
+from torchsa.estimators.auto.explanation import Explanation, ExplanationRow, merged
+from torchsa.estimators.auto.survey import FlipPlan, Survey
 from torchsa.estimators.auto.taped import TapedCall
+from torchsa.estimators.baselines import ScoreBaseline
 from torchsa.estimators.call import Objective
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.orders import refuse_second
 from torchsa.estimators.sample import Sample
-from torchsa.estimators.score_function import ScoreFunction
+from torchsa.estimators.simulation import CountSchedule
 from torchsa.estimators.surrogate import ContrastTerms
 from torchsa.estimators.traced import ReplayingEstimator
-from torchsa.simulation import inversion
-from torchsa.simulation.crossings import JumpFlipper, JumpKey, JumpRecorder
-from torchsa.simulation.noise import CannotStack, RecordedNoise, RowwiseNoise
+from torchsa.saving.saved_state import Fields, migration
+from torchsa.simulation.draws.noise import CannotStack, RecordedNoise, RowwiseNoise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.trace import Trace
+from torchsa.simulation.watch.crossings import JumpFlipper, JumpKey, JumpRecorder
 
 # For each replication. Past it, more replications serve about as well as more replays.
 _REPLAYS = 64
@@ -40,7 +41,7 @@ _REPLAYS = 64
 _CACHED_NUMBERS, _MOST_NUMBERS = 2**17, 2**24
 
 
-class Auto(ReplayingEstimator, ScoreFunction):
+class Auto(ReplayingEstimator):
     """Differentiate torch code as it is written, jumps and discrete draws included.
 
         ∇E[Y] = E[∇Y + Σ discrete draws' terms + Σ jumps Kₕ(m) · ∇m · (Y⁺ - Y⁻)]
@@ -57,7 +58,9 @@ class Auto(ReplayingEstimator, ScoreFunction):
             `"enumerate"`.
         max_replays: About the most replays of each replication; `None` is 64. Past it, discrete
             draws are scored, and a random subset of the jumps is scaled up.
-        **options: `max_stacked`, as for `MeasureValued`, and the options of `ScoreFunction`.
+        max_stacked: As for `MeasureValued`.
+        baseline: As for `ScoreFunction`.
+        replications, horizon, seed, sampling, check: As for `SimulationEstimator`.
 
     Examples:
         >>> strike = torch.tensor(0.0, requires_grad=True)
@@ -69,7 +72,8 @@ class Auto(ReplayingEstimator, ScoreFunction):
         (-0.4, ['none', 'flips'])
     """
 
-    checkpointed: tuple[str, ...] = ("_pooled", "_spreads")
+    checkpointed: tuple[str, ...] = ("baseline", "_pooled", "_spreads")
+    _checkpointed_parts = ("baseline",)
     _follows_jumps = True
 
     def __init__(
@@ -77,16 +81,35 @@ class Auto(ReplayingEstimator, ScoreFunction):
         methods: Mapping[str, str] | None = None,
         *,
         max_replays: int | None = None,
-        **options: Any,
+        max_stacked: int | None = None,
+        baseline: str | None = "auto",
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
     ) -> None:
         self.methods = checked_methods(methods)
-        super().__init__(max_replays, **options)
+        super().__init__(
+            max_replays,
+            max_stacked=max_stacked,
+            replications=replications,
+            horizon=horizon,
+            seed=seed,
+            sampling=sampling,
+            check=check,
+        )
+        self.baseline = ScoreBaseline(baseline, sampling, self._sizes(step=1)[0])
         # The replications so far, which narrow the kernels.
         self._pooled = 0
         self._spreads: spreads.Spreads = {}
         # The first call's margins, for the second's guard. They change no result.
         self._first_margins: dict[JumpKey, Tensor] = {}
-        self._explained: tuple[list[Row], Plan, int, int] | None = None
+        self._explained: tuple[list[ExplanationRow], FlipPlan, int, int] | None = None
+
+    @migration(from_format=2)
+    def _gather_baseline(self, fields: Fields) -> None:
+        ScoreBaseline.gather(fields)
 
     def explain(self) -> Explanation:
         """The last call as a table: each draw and jump, its line, its method, why, and its cost."""
@@ -103,7 +126,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
             return sample
         choice = Choice(self.methods, allowance)
         recorder = JumpRecorder(call.cells(), call.is_checked, is_own_loop=not call.is_paired)
-        noise = RecordedNoise(call.stream_key(0), inversion.ALL, self.sampling, self._blocks())
+        noise = RecordedNoise(call.stream_key(0), self.sampling, self._blocks())
         compiling = Compiling(pathwise.draw, follows_jumps=True, named=self.methods, loops={})
         trace = self._run(objective, choice, noise, interceptor=recorder, compiling=compiling)
         check_finite(trace.costs)
@@ -135,7 +158,9 @@ class Auto(ReplayingEstimator, ScoreFunction):
         call.has_steps = plan.has_steps
         if plan.flipping or plan.roundings:
             call.limits.append((1, refuse_second))
-        rows = choice.rows + [Row("sim.score", d.line, "score", "declared") for d in trace.declared]
+        rows = choice.rows + [
+            ExplanationRow("sim.score", d.line, "score", "declared") for d in trace.declared
+        ]
         call.attributes["_pooled"] = pooled
         call.notes["_explained"] = rows, plan, call.replications, call.evaluations
         return self._sample(trace, self._unbent(trace.costs, replayed, plan, share))
@@ -158,7 +183,11 @@ class Auto(ReplayingEstimator, ScoreFunction):
         return self._sample(Trace.of_costs(costs), self._unbent(costs, replayed, plan, share))
 
     def _unbent(
-        self, costs: Tensor, replayed: tuple[Tensor, ContrastTerms] | None, plan: Plan, share: float
+        self,
+        costs: Tensor,
+        replayed: tuple[Tensor, ContrastTerms] | None,
+        plan: FlipPlan,
+        share: float,
     ) -> tuple[Tensor, ContrastTerms] | None:
         if not (replayed and plan.flipping):
             return replayed
@@ -195,7 +224,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
         trace: Trace,
         noise: RecordedNoise,
         terms: list[replays.Term],
-        plan: Plan,
+        plan: FlipPlan,
         recorder: JumpRecorder,
         compiling: Compiling,
     ) -> tuple[Tensor, ContrastTerms] | None:
@@ -270,7 +299,7 @@ class Auto(ReplayingEstimator, ScoreFunction):
             raise _unrepeatable(objective)
 
     def _check_jumps(
-        self, objective: Objective, trace: Trace, plan: Plan, recorder: JumpRecorder, run: Any
+        self, objective: Objective, trace: Trace, plan: FlipPlan, recorder: JumpRecorder, run: Any
     ) -> None:
         """Refuse a jump that would count twice, or not at all."""
         call, dense = self._call, plan.flipping.keys if plan.flipping else set()

@@ -5,9 +5,10 @@ import torch
 
 from torchsa.core.graphs import shares_parameters
 from torchsa.estimators.methods import flips, grids
-from torchsa.estimators.methods.flips import Chosen, Margins
+from torchsa.estimators.methods.flips import Chosen
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.methods.spread import Spread, spread_of
-from torchsa.simulation.crossings import JumpSite
+from torchsa.simulation.watch.crossings import JumpSite
 
 # Rows of one product may be added up in different orders, and so differ by so many roundings.
 _ROUNDINGS = 4

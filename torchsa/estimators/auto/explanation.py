@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchsa.core.lines import Line
-from torchsa.core.tables import Table, Tabular
+from torchsa.running.tables import Table, Tabular
 
 # The method and the reason of a jump whose margin is made of atoms.
 JOINED = "flips", "its steps are joined"
 
 
-class Row(NamedTuple):
+class ExplanationRow(NamedTuple):
     """The draws or the jumps of one line.
 
     Attributes:
@@ -41,7 +41,7 @@ class Explanation(Tabular):
         evaluations: All that it ran, replays and guards included.
     """
 
-    rows: list[Row]
+    rows: list[ExplanationRow]
     replications: int
     evaluations: int
 
@@ -57,9 +57,9 @@ class Explanation(Tabular):
         return Table(("site", "line", "method", "why", "times", "replays"), cells, [note], left=4)
 
 
-def merged(rows: Iterable[Row]) -> list[Row]:
+def merged(rows: Iterable[ExplanationRow]) -> list[ExplanationRow]:
     """With the visits of a loop added up."""
-    found: dict[tuple[object, ...], Row] = {}
+    found: dict[tuple[object, ...], ExplanationRow] = {}
     for row in rows:
         if earlier := found.get(row[:4]):
             row = row._replace(times=earlier.times + 1, replays=earlier.replays + row.replays)

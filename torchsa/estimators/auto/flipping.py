@@ -6,16 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.estimators.auto.explanation import JOINED, Row
+from torchsa.estimators.auto.explanation import JOINED, ExplanationRow
 from torchsa.estimators.auto.joining import Joining
 from torchsa.estimators.auto.spreads import label_of
 from torchsa.estimators.methods import bends
-from torchsa.estimators.methods.flips import Chosen, Crossings, Margins, taken
+from torchsa.estimators.methods.flips import Chosen, Crossings, taken
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.methods.spread import Spread
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
 from torchsa.estimators.surrogate import ContrastTerms
-from torchsa.simulation.crossings import Flips, JumpFlipper, JumpKey, JumpSite
+from torchsa.simulation.watch.crossings import Flips, JumpFlipper, JumpKey, JumpSite
 
 # Draws are numbered from 1, so the changes of all the jumps go under this number.
 _JUMPS = 0
@@ -99,14 +100,14 @@ class Flipping:
         if self._joining:
             yield self._joining.crossings()
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[ExplanationRow]:
         margins, count = self._margins, len(self._sites)
         flips = np.bincount(margins.sites[self._chosen.entries], minlength=count)
         dense = self.keys
         moves = self._joining.counts if self._joining else np.full(count, -1)
         replays = (flips + np.maximum(moves, 0)) / len(margins.graph)
         return [
-            Row(
+            ExplanationRow(
                 site.key.operation,
                 site.key.line,
                 *(JOINED if is_joined else _FLIPPED if site.key in dense else _LEFT),

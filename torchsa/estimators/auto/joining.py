@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 
-from torchsa.estimators.methods.flips import Crossings, Margins
+from torchsa.estimators.methods.flips import Crossings
 from torchsa.estimators.methods.joins import Joined, Steps
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.orders import first_order_only
 from torchsa.estimators.replays import Changes, Edit, Term
-from torchsa.simulation.crossings import JumpSite, Moves, Moving
+from torchsa.simulation.watch.crossings import JumpSite, Moves, Moving
 
 # Draws are numbered from 1, and the flips of margins with a density go under 0.
 _STEPS = -1

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.estimators.auto.explanation import JOINED, Row
+from torchsa.estimators.auto.explanation import JOINED, ExplanationRow
 from torchsa.estimators.methods import flips, joins
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.orders import first_order_only
-from torchsa.simulation.crossings import JumpFlipper, JumpSite, Moves, Moving
+from torchsa.simulation.watch.crossings import JumpFlipper, JumpSite, Moves, Moving
 
 
 class Roundings:
@@ -29,7 +30,7 @@ class Roundings:
     ) -> None:
         self._groups = _alike(sites)
         firsts = [group[0] for group in self._groups]
-        self._margins = margins = flips.Margins(firsts, rows=1)
+        self._margins = margins = Margins(firsts, rows=1)
         parts = zip(firsts, np.split(margins.positions[0], margins.starts[1:-1]))
         self._strides = np.hstack([joins.strides(at, s.rounds, is_backward) for s, at in parts])
         finite = np.flatnonzero(np.isfinite(self._strides))
@@ -51,10 +52,10 @@ class Roundings:
             term = term + weight * factor * (costs.scatter(0, order, ordered) - costs)
         return term
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[ExplanationRow]:
         counts = np.bincount(self._margins.sites[self._entries], minlength=len(self._groups))
         return [
-            Row(site.key.operation, site.key.line, *JOINED, replays=count / len(group))
+            ExplanationRow(site.key.operation, site.key.line, *JOINED, replays=count / len(group))
             for group, count in zip(self._groups, counts.tolist())
             for site in group
         ]

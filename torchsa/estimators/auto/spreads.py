@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.estimators.methods.flips import Margins
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.methods.spread import Spread, Traits, spread_of
-from torchsa.simulation.crossings import JumpKey, JumpSite
+from torchsa.simulation.watch.crossings import JumpKey, JumpSite
 
 # By line and operation, for each visit: the fields of a `Spread`, stacked. It is checkpointed.
 # What is known of the margins' atoms goes under `STEPS`, how far each rounding's argument has gone

@@ -9,9 +9,10 @@ import torch
 
 from torchsa.estimators.auto.spreads import label_of
 from torchsa.estimators.methods.atoms import UNSURE, gaps_and_scales
-from torchsa.estimators.methods.flips import LEAST_ROWS, Margins
+from torchsa.estimators.methods.flips import LEAST_ROWS
 from torchsa.estimators.methods.joins import Steps
-from torchsa.simulation.crossings import JumpSite
+from torchsa.estimators.methods.margins import Margins
+from torchsa.simulation.watch.crossings import JumpSite
 
 # A float64 margin may hold draws that were rounded to float32.
 _FINEST = torch.finfo(torch.float32).eps

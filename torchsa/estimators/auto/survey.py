@@ -14,15 +14,16 @@ from torchsa.core.statistics import smoothing_share
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import spreads
 from torchsa.estimators.auto.examples import Examples
-from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.auto.explanation import ExplanationRow
 from torchsa.estimators.auto.flipping import Flipping
 from torchsa.estimators.auto.joining import Joining
 from torchsa.estimators.auto.roundings import Roundings
 from torchsa.estimators.auto.steps import Known
 from torchsa.estimators.call import Call
 from torchsa.estimators.methods import flips, joins
+from torchsa.estimators.methods.margins import Margins
 from torchsa.estimators.methods.spread import Spread, spread_of
-from torchsa.simulation.crossings import JumpKey, JumpRecorder, JumpSite
+from torchsa.simulation.watch.crossings import JumpKey, JumpRecorder, JumpSite
 
 # A history too long to show its atoms still gives some value twice, and that value needs its term.
 _RESAMPLED_REPEATS = 2
@@ -53,7 +54,7 @@ class Seen:
         self._is_plain &= is_plain
 
 
-class Plan(NamedTuple):
+class FlipPlan(NamedTuple):
     """The jumps to cross: those of single rows, and the roundings that all rows share."""
 
     flipping: Flipping | None
@@ -61,7 +62,7 @@ class Plan(NamedTuple):
     has_steps: bool
     is_over_examples: bool = False
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[ExplanationRow]:
         return [row for part in (self.flipping, self.roundings) if part for row in part.rows()]
 
 
@@ -91,7 +92,7 @@ class Survey:
         self._shared: list[JumpSite] = []
         self._seen = seen
 
-    def plans(self, share: float, most: int) -> Iterator[Plan]:
+    def plans(self, share: float, most: int) -> Iterator[FlipPlan]:
         """The plan for kernels of that share, and then what to try if its replays break.
 
         A step may lead out of the model's range, as one past the end of a table does. So roundings
@@ -99,7 +100,7 @@ class Survey:
         """
         call, sites = self._call, self._sites
         if sites:
-            margins = flips.Margins(sites, call.replications, self._graph)
+            margins = Margins(sites, call.replications, self._graph)
             spread = self._measure(margins)
         if call.joins_steps:
             call.notes["_spreads"] = self._spreads | {spreads.STEPS: self._known.fields()}
@@ -113,7 +114,7 @@ class Survey:
                 if sites:
                     flipping, moves = self._joined(margins, spread, share, is_backward, most, rng)
                     has_steps |= moves > 0
-                yield Plan(flipping, roundings, has_steps)
+                yield FlipPlan(flipping, roundings, has_steps)
         # The doors' parts are fixed, as products are. In the user's loop they are a minibatch.
         if sites and call.batch and not call.is_paired:
             examples = Examples(sites, margins, spread)
@@ -128,11 +129,11 @@ class Survey:
             if self._seen is not None and not is_plain:
                 self._seen.add(spread, chosen.is_plain, call.replications)
             flipping = Flipping(sites, margins, spread, chosen, None)
-        yield Plan(flipping, None, False)
+        yield FlipPlan(flipping, None, False)
 
     def _over_examples(
-        self, examples: Examples, margins: flips.Margins, share: float, most: int
-    ) -> Plan:
+        self, examples: Examples, margins: Margins, share: float, most: int
+    ) -> FlipPlan:
         call, rng, reach = self._call, self._rng(), spreads.reach_of(self._spreads, self._sites)
         kept = examples.measure(self._spreads.get(spreads.EXAMPLES))
         call.notes["_spreads"] = self._spreads | {spreads.EXAMPLES: kept}
@@ -140,14 +141,14 @@ class Survey:
         share = smoothing_share(call.step * margins.examples * world_size(), is_even=False)
         chosen = examples.added_to(chosen, share, most, rng, reach)
         flipping = Flipping(self._sites, margins, examples.spread, chosen, None)
-        return Plan(flipping, None, has_steps=False, is_over_examples=True)
+        return FlipPlan(flipping, None, has_steps=False, is_over_examples=True)
 
     def _rng(self) -> "np.random.Generator":
         return np.random.default_rng(derive_seed(self._call.key, "flips"))
 
     def _joined(
         self,
-        margins: flips.Margins,
+        margins: Margins,
         spread: Spread,
         share: float,
         is_backward: bool,
@@ -167,7 +168,7 @@ class Survey:
             joining, moves = Joining(self._sites, margins, steps, joined), len(joined.cells)
         return Flipping(self._sites, margins, dense, chosen, joining), moves
 
-    def _measure(self, margins: flips.Margins) -> Spread:
+    def _measure(self, margins: Margins) -> Spread:
         """The margins' spreads, and on the way their atoms."""
         call, sites, runs = self._call, self._sites, []
         self._spreads = call.notes["_spreads"] = spreads.widened(self._spreads, sites, margins)
@@ -196,7 +197,7 @@ class Survey:
         for stream in range(1, math.ceil(flips.LEAST_ROWS / rows)):
             sites = self._rerun(stream, rows)
             if any(site.spacing < np.inf for site in sites):
-                self._spreads = spreads.widened(self._spreads, sites, flips.Margins(sites, rows))
+                self._spreads = spreads.widened(self._spreads, sites, Margins(sites, rows))
             yield [s._replace(margin=s.margin.detach()) for s in sites]
 
     def find_shared(

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import spreads
 from torchsa.estimators.auto.flipping import Flipping
-from torchsa.estimators.auto.survey import Plan, Survey
+from torchsa.estimators.auto.survey import FlipPlan, Survey
 from torchsa.estimators.call import Call
 from torchsa.estimators.methods import edges, flips
 from torchsa.estimators.surrogate import ContrastTerms
-from torchsa.simulation.crossings import JumpSite
-from torchsa.simulation.tape.program import Pass, Ties
+from torchsa.simulation.tape.program import MarginTies, Pass
+from torchsa.simulation.watch.crossings import JumpSite
 
 if TYPE_CHECKING:
     from torchsa.estimators.taping.objective import Tables
@@ -58,9 +58,9 @@ class TapedCall:
 
     def replayed(
         self, share: float, earlier: spreads.Spreads
-    ) -> tuple[Plan, tuple[Tensor, ContrastTerms] | None] | None:
+    ) -> tuple[FlipPlan, tuple[Tensor, ContrastTerms] | None] | None:
         """The plan that was followed, and its terms. It is `None` if some flip broke the model."""
-        counts, plans = list(self._contrasts()), iter([Plan(None, None, False)])
+        counts, plans = list(self._contrasts()), iter([FlipPlan(None, None, False)])
         if len(self._tape.columns):
             sites = self._sites(self._tables)
             seen = self._tape.seen if self._call.is_repeated else None
@@ -106,7 +106,7 @@ class TapedCall:
             if (crossings.classes >= 0).any():  # Each example has classes of its own.
                 classes = crossings.classes * examples + np.arange(examples)[:, None]
                 atoms = np.tile(crossings.atoms, examples)
-                ties = Ties(classes.ravel(), crossings.tolerances, atoms)
+                ties = MarginTies(classes.ravel(), crossings.tolerances, atoms)
             sites = entries if examples == 1 else cells % examples * count + entries
             costs = self._run.flipped(cells, sites, crossings.targets, examples, ties)[0]
             yield Flipped(cells, crossings.weights, costs)

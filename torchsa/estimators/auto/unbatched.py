@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsa.core.graphs import shares_parameters
 from torchsa.estimators.guards.refusal import WrongGradient
 from torchsa.estimators.methods.flips import LEAST_ROWS
-from torchsa.simulation.crossings import Flips, JumpFlipper, JumpKey
+from torchsa.simulation.watch.crossings import Flips, JumpFlipper, JumpKey
 
 # So many of a margin's entries are compared from call to call.
 _KEPT = 4096

@@ -3,18 +3,16 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_choice, check_flag, check_number
-from torchsa.core.constraints import Constraint, check_constraint
 from torchsa.core.costs import as_costs, check_finite
 from torchsa.core.devices import moved
 from torchsa.core.modules import repeated_runs
 from torchsa.core.parameters import Params, as_sources, trainable
-from torchsa.core.probes import Probes
 from torchsa.core.ranks import mean_over_ranks, world_size
 from torchsa.core.schedules import Decay, Schedule, value_at
 from torchsa.core.shards import refuse_sharded
@@ -25,12 +23,14 @@ from torchsa.estimators.call import Objective
 from torchsa.estimators.differences.term import DifferenceTerm
 from torchsa.estimators.hybrid import pathwise_or_score
 from torchsa.estimators.sample import Reading, Sample, TracedSample, layout_of
-from torchsa.estimators.simulation import SimulationEstimator
+from torchsa.estimators.simulation import CountSchedule, SimulationEstimator
 from torchsa.estimators.surrogate import Scores, with_scores
-from torchsa.simulation.inversion import BY_REJECTION
-from torchsa.simulation.noise import Noise
+from torchsa.feasible.constraints import Constraint, check_constraint
+from torchsa.feasible.probes import Probes
+from torchsa.simulation.draws.inversion import BY_REJECTION
+from torchsa.simulation.draws.noise import Noise
+from torchsa.simulation.draws.sampling import independent_groups
 from torchsa.simulation.run import Compiling
-from torchsa.simulation.sampling import independent_groups
 
 # A direction, or a point, by the index of each parameter that it changes.
 Changes = dict[int, Tensor]
@@ -41,7 +41,7 @@ DEFAULT_PERTURBATION = Decay(0.05, power=1 / 6)
 _KEPT_COORDINATES = 256
 
 
-class Run(NamedTuple):
+class PerturbedRun(NamedTuple):
     costs: Tensor
     scores: Scores
 
@@ -75,7 +75,11 @@ class PerturbingEstimator(SimulationEstimator):
         scheme: str = "central",
         common_random_numbers: bool = True,
         constraint: Constraint | None = None,
-        **options: Any,
+        replications: CountSchedule = 1,
+        horizon: CountSchedule | None = None,
+        seed: int | None = None,
+        sampling: str = "independent",
+        check: bool = True,
     ) -> None:
         self.perturbation = perturbation
         self.scheme = check_choice("scheme", scheme, ("central", "forward"))
@@ -84,7 +88,9 @@ class PerturbingEstimator(SimulationEstimator):
         self._sources = as_sources(params)
         self._perturbation_at(step=1)
         self._trainable()
-        super().__init__(**options)
+        super().__init__(
+            replications=replications, horizon=horizon, seed=seed, sampling=sampling, check=check
+        )
 
     def _directions(self, params: list[Tensor]) -> tuple[Callable[[], Iterator[Changes]], float]:
         """A function that yields this call's directions anew, and the weight of each."""
@@ -184,10 +190,10 @@ class PerturbingEstimator(SimulationEstimator):
         params: list[Tensor],
         centre: list[Tensor],
         arms: Iterator[tuple[str, Changes]],
-    ) -> list[Run]:
+    ) -> list[PerturbedRun]:
         shared = self.common_random_numbers
         originals = [param.data for param in params]
-        started: list[Callable[[], Run]] = []
+        started: list[Callable[[], PerturbedRun]] = []
         with repeated_runs(params) as buffers, ExitStack() as submitted:
             try:
                 for arm, changes in arms:
@@ -208,14 +214,14 @@ class PerturbingEstimator(SimulationEstimator):
 
     def _start(
         self, objective: Objective, noise: Noise, arm: str, submitted: ExitStack
-    ) -> Callable[[], Run]:
+    ) -> Callable[[], PerturbedRun]:
         """Begin a run. A black box's runs all go out before the first is waited for."""
         call = self._call
         if not isinstance(objective, BlackBox):
             trace = self._run(
                 objective, pathwise_or_score, noise, arm=arm, compiling=Compiling(pathwise_or_score)
             )
-            run = Run(trace.costs, Scores.of(trace))
+            run = PerturbedRun(trace.costs, Scores.of(trace))
             return lambda: run
         if call.sampling != "independent":
             raise ValueError(
@@ -226,7 +232,7 @@ class PerturbingEstimator(SimulationEstimator):
         trace = opened.trace
         wait = submitted.enter_context(submitted_runs(objective, sim))
         call.record(trace, arm)
-        return lambda: Run(as_costs(wait(), sim.n, call.batch), Scores.of(trace))
+        return lambda: PerturbedRun(as_costs(wait(), sim.n, call.batch), Scores.of(trace))
 
     def _check_runs(self, costs: list[Tensor]) -> None:
         if len({run.shape for run in costs}) > 1:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsa.core.probes import Probes
 from torchsa.core.tensors import shaped_as
 from torchsa.estimators.orders import last_derivative
+from torchsa.feasible.probes import Probes
 
 
 class DifferenceTerm(torch.autograd.Function):

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsa.core.streams import derive_seed
-from torchsa.estimators.guards.trials import Replay, Trial, count_changes, gap
-from torchsa.simulation.inspection import Finding
-from torchsa.simulation.operations import TABLE, UNKNOWN
+from torchsa.estimators.guards.trials import GuardTrial, Replay, count_changes, gap
+from torchsa.simulation.watch.inspection import Finding
+from torchsa.simulation.watch.operations import TABLE, UNKNOWN
 
 # The lengths of the lines, as shares of each parameter. The long ones take it as at least 1.
 _LENGTHS = 1 / 64, 1 / 8, 0.9, 4.0, 16.0
@@ -35,7 +35,7 @@ class _Undefined(Exception):
     """The model fails at a point of the line."""
 
 
-def costs_jump(trial: Trial, suspect: Finding) -> bool | None:
+def costs_jump(trial: GuardTrial, suspect: Finding) -> bool | None:
     """`None` if no line led across it with any effect."""
     assert trial.plain is not None
     generator = torch.Generator().manual_seed(derive_seed(trial.key, "line"))
@@ -60,7 +60,7 @@ def costs_jump(trial: Trial, suspect: Finding) -> bool | None:
 
 
 class _Line:
-    def __init__(self, trial: Trial, suspect: Finding, step: list[Tensor]) -> None:
+    def __init__(self, trial: GuardTrial, suspect: Finding, step: list[Tensor]) -> None:
         self._trial, self._suspect, self._step = trial, suspect, step
 
     def at(self, place: float, frozen: dict[Finding, list[Tensor]] | None = None) -> _Point:

@@ -9,9 +9,9 @@ from torch import distributions as td
 
 from torchsa.core.graphs import slopes
 from torchsa.core.lines import Line
-from torchsa.simulation import laws
-from torchsa.simulation.inspection import Finding
+from torchsa.simulation.draws import laws
 from torchsa.simulation.trace import Step, Trace
+from torchsa.simulation.watch.inspection import Finding
 
 # A chance that nears 0 smoothly, as a sigmoid's does, has a slope of about its own size. One whose
 # slope is so many times larger is held there by a bound.

@@ -11,10 +11,10 @@ from torchsa.core.streams import derive_seed, seed_torch
 from torchsa.core.tensors import with_trailing_dims
 from torchsa.estimators.call import Call
 from torchsa.estimators.guards.trials import Rerun
-from torchsa.simulation import laws
-from torchsa.simulation.inspection import Finding, Inspection
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Drawn, Site, Trace
+from torchsa.simulation.watch.inspection import Finding, Inspection
 
 # A sum that is shifted by its largest term, for safety, changes by some roundings of its spread
 # with the other terms. A large constant beside it is rounded only once or twice.

@@ -13,12 +13,12 @@ from torchsa.estimators.call import Call, Objective
 from torchsa.estimators.guards import extremes, reruns, staleness
 from torchsa.estimators.guards.continuity import costs_jump
 from torchsa.estimators.guards.refusal import refuse
-from torchsa.estimators.guards.trials import Rerun, Trial
-from torchsa.simulation.inspection import Finding, Inspection
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.operations import TABLE
+from torchsa.estimators.guards.trials import GuardTrial, Rerun
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Trace
-from torchsa.simulation.watch import Place
+from torchsa.simulation.watch.inspection import Finding, Inspection
+from torchsa.simulation.watch.mode import Place
+from torchsa.simulation.watch.operations import TABLE
 
 _MESSAGES = {
     "jump": (
@@ -75,7 +75,7 @@ _LOSSES, _MIXES = ("hidden", "draw", "underflow", "jump", "exit"), ("pool", "mix
 _REST, _SHORT_REST, _ENOUGH_CELLS = 8, 1, 64
 
 
-class Memory(NamedTuple):
+class GuardMemory(NamedTuple):
     """What the guards carry from call to call.
 
     Attributes:
@@ -104,7 +104,7 @@ class Review:
     """
 
     def __init__(
-        self, estimator: str, call: Call, memory: Memory, checks: bool, follows_jumps: bool
+        self, estimator: str, call: Call, memory: GuardMemory, checks: bool, follows_jumps: bool
     ) -> None:
         self._checks, self._follows_jumps = checks, follows_jumps
         self._estimator, self._call, self._memory = estimator, call, memory
@@ -125,7 +125,7 @@ class Review:
         """Whether the run just made, though not checked, did what no inspection has seen."""
         return bool(self.places and not self._inspects and self.places - self._memory.places)
 
-    def learn(self, inspected: Memory) -> None:
+    def learn(self, inspected: GuardMemory) -> None:
         """Take what an inspection of the same call has found, but for what would be saved."""
         places = inspected.places.union(self.places or ())
         self._memory = inspected._replace(resting=self._memory.resting, places=places)
@@ -176,7 +176,7 @@ class Review:
             has_compiled_code=inspection.has_compiled_code,
         )
 
-    def after_call(self) -> Memory:
+    def after_call(self) -> GuardMemory:
         """The other guards. It gives the new warnings, and returns the memory for the next call."""
         memory, call = self._memory, self._call
         if self._first is not None and (call.is_checked or memory.reuses_graph):
@@ -190,7 +190,7 @@ class Review:
             call.limits.append((1, partial(self._refuse, memory.kink, _MESSAGES["kink"])))
         return self.told(memory)
 
-    def told(self, memory: Memory) -> Memory:
+    def told(self, memory: GuardMemory) -> GuardMemory:
         """Give the warnings that `memory` has not seen, and return it with them."""
         for line, message in self._warnings:
             if (line, message) not in memory.told:
@@ -218,7 +218,7 @@ class Review:
                 self._refuse(finding, _MESSAGES[finding.kind])
         verdicts: dict[Finding, bool | None] = {}
         if losses:
-            trial = Trial(self._call.key, trace, seen, found, rerun)
+            trial = GuardTrial(self._call.key, trace, seen, found, rerun)
             verdicts = {finding: self._cleared(finding, trial, seen) for finding in losses}
         if mixing := [finding for finding in due if finding.kind in _MIXES]:
             if verdict := reruns.mixes(self._call, trace, seen, mixing, rerun):
@@ -228,7 +228,7 @@ class Review:
             resting[digests[finding]] = _SHORT_REST if verdict is None and is_few else _REST
         return resting
 
-    def _cleared(self, suspect: Finding, trial: Trial, seen: Inspection) -> bool | None:
+    def _cleared(self, suspect: Finding, trial: GuardTrial, seen: Inspection) -> bool | None:
         """Refuse it, or return `False` if it is harmless and `None` if that is left open."""
         is_jump, is_reached = suspect.kind == "jump", suspect in seen.reached
         message = _UNFOLLOWED if is_jump and self._follows_jumps else _MESSAGES[suspect.kind]

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchsa.core.graphs import behind_views, is_view, nodes
 from torchsa.core.lines import Line
-from torchsa.simulation import laws
+from torchsa.simulation.draws import laws
 from torchsa.simulation.trace import Trace
 
 _KEY = "torchsa.parameters"

@@ -16,13 +16,13 @@ from torch import Tensor, nn
 from torchsa.core.lines import users_line
 from torchsa.core.streams import derive_seed
 from torchsa.core.torch_internals import outside_vmap
-from torchsa.simulation import jumps, laws
-from torchsa.simulation.inspection import Finding, Inspection
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.run import Method
-from torchsa.simulation.supports import is_discrete
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Method, Noise
+from torchsa.simulation.draws.supports import is_discrete
 from torchsa.simulation.trace import Drawn, Site, Trace
-from torchsa.simulation.watch import Interceptor, Operation, tensors_in
+from torchsa.simulation.watch import jumps
+from torchsa.simulation.watch.inspection import Finding, Inspection
+from torchsa.simulation.watch.mode import Interceptor, Operation, tensors_in
 
 Distortion = Callable[[Tensor], Tensor]
 
@@ -60,7 +60,7 @@ class Replay:
 
     def __init__(
         self,
-        trial: "Trial",
+        trial: "GuardTrial",
         plain: "Replay | None",
         frozen: dict[Finding, list[Tensor]],
         distorted: tuple[Finding, Distortion] | None,
@@ -91,7 +91,7 @@ class Replay:
     def call(self, operation: Operation) -> tuple[Any, bool]:
         self._operations += 1
         plain, name, args = self._plain, operation.name, operation.args
-        if plain and self._operations > _RUNAWAY * plain._operations + _SPARE_OPERATIONS:
+        if plain and self._operations > _RUNAWAY * plain._operations + _SPARE_OPERATIONS:  # noqa: SLF001
             raise RuntimeError("The replay does not end.")
         suspects = [s for s in self._trial.by_name.get(name, ()) if s.line == operation.line]
         reals = [t for t in operation.inputs() if jumps.is_real(t)] if suspects else []
@@ -140,7 +140,7 @@ class Replay:
         return held.clone() if held is not None and held.shape == value.shape else value
 
 
-class Trial:
+class GuardTrial:
     """The replays by which the suspects of one inspection are tried.
 
     Attributes:

@@ -17,7 +17,7 @@ from torchsa.core.costs import summed_by_cell
 from torchsa.core.graphs import leaves, slopes
 from torchsa.core.torch_internals import categorical_of
 from torchsa.estimators.methods import measure_valued
-from torchsa.simulation import laws
+from torchsa.simulation.draws import laws
 from torchsa.simulation.trace import Change, Contrast, Drawn, Places, Site, Trace
 
 

@@ -11,8 +11,8 @@ from torch import distributions as td
 
 from torchsa.estimators.methods.replacement import entries_of, replacing
 from torchsa.estimators.orders import first_order_only
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Contrast, Drawn, Site
 
 # A larger support would need more replays than a call makes.

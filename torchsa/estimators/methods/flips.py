@@ -16,46 +16,13 @@ from torchsa.core.devices import sent
 from torchsa.core.graphs import leaves, slopes
 from torchsa.core.statistics import ratio
 from torchsa.estimators.methods import grids, kernels
-from torchsa.estimators.methods.spread import Spread, Traits
-from torchsa.simulation.crossings import JumpSite
+from torchsa.estimators.methods.margins import Margins
+from torchsa.estimators.methods.spread import Spread
 
 # Tied margins count as one if their slopes agree to this share.
 _SAME_SLOPE = 1e-3
 # Rounding alone ties a smaller share of the margins, and ignoring so few costs nothing.
 _CHANCE_TIES = 1e-3
-
-
-class Margins:
-    """All the jumps of a run side by side, as a row for each replication.
-
-    A column is one entry of one site, in one example.
-
-    Attributes:
-        graph: The margins, with a row for each cell and a column for each entry.
-        sites: Each entry's site.
-        starts: Each site's first entry.
-        lines: Each site's line.
-        traits: What each column's operation says of it.
-        roundings: How each column is rounded, if it is.
-    """
-
-    def __init__(self, sites: list[JumpSite], rows: int, graph: Tensor | None = None) -> None:
-        counts = [site.margin.shape[1] for site in sites]
-        device = sites[0].margin.device
-        self.graph = torch.cat([s.margin.to(device) for s in sites], 1) if graph is None else graph
-        self.values = _as_array(self.graph, rows)
-        self.positions = self.values
-        if any(site.spacing < np.inf for site in sites):
-            self.positions = _as_array(torch.cat([s.position.to(device) for s in sites], 1), rows)
-        self.sites, self.starts = np.repeat(range(len(sites)), counts), np.cumsum([0, *counts])
-        self.lines = [site.key.line for site in sites]
-        self.examples = len(self.graph) // rows
-        self.spacing, self.rounding, is_kinked, has_ties, self.roundings = (
-            np.tile(np.array([getattr(site, name) for site in sites])[self.sites], self.examples)
-            for name in ("spacing", "rounding", "is_kinked", "has_ties", "rounds")
-        )
-        numbers = np.tile(self.sites, self.examples)
-        self.traits = Traits(numbers, self.spacing < np.inf, is_kinked, has_ties)
 
 
 class Chosen(NamedTuple):
@@ -244,8 +211,3 @@ def taken(values: Tensor, places: np.ndarray) -> Tensor:
 
 def scaled(values: Tensor, factors: np.ndarray) -> Tensor:
     return values * sent(torch.from_numpy(factors), values.device, values.dtype)
-
-
-def _as_array(table: Tensor, rows: int) -> np.ndarray:
-    wide = table.detach().to(torch.promote_types(table.dtype, torch.float32))
-    return wide.cpu().numpy().reshape(rows, -1)

@@ -6,7 +6,6 @@ averaged over each cell is still right, as long as the grid leaves the margin's 
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,9 +13,7 @@ from torch import Tensor
 
 from torchsa.core.graphs import leaves
 from torchsa.estimators.guards.refusal import WrongGradient
-
-if TYPE_CHECKING:
-    from torchsa.estimators.methods.flips import Margins
+from torchsa.estimators.methods.margins import Margins
 
 # So many rows show a grid. If they span fewer cells than the second figure, it looks like counts.
 _LEAST_ROWS, _LEAST_SPAN = 16, 96
@@ -33,7 +30,7 @@ _MOST_FACTOR = 1000
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")
-def cells_of(margins: "Margins", scale: np.ndarray) -> np.ndarray:
+def cells_of(margins: Margins, scale: np.ndarray) -> np.ndarray:
     """Each column's cell, or 0 if it has none. It refuses one that is too coarse."""
     cells = 2 ** np.floor(np.log2(margins.rounding))
     if len(margins.positions) >= _LEAST_ROWS:
@@ -45,7 +42,7 @@ def cells_of(margins: "Margins", scale: np.ndarray) -> np.ndarray:
 
 
 def _seen(
-    margins: "Margins", columns: np.ndarray, ordered: np.ndarray, cells: np.ndarray
+    margins: Margins, columns: np.ndarray, ordered: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
     """The least gap between the values of each column, if rounding made it, and else 0."""
     spaces, span = np.diff(ordered), ordered[:, -1] - ordered[:, 0]
@@ -68,7 +65,7 @@ def _seen(
     return np.where(is_rounded, pitch, 0)
 
 
-def _are_roundings(margins: "Margins", columns: np.ndarray, pitch: np.ndarray) -> np.ndarray:
+def _are_roundings(margins: Margins, columns: np.ndarray, pitch: np.ndarray) -> np.ndarray:
     """Whether each pitch is no count's, but one rounding of a number that moves the margin.
 
     In `demand - stock > 0` only the parameter is still large. One column speaks for each line.

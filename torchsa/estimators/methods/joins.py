@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsa.estimators.methods import flips
-from torchsa.estimators.methods.flips import Margins
+from torchsa.estimators.methods.margins import Margins
 
 # Margins within this share of their gap are on one atom, since rounding differs from path to path.
 _SAME_ATOM = 1e-3

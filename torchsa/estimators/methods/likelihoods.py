@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsa.core.graphs import slopes
-from torchsa.simulation import laws
-from torchsa.simulation.supports import declared_support, is_discrete
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.supports import declared_support, is_discrete
 from torchsa.simulation.trace import Site
 
 # The mean square by which one rounding of a draw may change its log-density. It is about the share

@@ -12,8 +12,8 @@ from torchsa.core.tensors import as_tensor
 from torchsa.estimators.methods.replacement import entries_of, replacing
 from torchsa.estimators.methods.weak_derivatives import RULES
 from torchsa.estimators.orders import first_order_only
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Contrast, Drawn, Site
 
 

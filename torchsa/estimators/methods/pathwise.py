@@ -10,8 +10,8 @@ from torch import distributions as td
 from torchsa.core.graphs import slopes
 from torchsa.core.tensors import wide_dtype
 from torchsa.estimators.orders import first_order_only
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Drawn, Site
 
 # The commonest laws, which need no search for a concentration.

@@ -11,9 +11,9 @@ from torch import distributions as td
 
 from torchsa.core.costs import summed_by_cell
 from torchsa.estimators.methods.likelihoods import doubt_of
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.supports import is_discrete, support_moves
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
+from torchsa.simulation.draws.supports import is_discrete, support_moves
 from torchsa.simulation.trace import Drawn, Site
 
 

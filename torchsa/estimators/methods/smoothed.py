@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchsa.simulation import laws
-from torchsa.simulation.supports import is_discrete, support_ends
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.supports import is_discrete, support_ends
 from torchsa.simulation.trace import Contrast, Drawn, Places, Site
 
 

@@ -7,7 +7,7 @@ from torchsa.core.streams import derive_seed
 from torchsa.estimators.taping.objective import TapedObjective
 from torchsa.simulation.scan import purity
 from torchsa.simulation.tape.graph import CannotCompile
-from torchsa.simulation.tape.witness import Witness
+from torchsa.simulation.tape.witness import RowWitness
 
 # No model is likely to have a dimension of this length.
 CHECKED_ROWS = 23
@@ -25,7 +25,7 @@ def check(tape: TapedObjective) -> None:
     numbers = tape.supply.numbers(_KEY, CHECKED_ROWS, "independent")
     # The recording may have filled caches, but what this run changes, every run would.
     before = purity.surroundings(tape.objective, {}, has_tensors=False)
-    theirs = tape.in_torch(numbers, Witness(CHECKED_ROWS) if tape.needs_witness else None)
+    theirs = tape.in_torch(numbers, RowWitness(CHECKED_ROWS) if tape.needs_witness else None)
     if changed := purity.changes(
         before, purity.surroundings(tape.objective, {}, has_tensors=False)
     ):

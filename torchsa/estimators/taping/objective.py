@@ -13,17 +13,16 @@ from torchsa.core.modules import repeated_runs
 from torchsa.estimators.auto.survey import Seen
 from torchsa.estimators.call import Call, Objective
 from torchsa.estimators.taping.recording import Recording, refuse_outside
-from torchsa.simulation import jumps
-from torchsa.simulation.noise import Noise
-from torchsa.simulation.run import Method
+from torchsa.simulation.draws.noise import Method, Noise
 from torchsa.simulation.tape import layout
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.columns import Columns, visits_of
 from torchsa.simulation.tape.graph import ROWS, CannotCompile
 from torchsa.simulation.tape.program import Pass, Program
 from torchsa.simulation.tape.supply import Numbers, SuppliedNoise, Supply
-from torchsa.simulation.tape.witness import Witness
+from torchsa.simulation.tape.witness import RowWitness
 from torchsa.simulation.trace import Drawn, Site, Trace
+from torchsa.simulation.watch import jumps
 
 
 class Tables(NamedTuple):
@@ -132,7 +131,7 @@ class TapedObjective:
         rest = [table.view(cells, table.shape[1] // self.examples) for table in rest]
         return Tables(costs, *rest), run, bool(faults.numpy().any())
 
-    def in_torch(self, numbers: Numbers, witness: Witness | None = None) -> Tensor:
+    def in_torch(self, numbers: Numbers, witness: RowWitness | None = None) -> Tensor:
         """The costs that torch gives on those numbers."""
 
         def draw(site: Site, noise: Noise) -> Drawn:
@@ -143,7 +142,7 @@ class TapedObjective:
         ).costs
 
     def _traced(
-        self, rows: int, method: Method, noise: Noise, witness: Witness | None = None
+        self, rows: int, method: Method, noise: Noise, witness: RowWitness | None = None
     ) -> Trace:
         call = replace(self._call, replications=rows)
         with repeated_runs([]) as buffers:

@@ -6,11 +6,11 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsa.core.tensors import as_tensor
-from torchsa.estimators.auto.explanation import Row
+from torchsa.estimators.auto.explanation import ExplanationRow
 from torchsa.estimators.methods import pathwise
 from torchsa.estimators.methods.weak_derivatives import RULES
-from torchsa.simulation import laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.draws import RecordingNoise
 from torchsa.simulation.tape.graph import CannotCompile
@@ -28,7 +28,7 @@ class Recording:
         self.recorder, self._examples = Recorder(follows_jumps), batch or 1
         self.noise = RecordingNoise(self.recorder)
         self.noise.on_count = self._contrasted if follows_jumps else self._noted
-        self.rows: list[Row] = []
+        self.rows: list[ExplanationRow] = []
         self.has_counts = False
         # For each contrast: the nodes of the draw, of its weight and of its other value.
         self.contrasts = [np.zeros((3, self._examples, 0), np.int32)]
@@ -44,7 +44,7 @@ class Recording:
                 pathwise.check_extremes(site)
         how = ("measure_valued", "it is discrete") if site.moves else ("none", _UNMOVED)
         how = ("pathwise", "the draw moves smoothly") if value.requires_grad else how
-        self.rows.append(Row(site.name or laws.name_of(site.law), site.line, *how))
+        self.rows.append(ExplanationRow(site.name or laws.name_of(site.law), site.line, *how))
         return Drawn(value)
 
     def _noted(self, _: td.Distribution, value: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.optim.newton import constants as c
+from torchsa.saving.saved_state import Checkpointed
 
 
 class Alarm(Checkpointed):

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
 from torchsa.optim.newton import constants as c
+from torchsa.saving.saved_state import Checkpointed
 
 # Gives the least change of each entry that can matter, and what the square of its error costs.
 Scales = Callable[[], tuple[np.ndarray, np.ndarray]]

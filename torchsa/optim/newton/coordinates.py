@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.core.constraints import Box, Simplex
 from torchsa.core.tensors import as_real, shaped_as
+from torchsa.feasible.constraints import Box, Simplex
 from torchsa.optim.newton.region import Region, Sums
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsa.optim.newton.reading import Measure, Reading
+from torchsa.optim.newton.reading import FieldReading, Measure
 from torchsa.optim.newton.region import Region
 
 
@@ -28,7 +28,7 @@ class Field:
         region: Region,
         position: np.ndarray,
         springs: np.ndarray,
-        reading: Reading,
+        reading: FieldReading,
         multipliers: np.ndarray,
     ) -> None:
         self._measure, self.region, self._springs = measure, region, springs

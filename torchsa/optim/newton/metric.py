@@ -5,8 +5,8 @@ import math
 import numpy as np
 import torch
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.optim.newton import constants as c
+from torchsa.saving.saved_state import Checkpointed
 
 
 class Metric(Checkpointed):

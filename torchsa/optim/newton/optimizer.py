@@ -10,29 +10,29 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsa.core.checkpoints import decode, encode, from_bytes
 from torchsa.core.checks import check_flag
-from torchsa.core.constraints import Box, Constraint, Simplex, check_constraint
 from torchsa.core.costs import SimulationError, attempt_after
 from torchsa.core.devices import float64_device
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, is_checked, paired
 from torchsa.core.ranks import mean_over_ranks, rank, shared_seed, world_size
-from torchsa.core.saved_state import loaded_attributes, saved_fields
 from torchsa.core.shards import refuse_sharded
 from torchsa.core.streams import derive_seed, resolve_seed, seeded_torch
 from torchsa.core.tensors import as_real, widened
 from torchsa.core.torch_internals import disable_dynamo
+from torchsa.feasible.constraints import Box, Constraint, Simplex, check_constraint
 from torchsa.optim.base import AveragingOptimizer
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.coordinates import Coordinates, key_of
-from torchsa.optim.newton.reading import Reading
+from torchsa.optim.newton.reading import FieldReading
 from torchsa.optim.newton.region import Region
-from torchsa.optim.newton.search import Search, Unmeasurable
+from torchsa.optim.newton.search import NewtonSearch, Unmeasurable
 from torchsa.optim.newton.solution import Solution, solution
 from torchsa.optim.options import checked_rate
 from torchsa.optim.scaling import Group, State
+from torchsa.saving.checkpoints import decode, encode, from_bytes
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import loaded_attributes, saved_fields
 
 _NO_LIMITS = np.zeros((0, 2))
 # The first format that holds today's search.
@@ -166,7 +166,7 @@ class Newton(AveragingOptimizer):
             or first["places"] != str(coordinates.places)
             or not np.array_equal(search.point, start)
         ):
-            search = Search(region.project(start), coordinates.shapes, len(region.limits))
+            search = NewtonSearch(region.project(start), coordinates.shapes, len(region.limits))
         pooled = round(max(search.average.work, c.LEAST_POOLED))
         seed = shared_seed(first["seed"], coordinates.params[0].device)
         key = derive_seed(seed, first["step"], attempt_after(self._failures))
@@ -175,7 +175,7 @@ class Newton(AveragingOptimizer):
         with ExitStack() as stack:
             buffers = None
 
-            def measure(point: np.ndarray) -> Reading | None:
+            def measure(point: np.ndarray) -> FieldReading | None:
                 nonlocal buffers
                 # A module's buffers follow the step's first call alone.
                 if calls and buffers is None:
@@ -227,7 +227,9 @@ class Newton(AveragingOptimizer):
         value = loss.detach().item() if isinstance(loss, Tensor) else float(loss)
         return loss, np.append(value, coordinates.flat(grads))[None]
 
-    def _commit(self, search: Search, coordinates: Coordinates, grads: list[Tensor | None]) -> None:
+    def _commit(
+        self, search: NewtonSearch, coordinates: Coordinates, grads: list[Tensor | None]
+    ) -> None:
         with uninterrupted():
             coordinates.write(search.point)
             for param, grad in zip(coordinates.params, grads):
@@ -238,7 +240,7 @@ class Newton(AveragingOptimizer):
             self._failures = 0
 
     @property
-    def _search(self) -> Search | None:
+    def _search(self) -> NewtonSearch | None:
         return self.param_groups[0]["search"]
 
     def _region(self) -> Region:
@@ -292,19 +294,19 @@ class Newton(AveragingOptimizer):
         if version < _WHITENING_FORMAT:
             groups[0]["search"] = self._from_saved_answer(fields, groups, state)
         else:
-            groups[0]["search"] = search = Search(np.zeros(1), [(1,)], 0)
+            groups[0]["search"] = search = NewtonSearch(np.zeros(1), [(1,)], 0)
             vars(search).update(loaded_attributes(search, fields, version))
         return groups, state
 
     def _from_saved_answer(
         self, fields: dict[str, Any], groups: list[Group], state: dict[Tensor, State]
-    ) -> Search | None:
+    ) -> NewtonSearch | None:
         """Format 2 holds a dense search, which goes on as a new one from its answer."""
         coordinates = Coordinates(groups, self._limits)
         if groups[0]["places"] != str(coordinates.places):
             return None
         answer = coordinates.flat([state[param]["average"] for param in coordinates.params])
-        search = Search(answer, coordinates.shapes, len(self._limits))
+        search = NewtonSearch(answer, coordinates.shapes, len(self._limits))
         search.point, search.calls = fields["point"], fields["calls"]
         return search
 
@@ -314,16 +316,18 @@ def answer_of(optimizer: Newton, level: float) -> tuple[Coordinates, Solution] |
     if not (found := _searching(optimizer)):
         return None
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return found[0], solution(found[1], optimizer._region(), level)
+        return found[0], solution(found[1], optimizer._region(), level)  # noqa: SLF001
 
 
-def _searching(optimizer: Newton) -> tuple[Coordinates, Search] | None:
-    coordinates, search = optimizer._coordinates(may_be_empty=True), optimizer._search
+def _searching(optimizer: Newton) -> tuple[Coordinates, NewtonSearch] | None:
+    coordinates, search = optimizer._coordinates(may_be_empty=True), optimizer._search  # noqa: SLF001
     is_current = optimizer.param_groups[0]["places"] == str(coordinates.places)
     return (coordinates, search) if search and is_current else None
 
 
-def _over_ranks(table: np.ndarray, pairing: Pairing, coordinates: Coordinates) -> Reading | None:
+def _over_ranks(
+    table: np.ndarray, pairing: Pairing, coordinates: Coordinates
+) -> FieldReading | None:
     """A row of a value and its gradient for each output, as all ranks' reading if it is finite."""
     rows, has_corners = pairing.rows or c.USUAL_BATCH, pairing.has_corners
     if world_size() > 1:
@@ -332,7 +336,7 @@ def _over_ranks(table: np.ndarray, pairing: Pairing, coordinates: Coordinates) -
         table, rows, has_corners = mean[:-2].reshape(table.shape), mean[-2], bool(mean[-1])
     if not np.isfinite(table).all():
         return None
-    return Reading(table[:, 0], table[:, 1:], float(rows * world_size()), has_corners)
+    return FieldReading(table[:, 0], table[:, 1:], float(rows * world_size()), has_corners)
 
 
 def _not_finite() -> SimulationError:

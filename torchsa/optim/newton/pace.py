@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.metric import Metric, dot, norm
+from torchsa.saving.saved_state import Checkpointed
 
 
 class Pace(Checkpointed):

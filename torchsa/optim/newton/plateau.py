@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsa.optim.newton import constants as c
-from torchsa.optim.newton.reading import Reading
+from torchsa.optim.newton.reading import FieldReading
 from torchsa.optim.newton.region import Region
 
 
@@ -15,7 +15,7 @@ def look(count: int, units: np.ndarray, rng: "np.random.Generator") -> np.ndarra
     return distance * signs * units
 
 
-def is_better(found: Reading, here: Reading, region: Region) -> bool:
+def is_better(found: FieldReading, here: FieldReading, region: Region) -> bool:
     """Whether it has less of what must fall, a breach or else the cost, or as much and a slope."""
     is_broken = region.excess(here.values) != 0
     if is_broken.any():

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from torchsa.core.programmes import nearest
-from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
+from torchsa.feasible.programmes import nearest
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.field import Field
 from torchsa.optim.newton.metric import Metric
+from torchsa.saving.saved_state import Checkpointed
 
 
 class Prices(Checkpointed):

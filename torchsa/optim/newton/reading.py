@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Reading(NamedTuple):
+class FieldReading(NamedTuple):
     """The mean of `rows` replications: a value and a gradient for the cost and for each output."""
 
     values: np.ndarray
@@ -17,4 +17,4 @@ class Reading(NamedTuple):
 
 
 # Calls the closure on this step's random numbers. It gives `None` if the point is out of range.
-Measure = Callable[[np.ndarray], Reading | None]
+Measure = Callable[[np.ndarray], FieldReading | None]

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed, Fields
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton import plateau
 from torchsa.optim.newton.alarm import Alarm
@@ -15,17 +14,18 @@ from torchsa.optim.newton.metric import Metric, dot, norm
 from torchsa.optim.newton.noises import Noises
 from torchsa.optim.newton.pace import Pace
 from torchsa.optim.newton.prices import Prices
-from torchsa.optim.newton.reading import Measure, Reading
+from torchsa.optim.newton.reading import FieldReading, Measure
 from torchsa.optim.newton.region import Region
 from torchsa.optim.newton.twin import Twin
 from torchsa.optim.newton.units import Units
+from torchsa.saving.saved_state import Checkpointed, Fields
 
 
 class Unmeasurable(Exception):
     """The closure failed at a point where there is nothing to fall back on."""
 
 
-class Search(Checkpointed):
+class NewtonSearch(Checkpointed):
     """Short Newton steps in a metric that probes keep fitting, and the average of where they aim.
 
         z ← z - gain · QᵀQ · F(z),   answer = mean of z - QᵀQ · F(z)
@@ -113,19 +113,21 @@ class Search(Checkpointed):
         length = self.pace.typical / math.sqrt(len(point))
         return [metric.move(-each * length / norm(each)) for each in whitened if each.any()]
 
-    def advanced(self, measure: Measure, region: Region, rates: np.ndarray, seed: int) -> "Search":
+    def advanced(
+        self, measure: Measure, region: Region, rates: np.ndarray, seed: int
+    ) -> "NewtonSearch":
         """The search after one more step, whose calls all share their random numbers."""
         after = copy.copy(self)
         vars(after).update({name: copy.copy(vars(self)[name]) for name in self._checkpointed_parts})
 
-        def counted(point: np.ndarray) -> Reading | None:
+        def counted(point: np.ndarray) -> FieldReading | None:
             reading = measure(point)
             after.calls += 1
             after.failing += c.FAILING_MEMORY * ((reading is None) - after.failing)
             after.has_corners |= reading is not None and reading.has_corners
             return reading
 
-        after._step(counted, region, rates, np.random.default_rng(seed))
+        after._step(counted, region, rates, np.random.default_rng(seed))  # noqa: SLF001
         after.point = region.project(region.nearest(after.position, after.springs))
         return after
 
@@ -150,7 +152,7 @@ class Search(Checkpointed):
         self._probe(field, self.metric, self._move(field, self.metric, jitter, rates), rng)
         self.steps, self.looks = self.steps + 1, 0
 
-    def _accepted(self, measure: Measure, region: Region) -> Reading:
+    def _accepted(self, measure: Measure, region: Region) -> FieldReading:
         """The reading here, or back at the anchor if the last step failed or made things worse.
 
         The step then goes on with the same numbers, so that a rare cost is never thrown away.
@@ -177,7 +179,7 @@ class Search(Checkpointed):
             self.metric.scale = self.metric.scale * c.RECOIL
         return there
 
-    def _follow(self, reading: Reading, region: Region) -> np.ndarray:
+    def _follow(self, reading: FieldReading, region: Region) -> np.ndarray:
         """Make this position the anchor. Return a sample of the noise in one call's values."""
         if math.isnan(self.values[0]):  # It is the first.
             self.level = self.values = reading.values
@@ -192,7 +194,7 @@ class Search(Checkpointed):
         priced = values[0] + self.prices.multipliers @ values[1:]
         return np.append(priced, np.abs(region.excess(values)))
 
-    def _is_blind(self, reading: Reading, region: Region) -> bool:
+    def _is_blind(self, reading: FieldReading, region: Region) -> bool:
         """Whether what must change, a broken limit or else the cost, has never shown a slope."""
         is_broken = region.excess(reading.values) != 0
         if is_broken.any():
@@ -201,7 +203,7 @@ class Search(Checkpointed):
         return self.metric is None and not reading.gradients[0].any()
 
     def _look(
-        self, measure: Measure, reading: Reading, region: Region, rng: "np.random.Generator"
+        self, measure: Measure, reading: FieldReading, region: Region, rng: "np.random.Generator"
     ) -> None:
         move = plateau.look(self.looks, self.units.sizes, rng)
         point, self.looks = region.nearest(self.position + move, self.springs), self.looks + 1

@@ -8,7 +8,7 @@ from torchsa.core.statistics import student_quantile
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.noises import Noises
 from torchsa.optim.newton.region import Region
-from torchsa.optim.newton.search import Search
+from torchsa.optim.newton.search import NewtonSearch
 
 # A multiplier within this share of its reach from 0 is that of a limit which noise only touched.
 _PRICED = 0.4
@@ -64,7 +64,7 @@ class Solution(NamedTuple):
         return np.maximum(high - self.point, self.point - low)
 
 
-def solution(search: Search, region: Region, level: float) -> Solution:
+def solution(search: NewtonSearch, region: Region, level: float) -> Solution:
     average, size, count = search.average, len(search.point), len(region.limits)
     point, unknown = search.answer(region), np.full(size + count, np.inf)
     found = Solution(
@@ -108,7 +108,7 @@ def solution(search: Search, region: Region, level: float) -> Solution:
 
 
 def _reaches(
-    search: Search, region: Region, point: np.ndarray, level: float
+    search: NewtonSearch, region: Region, point: np.ndarray, level: float
 ) -> tuple[float, np.ndarray]:
     """That of the cost from the limits, and those of the coordinates and the multipliers."""
     average, size, count = search.average, len(point), len(region.limits)
@@ -135,7 +135,7 @@ def _reaches(
     return float(reach[0]), reach[1:]
 
 
-def _fault(search: Search) -> str | None:
+def _fault(search: NewtonSearch) -> str | None:
     if search.metric is None:
         return "blind" if search.looks else "early"
     if not search.has_intervals:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.field import Field
 from torchsa.optim.newton.metric import Metric, dot, norm
 from torchsa.optim.newton.prices import Prices
+from torchsa.saving.saved_state import Checkpointed
 
 
 class Twin(Checkpointed):

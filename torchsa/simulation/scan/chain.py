@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsa.core.torch_internals import has_storage
-from torchsa.simulation.scan.program import Inputs, LoopProgram
+from torchsa.simulation.scan.program import LoopInputs, LoopProgram
 from torchsa.simulation.tape.program import Pass
 
 # Gives the state and the events from the inputs, in plain torch.
-Uncompiled = Callable[[Inputs], list[Tensor]]
+Uncompiled = Callable[[LoopInputs], list[Tensor]]
 
 
 class Packing:
@@ -23,13 +23,13 @@ class Packing:
     """
 
     def __init__(
-        self, program: LoopProgram, inputs: Inputs, axes: Inputs, cells: tuple[int, ...]
+        self, program: LoopProgram, inputs: LoopInputs, axes: LoopInputs, cells: tuple[int, ...]
     ) -> None:
         self._program, self._cells, self.axes = program, cells, axes
         self._shapes = inputs.refilled(tensor.shape for tensor in inputs.flat())
 
     def packed(
-        self, numbers: list[float], inputs: Inputs, ahead: list[Tensor]
+        self, numbers: list[float], inputs: LoopInputs, ahead: list[Tensor]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inputs and the table. The draws made `ahead` count as sequences."""
         rows, steps = self._cells[0], self._program.steps

@@ -10,18 +10,18 @@ from torch import Size, Tensor, nn
 
 from torchsa.core.lines import Line, definition_line
 from torchsa.core.torch_internals import is_transformed
-from torchsa.simulation import inversion, laws
-from torchsa.simulation.crossings import JumpFlipper, JumpRecorder
+from torchsa.simulation.draws import inversion, laws
 from torchsa.simulation.run import Run
 from torchsa.simulation.scan.chain import Chain, Packing
-from torchsa.simulation.scan.program import Inputs, LoopProgram, Setting
-from torchsa.simulation.scan.replay import GivenNoise, Replay
+from torchsa.simulation.scan.program import LoopInputs, LoopProgram, Setting
+from torchsa.simulation.scan.replay import GivenNoise, StepReplay
 from torchsa.simulation.scan.transcript import Transcript
 from torchsa.simulation.scan.variates import LoopNoise
 from torchsa.simulation.tape import draws
 from torchsa.simulation.tape.graph import CannotCompile
 from torchsa.simulation.tape.program import Pass
 from torchsa.simulation.tape.recorder import LARGE, largest
+from torchsa.simulation.watch.crossings import JumpFlipper, JumpRecorder
 
 # A step with more transcripts than this changes at every call, and would never repay its checks.
 _MOST_TRANSCRIPTS = 16
@@ -45,7 +45,7 @@ def check_setting(run: Run) -> None:
         raise Unsuited("autocast, a transform or ZerothOrder must see every operation")
 
 
-class Job:
+class LoopJob:
     """The steps after the first.
 
     Attributes:
@@ -67,9 +67,9 @@ class Job:
         self._interceptor = run.watch.interceptor if run.watch else None
         if any(source.site.name in run.compiling.named for source in transcript.sources):
             raise Unsuited("methods= names one of the step's draws")
-        self._inputs = inputs = Inputs(state, transcript.constants, self._sequences())
+        self._inputs = inputs = LoopInputs(state, transcript.constants, self._sequences())
         self.is_on_cpu = all(tensor.is_cpu for tensor in inputs.flat())
-        self._axes = Inputs(
+        self._axes = LoopInputs(
             [self._axis(t, t.shape) for t in inputs.state],
             [self._axis(t, t.shape) for t in inputs.constants],
             [self._axis(t, t.shape[1:]) for t in inputs.sequences],
@@ -196,14 +196,14 @@ class Job:
             Chain.apply(program, run, packing, self._in_torch, *self._inputs.flat()),
         )
 
-    def _in_torch(self, inputs: Inputs) -> list[Tensor]:
+    def _in_torch(self, inputs: LoopInputs) -> list[Tensor]:
         """The state and the events, from the transcript."""
         transcript, state, events = self.transcript, inputs.state, []
         numbers = torch.tensor(transcript.numbers, dtype=torch.float64, device="cpu")
         levels = [source.variates.levels_after(1, self._steps) for source in transcript.sources]
         for t in range(self._steps):
             row = [sequence[t] for sequence in inputs.sequences]
-            replay = Replay(self._compiling, self._run.cells, inputs.constants, numbers, row)
+            replay = StepReplay(self._compiling, self._run.cells, inputs.constants, numbers, row)
             state, each = replay.run(
                 transcript, state, GivenNoise(part[t] for part in levels), None
             )

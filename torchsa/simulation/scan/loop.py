@@ -17,7 +17,7 @@ from torchsa.simulation.scan.compiled import Unsuited
 from torchsa.simulation.scan.transcript import Transcriber, Transcript
 from torchsa.simulation.scan.variates import LoopNoise
 from torchsa.simulation.trace import Drawn
-from torchsa.simulation.watch import Watch
+from torchsa.simulation.watch.mode import Watch
 
 
 class Loop:
@@ -74,7 +74,7 @@ class Loop:
             if transcript.fault:
                 raise Unsuited(f"the step {transcript.fault}")
             with self._unwatched():
-                job = compiled.Job(run, self._step, transcript, self._tensors, self._length - 1)
+                job = compiled.LoopJob(run, self._step, transcript, self._tensors, self._length - 1)
                 if not job.is_on_cpu:
                     return
                 # The guards must see every operation of a checked call.
@@ -106,7 +106,7 @@ class Loop:
             recorder.refuse("calls sim.score")
         return recorder.finish(self._tensors)
 
-    def _check(self, job: compiled.Job) -> None:
+    def _check(self, job: compiled.LoopJob) -> None:
         """Run the other steps, and have the job judged by how they go."""
         before, fault, costs = purity.surroundings(self._step, self._sim.state), "", None
         while self._done < self._length and not fault:
@@ -124,7 +124,7 @@ class Loop:
         with self._unwatched():
             job.prepare(fault, self._tensors, costs)
 
-    def _take(self, job: compiled.Job, outputs: list[Tensor]) -> None:
+    def _take(self, job: compiled.LoopJob, outputs: list[Tensor]) -> None:
         """Put the compiled steps' state, costs and scores where the steps would have."""
         run, count, steps = self._run, len(self._tensors), self._length - 1
         program = job.program()

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsa.core.lines import Line
-from torchsa.simulation import operations
 from torchsa.simulation.run import Compiling
-from torchsa.simulation.scan.replay import Outcome, Replay
+from torchsa.simulation.scan.replay import Outcome, StepReplay
 from torchsa.simulation.scan.transcript import Transcript
 from torchsa.simulation.tape import layout
 from torchsa.simulation.tape import table as ops
@@ -30,6 +29,7 @@ from torchsa.simulation.tape.graph import (
 from torchsa.simulation.tape.program import Program
 from torchsa.simulation.tape.recorder import Recorder
 from torchsa.simulation.tape.repeat import Carried, Repeat
+from torchsa.simulation.watch import operations
 
 # The jumps whose margins the tape lays out as torch does, so that either can replay the other's.
 _ALIKE = operations.COMPARISONS | operations.names(
@@ -37,7 +37,7 @@ _ALIKE = operations.COMPARISONS | operations.names(
 )
 
 
-class Inputs(NamedTuple):
+class LoopInputs(NamedTuple):
     """`sequences` have a row for each step: `t`, and then the tables that it indexes."""
 
     state: list[Any]
@@ -47,16 +47,16 @@ class Inputs(NamedTuple):
     def flat(self) -> list[Any]:
         return [*self.state, *self.constants, *self.sequences]
 
-    def refilled(self, items: Iterator[Any]) -> "Inputs":
-        return Inputs(*(list(islice(items, len(group))) for group in self))
+    def refilled(self, items: Iterator[Any]) -> "LoopInputs":
+        return LoopInputs(*(list(islice(items, len(group))) for group in self))
 
 
 class Setting(NamedTuple):
     """What a program is made from. `axes` has each input's dimension for the rows, if any."""
 
     transcript: Transcript
-    inputs: Inputs
-    axes: Inputs
+    inputs: LoopInputs
+    axes: LoopInputs
     compiling: Compiling
     cells: tuple[int, ...]
 
@@ -84,7 +84,7 @@ class _Step:
             recorder.graph.marks[slots.ids] |= STEPPED | FLIPPED
             recorder.bind(tensor, slots)
         recorder.marks_of_draws, noise = STEPPED, RecordingNoise(recorder)
-        replay = Replay(compiling, (self._rows, *cells[1:]), constants, numbers, row)
+        replay = StepReplay(compiling, (self._rows, *cells[1:]), constants, numbers, row)
         with recorder:
             self.outcome: Outcome = replay.run(transcript, state, noise, recorder)
         self.strides = dict.fromkeys((ops.UNIFORM, ops.EXPONENTIAL, ops.NORMAL), recorder.draws)

@@ -12,8 +12,8 @@ from torch import distributions as td
 from torchsa.core.costs import as_early_cost
 from torchsa.core.tensors import wide_dtype
 from torchsa.core.torch_internals import without_validation
-from torchsa.simulation import inversion, laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import inversion, laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.run import Compiling
 from torchsa.simulation.scan import transcript as tags
 from torchsa.simulation.scan.transcript import Entry, Transcript
@@ -22,7 +22,7 @@ from torchsa.simulation.tape.draws import RecordingNoise
 from torchsa.simulation.tape.graph import CannotCompile
 from torchsa.simulation.tape.recorder import Recorder
 from torchsa.simulation.trace import Site
-from torchsa.simulation.watch import Operation, tensors_in
+from torchsa.simulation.watch.mode import Operation, tensors_in
 
 
 class Event(NamedTuple):
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     events: list[Event]
 
 
-class Replay:
+class StepReplay:
     """One step, from its transcript.
 
     Args:

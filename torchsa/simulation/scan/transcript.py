@@ -16,11 +16,12 @@ from torch import distributions as td
 
 from torchsa.core.lines import Line, is_in_custom_function
 from torchsa.core.torch_internals import uncached_attributes, view_base, without_function_modes
-from torchsa.simulation import jumps, laws, operations
+from torchsa.simulation.draws import laws
 from torchsa.simulation.scan.variates import Variates
 from torchsa.simulation.tape import draws
 from torchsa.simulation.trace import Drawn, Site
-from torchsa.simulation.watch import Operation, tensors_in
+from torchsa.simulation.watch import jumps, operations
+from torchsa.simulation.watch.mode import Operation, tensors_in
 
 # An argument is recorded as a tuple that starts with one of these.
 SLOT, CONSTANT, NUMBER, ROWS, LITERAL, ITEMS, SLICE, OBJECT, ROW_NUMBERS = range(9)
@@ -60,7 +61,7 @@ class Entry(NamedTuple):
     line: Line | None = None
 
 
-class Source(NamedTuple):
+class TensorSource(NamedTuple):
     """A draw's numbers, and its root law if that can invert them for all the steps at once."""
 
     site: Site
@@ -85,7 +86,7 @@ class Transcript:
     constants: list[Tensor] = field(default_factory=list)
     numbers: list[float] = field(default_factory=list)
     tables: list[tuple[Tensor, int]] = field(default_factory=list)
-    sources: list[Source] = field(default_factory=list)
+    sources: list[TensorSource] = field(default_factory=list)
     costs: list[Any] = field(default_factory=list)
     fault: str = ""
 
@@ -156,7 +157,7 @@ class Transcriber:
         parts = self._encoded((law, site.shape, site.baseline))
         options = variates.label[2], is_fixed, site.name
         self.transcript.entries.append(Entry("draw", "", parts, options, self._is_unlike))
-        self.transcript.sources.append(Source(site, variates, root if is_fixed else None))
+        self.transcript.sources.append(TensorSource(site, variates, root if is_fixed else None))
         self._fill([drawn.value])
 
     def cost(self, values: Any) -> None:

@@ -12,8 +12,8 @@ from torch import Size, Tensor
 from torch import distributions as td
 
 from torchsa.core.tensors import wide_dtype
-from torchsa.simulation import inversion, laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import inversion, laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.trace import Site
 
 

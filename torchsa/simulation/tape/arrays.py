@@ -73,7 +73,7 @@ class Links(NamedTuple):
     ranks: np.ndarray
 
 
-class Flips(NamedTuple):
+class FlipArrays(NamedTuple):
     """Changes to try, each on its own, in the order of their rows.
 
     Attributes:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsa.simulation.crossings import JumpSite
 from torchsa.simulation.tape.graph import FIRST_ROW, ROWS, SECOND_ROW, CannotCompile
 from torchsa.simulation.tape.sites import TapedJump
+from torchsa.simulation.watch.crossings import JumpSite
 
 # The size of a site's numbers is their median over so many cells.
 _SAMPLED_CELLS = 3

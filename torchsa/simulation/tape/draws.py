@@ -12,8 +12,8 @@ from torch import Size, Tensor, nn
 from torch import distributions as td
 
 from torchsa.core.torch_internals import categorical_of
-from torchsa.simulation import inversion, laws
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import inversion, laws
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.graph import Nodes
 from torchsa.simulation.tape.lowering.reductions import lined, running
@@ -91,7 +91,7 @@ def rescaled(law: Any, standard: Tensor) -> Tensor:
     return law.loc + law.scale * standard if isinstance(law, td.StudentT) else standard
 
 
-class Source(NamedTuple):
+class DrawSource(NamedTuple):
     """Where one draw's numbers come from.
 
     Attributes:
@@ -119,7 +119,7 @@ class RecordingNoise(Noise):
     def __init__(self, recorder: Recorder) -> None:
         super().__init__(key=0)
         self._recorder = recorder
-        self.sources: list[Source] = []
+        self.sources: list[DrawSource] = []
         self.is_fixed = lambda law: (
             not any(recorder.holds(tensor) or tensor.requires_grad for tensor in fixed_tensors(law))
         )
@@ -130,7 +130,7 @@ class RecordingNoise(Noise):
         kind, size = laws.family(part), shape + part.batch_shape + part.event_shape
         if kind in AHEAD and self.is_fixed(part):
             return from_part(law, rescaled(part, self._ahead(part, shape, size)))
-        self.sources.append(Source(recorder.draws, size[1:], kind, None))
+        self.sources.append(DrawSource(recorder.draws, size[1:], kind, None))
         if kind in FORMULAS:
             value = self._by_formula(part, shape, pathwise)
         elif kind in _VECTOR_NORMALS:
@@ -154,7 +154,7 @@ class RecordingNoise(Noise):
             fixed = [tensor.detach().clone() for tensor in fixed_tensors(law)]
             example = standard_law(laws.family(law), fixed).sample(shape)
             fixed = fixed if shape else [tensor[0] for tensor in fixed]
-        self.sources.append(Source(recorder.row_count, size[1:], laws.family(law), fixed))
+        self.sources.append(DrawSource(recorder.row_count, size[1:], laws.family(law), fixed))
         return recorder.add_rows(example, recorder.marks_of_draws)
 
     def _by_formula(self, law: Any, shape: Size, pathwise: bool) -> Tensor:

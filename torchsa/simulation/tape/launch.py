@@ -10,7 +10,7 @@ from types import ModuleType
 import numpy as np
 import torch
 
-from torchsa.core.interrupts import uninterrupted
+from torchsa.saving.interrupts import uninterrupted
 
 # A kernel on the main thread would keep Ctrl-C waiting, so only short ones run there. This many
 # nodes times rows take a few hundredths of a second, or ten times that with flips.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.simulation.levels import offsets
+from torchsa.simulation.draws.levels import offsets
 from torchsa.simulation.tape import launch, layout
 from torchsa.simulation.tape import table as ops
-from torchsa.simulation.tape.arrays import Feed, Flips, Links
+from torchsa.simulation.tape.arrays import Feed, FlipArrays, Links
 from torchsa.simulation.tape.graph import MAX_NODES, CannotCompile, Graph
 
 # A thread takes blocks in chunks of at least so many nodes times rows, which repay its start, and
@@ -20,8 +20,8 @@ _OVER_SHARED = 8
 _NONE = np.zeros(0, np.int64)
 
 
-class Ties(NamedTuple):
-    """As in `Flips`. A site's class is negative if it is tied to none."""
+class MarginTies(NamedTuple):
+    """As in `FlipArrays`. A site's class is negative if it is tied to none."""
 
     classes: np.ndarray
     tolerances: np.ndarray
@@ -145,7 +145,7 @@ class Pass:
         sites: np.ndarray,
         targets: np.ndarray,
         examples: int = 1,
-        ties: Ties | None = None,
+        ties: MarginTies | None = None,
     ) -> tuple[np.ndarray, int]:
         """A cell's share of the outputs that are read, after each flip; and the nodes computed.
 
@@ -158,7 +158,7 @@ class Pass:
             order, following = np.argsort(classes, kind="stable"), np.full(len(classes), -1)
             is_tied = (np.diff(classes[order]) == 0) & (classes[order[1:]] >= 0)
             following[order[:-1][is_tied]] = order[1:][is_tied]
-        flips = Flips(
+        flips = FlipArrays(
             *(
                 np.ascontiguousarray(a, np.int64)
                 for a in (rows, sites, own * width, following, classes)

@@ -15,8 +15,6 @@ from torch import Tensor, nn
 
 from torchsa.core.lines import Line, is_in_custom_function, users_line
 from torchsa.core.torch_internals import TorchDispatchMode, storage_id
-from torchsa.simulation import jumps, operations
-from torchsa.simulation.crossings import JumpKey
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.graph import (
     MAX_WHOLE,
@@ -29,7 +27,9 @@ from torchsa.simulation.tape.graph import (
 )
 from torchsa.simulation.tape.lowering import RULES
 from torchsa.simulation.tape.sites import Sites
-from torchsa.simulation.watch import Operation, Watch, tensors_in
+from torchsa.simulation.watch import jumps, operations
+from torchsa.simulation.watch.crossings import JumpKey
+from torchsa.simulation.watch.mode import Operation, Watch, tensors_in
 
 # They only move entries about, or add zeros, and so can be run on the nodes' own numbers.
 _REARRANGING = operations.names(

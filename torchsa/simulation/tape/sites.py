@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.simulation.crossings import JumpKey
 from torchsa.simulation.tape import table as ops
 from torchsa.simulation.tape.graph import (
     FIRST_ROW,
@@ -17,6 +16,7 @@ from torchsa.simulation.tape.graph import (
     joined,
 )
 from torchsa.simulation.tape.table import Op
+from torchsa.simulation.watch.crossings import JumpKey
 
 
 class TapedJump(NamedTuple):

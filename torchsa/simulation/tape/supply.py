@@ -9,12 +9,12 @@ from torch import Size, Tensor
 from torch import distributions as td
 
 from torchsa.core.streams import seeded_torch
-from torchsa.simulation import inversion, laws
-from torchsa.simulation.levels import levels_of, stream_seeds
-from torchsa.simulation.noise import Noise
+from torchsa.simulation.draws import inversion, laws
+from torchsa.simulation.draws.levels import levels_of, stream_seeds
+from torchsa.simulation.draws.noise import Noise
 from torchsa.simulation.scan.variates import SCALED, standard_draws
 from torchsa.simulation.tape import draws
-from torchsa.simulation.tape.draws import Source
+from torchsa.simulation.tape.draws import DrawSource
 from torchsa.simulation.tape.graph import CannotCompile
 
 # Their tensors have a dimension of their own, so only equal laws are drawn together.
@@ -32,9 +32,9 @@ class Numbers(NamedTuple):
 class Supply:
     """Draws ahead with one call of torch for each family, however long a loop is."""
 
-    def __init__(self, sources: list[Source], streams: int, dtype: type) -> None:
+    def __init__(self, sources: list[DrawSource], streams: int, dtype: type) -> None:
         self.sources, self._streams, self._dtype = sources, streams, dtype
-        groups: dict[Any, list[Source]] = defaultdict(list)
+        groups: dict[Any, list[DrawSource]] = defaultdict(list)
         for source in sources:
             if source.fixed:
                 first = source.fixed[0]
@@ -57,7 +57,7 @@ class Supply:
         return Numbers(table, stream_seeds(key, 0, self._streams), levels)
 
 
-def _joined(group: list[Source]) -> tuple[td.Distribution, list[int], np.ndarray]:
+def _joined(group: list[DrawSource]) -> tuple[td.Distribution, list[int], np.ndarray]:
     """One law for the draws of a group, the shape to draw for a row, and their places."""
     places = np.concatenate([source.start + np.arange(source.size.numel()) for source in group])
     kind, fixed = group[0].kind, group[0].fixed or []

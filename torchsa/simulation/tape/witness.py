@@ -4,15 +4,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsa.simulation import jumps, operations
 from torchsa.simulation.tape.graph import CannotCompile
 from torchsa.simulation.tape.recorder import COUNTING
-from torchsa.simulation.watch import Operation
+from torchsa.simulation.watch import jumps, operations
+from torchsa.simulation.watch.mode import Operation
 
 _INDEXING = operations.names("getitem setitem index_put")
 
 
-class Witness:
+class RowWitness:
     """Refuses a use of the rows' own numbers but as an index, since every row gets the first's.
 
     It also keeps autograd from the operations whose slope of 0 torch refuses to take.

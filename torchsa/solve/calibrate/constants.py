@@ -12,8 +12,8 @@ GROWTH, CREEP, CLEAR = 2.0, 1.1, 400.0
 # A mean has so many replications, and so many more for each statistic, so that its covariance has
 # an inverse. Slopes come in so many groups, whose scatter is their error.
 LEAST_ROWS, ROWS_EACH, GROUPS = 12, 2, 4
-# A round has about so many replications for each unit of the data's kurtosis, and a trial the second
-# number, so that they meet the rarest event that a statistic counts.
+# A round has about so many replications for each unit of the data's kurtosis, and a trial the
+# second number, so that they meet the rarest event that a statistic counts.
 RARE_WORK, RARE_TRIAL = 40, 3
 # Slopes get the first share of a round until they are known to within the third, then the second.
 SLOPE_SHARE, LATE_SLOPE_SHARE, SLOPE_ERROR = 0.6, 0.1, 0.03
@@ -77,8 +77,9 @@ LOST, RESTARTS_END, RETURN = 1e-4, 0.5, 0.8
 # Such a start lies about so many units off, and must settle in so many rounds.
 RESTART_SPREAD, RESTART_ROUNDS = 2.0, 12
 
-# A gradient is compared with differences once the search has settled, or by this share of the budget.
-# It is wrong if they differ by so many errors and by this share, and noisy at this ratio of variances.
+# A gradient is compared with differences once the search has settled, or by this share of the
+# budget. It is wrong if they differ by so many errors and by this share, and noisy at this ratio of
+# variances.
 CHECK_BY, WRONG_ERRORS, WRONG_SHARE, NOISIER = 0.2, 3.0, 0.1, 10.0
 # A table is not of the units that a model simulates if their variances differ by this factor.
 UNLIKE = 5.0

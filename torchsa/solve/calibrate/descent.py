@@ -9,10 +9,10 @@ from torchsa.core.costs import SimulationError
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.observed import Observed
 from torchsa.solve.calibrate.pool import Bends, Pool, Round
-from torchsa.solve.calibrate.probes import Probes, probe
+from torchsa.solve.calibrate.probes import AxisProbes, probe
 from torchsa.solve.calibrate.sizes import sizes_at
 from torchsa.solve.calibrate.sources import OutOfBudget, Source, TorchModel
-from torchsa.solve.calibrate.steps import Steps, Stride
+from torchsa.solve.calibrate.steps import Stride, TrustRegion
 from torchsa.solve.domain import Domain
 
 
@@ -56,7 +56,7 @@ def least_work(parameters: int, statistics: int) -> int:
     return 3 * c.LEAST_ROWS + c.ROWS_EACH * statistics + c.GROUPS * (2 * parameters + 1)
 
 
-class Descent(NamedTuple):
+class GaussNewton(NamedTuple):
     """What every round shares. It has no state of its own."""
 
     source: Source
@@ -108,7 +108,8 @@ class Descent(NamedTuple):
 
     def checked(self, now: Progress, stream: int) -> tuple[Progress, str]:
         """With probes to start from, and why they should replace a gradient, if they should."""
-        assert isinstance(source := self.source, TorchModel)
+        source = self.source
+        assert isinstance(source, TorchModel)
         source.check_tape(now.point)
         pool, work = self.pool(now), c.SLOPE_SHARE * c.MOST_SHARE * source.budget
         aim = np.clip(c.BEND * pool.deviation, *c.PROBE_ERRORS)
@@ -122,25 +123,25 @@ class Descent(NamedTuple):
             pool, work, theirs
         )
 
-    def _probed(self, now: Progress, axes: np.ndarray, stream: int, work: float) -> Probes:
+    def _probed(self, now: Progress, axes: np.ndarray, stream: int, work: float) -> AxisProbes:
         fewest = c.LEAST_ROWS / (1 - now.failing) if now.failing else c.GROUPS
         each = int(max(work / (2 * len(now.point) + 1), fewest))
         return probe(self.source, self.domain, now.point, axes, (stream, "slopes"), each)
 
     def _stepped(self, now: Progress, pool: Pool, stream: Any, count: int) -> Progress:
-        steps, (noise, data) = Steps(pool, now.point, now.sizes, self.domain), pool.noise()
+        steps, (noise, data) = TrustRegion(pool, now.point, now.sizes, self.domain), pool.noise()
         promise, size = steps.promise(), max(pool.moves.shape[1], 1)
         is_lost = promise <= c.NOISY * noise + c.NEGLIGIBLE * data
         is_stalled, stride = promise <= c.STALLED * pool.misfit, Stride(now.point, now.radius)
 
-        def taken(steps: Steps, radius: float, share: float) -> Stride:
+        def taken(steps: TrustRegion, radius: float, share: float) -> Stride:
             rare = min(c.RARE_TRIAL * self.observed.kurtosis, count / 2)
             rows = max(share * count, rare, c.LEAST_ROWS / (1 - now.failing))
             return steps.take(self.source, radius, stream, int(rows))
 
         with suppress(OutOfBudget):
             if pool.faint.size and pool.is_missed:
-                bold = Steps(pool, now.point, now.sizes, self.domain, bold=True)
+                bold = TrustRegion(pool, now.point, now.sizes, self.domain, bold=True)
                 stride = taken(bold, max(now.radius, 1), c.TRIAL_SHARE)
             if stride.point is now.point:
                 stride = taken(steps, now.radius, c.LATE_TRIAL_SHARE if is_lost else c.TRIAL_SHARE)

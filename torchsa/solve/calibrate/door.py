@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from torchsa.core.arrays import as_array, refuse_entries
 from torchsa.core.checks import check_count, check_flag, check_number, parameters_of
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.parameters import named_trainable
 from torchsa.core.simulators import Simulator, check_executor
 from torchsa.core.streams import resolve_seed
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
+from torchsa.saving.interrupts import uninterrupted
 from torchsa.solve.calibrate.constants import LEAST_ROUNDS
-from torchsa.solve.calibrate.descent import Descent, least_work
+from torchsa.solve.calibrate.descent import GaussNewton, least_work
 from torchsa.solve.calibrate.observed import Observed
-from torchsa.solve.calibrate.report import Report
+from torchsa.solve.calibrate.report import FitReport
 from torchsa.solve.calibrate.search import Calibrating
 from torchsa.solve.calibrate.sources import Function, Source, TorchModel
 from torchsa.solve.minimize.variables import Variables
@@ -117,8 +117,8 @@ def calibrate(
     else:
         source = Function(Simulator(model, variables.given), check_executor(executor), *shared)
     job = Calibrating(
-        Descent(source, data, domain),
-        Report(variables, data, level, dict(zip(start, tensors)) if tensors else {}),
+        GaussNewton(source, data, domain),
+        FitReport(variables, data, level, dict(zip(start, tensors)) if tensors else {}),
         seed,
     )
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}

@@ -19,7 +19,7 @@ from torchsa.solve.domain import Domain
 _MOST_GROUPS = 2 * c.GROUPS
 
 
-class Probes(NamedTuple):
+class AxisProbes(NamedTuple):
     """Half the difference and half the second difference of each group, with a column a probe."""
 
     axes: np.ndarray
@@ -66,7 +66,7 @@ class Probes(NamedTuple):
 
 def probe(
     source: Source, domain: Domain, point: np.ndarray, axes: np.ndarray, stream: Any, count: int
-) -> Probes:
+) -> AxisProbes:
     """Along the columns of `axes`, which shrink to fit the bounds and the model's range."""
     size, groups = len(point), min(count, _MOST_GROUPS)
     count, axes = count - count % groups, _within(domain, point, axes)
@@ -82,7 +82,9 @@ def probe(
             means = np.stack([part.mean(1).T for part in np.array_split(table, groups, 1)])
             upper, lower, middle = np.split(means, [size, 2 * size], axis=2)
             made = (ends[:size] - ends[size:]).T / 2
-            return Probes(made, (upper - lower) / 2, (upper + lower) / 2 - middle, count // groups)
+            return AxisProbes(
+                made, (upper - lower) / 2, (upper + lower) / 2 - middle, count // groups
+            )
         is_kept = is_defined[:-1].reshape(2, size).all(0) & is_defined[-1]
         axes = axes * np.where(is_kept, 1, 1 / c.PROBE_GROWTH)
     raise SimulationError(

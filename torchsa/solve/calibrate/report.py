@@ -16,7 +16,7 @@ from torchsa.solve.minimize.variables import Variables
 _LISTED = 8
 
 
-class Report:
+class FitReport:
     """`params` are the tensors of a torch model, whose results stay flat."""
 
     def __init__(
@@ -133,6 +133,6 @@ class Report:
         if (share := result.simulation_share.max()) < c.WORTH_MORE:
             return f"{found} Its errors are the data's, so more budget would not narrow them."
         return (
-            f"{found} The simulation makes up to {share:.0%} of a variance, so more budget, and not "
-            "more data, would narrow its errors."
+            f"{found} The simulation makes up to {share:.0%} of a variance, so more budget, and "
+            "not more data, would narrow its errors."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.extras import require
 from torchsa.core.statistics import ratio, student_quantile
-from torchsa.core.tables import Table, as_text
+from torchsa.running.tables import Table, as_text
 from torchsa.solve.result import Result, rounded, with_digits
 
 _SHOWN_ROWS = 30

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.interrupts import uninterrupted
-from torchsa.core.saved_state import Checkpointed, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed
 from torchsa.running.history import Rows, record, with_history
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Checkpointed, saved_fields, state_dict_attributes
 from torchsa.solve import figures
 from torchsa.solve.calibrate import constants as c
-from torchsa.solve.calibrate.descent import Descent, Progress
+from torchsa.solve.calibrate.descent import GaussNewton, Progress
 from torchsa.solve.calibrate.pool import Round
-from torchsa.solve.calibrate.report import Report
+from torchsa.solve.calibrate.report import FitReport
 from torchsa.solve.calibrate.sources import OutOfBudget, TorchModel
 from torchsa.solve.loop import check_resumable, of_another_search
 
@@ -38,7 +38,7 @@ class Calibrating(Checkpointed):
         "has_varied",
     )
 
-    def __init__(self, descent: Descent, report: Report, seed: int | None) -> None:
+    def __init__(self, descent: GaussNewton, report: FitReport, seed: int | None) -> None:
         self._descent, self._report, self._given_seed = descent, report, seed
         self._source, observed, domain = descent
         self.problem: dict[str, Any] = {
@@ -168,10 +168,10 @@ class Calibrating(Checkpointed):
         curves = figures.coordinates(result, self.now.point)
         return figures.finite({"residual": result.fun**0.5}) | curves
 
-    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(self, is_due: bool) -> tuple[list[ModelCall], np.ndarray] | None:
         return self._source.witnesses(self.answer.point, is_due)
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         return self._source.rerun(calls)
 
     def state_dict(self) -> dict[str, Any]:

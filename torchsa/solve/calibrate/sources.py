@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from torchsa.core.arrays import as_array
-from torchsa.core.constraints import Box
 from torchsa.core.pairing import Pairing
 from torchsa.core.simulators import Simulator, failure
 from torchsa.core.streams import derive_seed
 from torchsa.estimators.auto import Auto
+from torchsa.feasible.constraints import Box
 from torchsa.inference.gauge import MOST_ROWS, Gauge
 from torchsa.inference.repeats import refuse_repeats
 from torchsa.inference.slope_check import FIRST_CALLS
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.observed import Observed
 from torchsa.solve.compiling import Compilation
@@ -65,10 +65,12 @@ class Source:
         """As the model will get it."""
         return point
 
-    def witnesses(self, point: np.ndarray, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(
+        self, point: np.ndarray, is_due: bool
+    ) -> tuple[list[ModelCall], np.ndarray] | None:
         raise NotImplementedError
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         raise NotImplementedError
 
     def update(self, replications: int) -> None:
@@ -94,7 +96,7 @@ class Function(Source):
     def __init__(self, simulator: Simulator, executor: Executor | None, *args: Any) -> None:
         super().__init__(*args)
         self._simulator, self._executor = simulator, executor
-        self._kept: tuple[list[Call], np.ndarray] | None = None
+        self._kept: tuple[list[ModelCall], np.ndarray] | None = None
 
     def runs(
         self, points: Sequence[np.ndarray], stream: Any, count: int, are_tried: bool = True
@@ -103,20 +105,22 @@ class Function(Source):
         seeds = np.random.default_rng(derive_seed(self.seed, str(stream))).integers(
             2**62, size=count
         )
-        calls = [Call(point, seed) for point in points for seed in seeds.tolist()]
+        calls = [ModelCall(point, seed) for point in points for seed in seeds.tolist()]
         rows = self._rows(calls, are_tried, self.update)
         if not are_tried:
             self._kept = calls[:_WITNESS_ROWS], rows[:_WITNESS_ROWS]
         return np.split(rows, len(points))
 
-    def witnesses(self, point: np.ndarray, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(
+        self, point: np.ndarray, is_due: bool
+    ) -> tuple[list[ModelCall], np.ndarray] | None:
         return self._kept
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         return self._rows(calls, True, lambda _: None)
 
     def _rows(
-        self, calls: Sequence[Call], are_tried: bool, count: Callable[[int], None]
+        self, calls: Sequence[ModelCall], are_tried: bool, count: Callable[[int], None]
     ) -> np.ndarray:
         rows = np.full((len(calls), self._observed.size), np.nan)
         runs = [(call.point, call.seed) for call in calls]
@@ -215,12 +219,14 @@ class TorchModel(Source):
         for param, values in zip(self._gauge.params, self._gauge.tensors(point)):
             param.detach().copy_(values)
 
-    def witnesses(self, point: np.ndarray, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(
+        self, point: np.ndarray, is_due: bool
+    ) -> tuple[list[ModelCall], np.ndarray] | None:
         seeds = (derive_seed(self.seed, "witness", self.spent, k) for k in range(_WITNESSES))
-        calls = [Call(point, seed, _WITNESS_ROWS) for seed in seeds]
+        calls = [ModelCall(point, seed, _WITNESS_ROWS) for seed in seeds]
         return (calls, self.rerun(calls)) if is_due else None
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         """In torch, whose draws are the same whether or not a run has a tape."""
         gauge, rows = copy.copy(self._gauge), np.full((len(calls), self._observed.size), np.nan)
         gauge.tape = gauge.bar = None

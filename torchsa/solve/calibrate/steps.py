@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.programmes import nearest
 from torchsa.core.statistics import ratio
+from torchsa.feasible.programmes import nearest
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.pool import Pool
 from torchsa.solve.calibrate.probes import filled
@@ -28,7 +28,7 @@ class Stride(NamedTuple):
     radius: float
 
 
-class Steps:
+class TrustRegion:
     """From the pool's point.
 
     A `bold` step also follows slopes that may be mere noise, so its gain must be beyond doubt.

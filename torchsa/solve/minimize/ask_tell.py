@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchsa.core.arrays import as_array
-from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.checks import check_count, check_flag, check_number
-from torchsa.core.interrupts import uninterrupted
-from torchsa.core.saved_state import (
+from torchsa.core.streams import resolve_seed
+from torchsa.running.history import Rows, record, with_history
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import (
     Checkpointed,
     Fields,
     check_fields,
@@ -19,14 +21,12 @@ from torchsa.core.saved_state import (
     saved_fields,
     state_dict_attributes,
 )
-from torchsa.core.streams import resolve_seed
-from torchsa.running.history import Rows, record, with_history
 from torchsa.solve.loop import check_resumable, new_result, of_another_search
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize.earlier import as_calls
 from torchsa.solve.minimize.journal import Journal
-from torchsa.solve.minimize.ledger import Batch
-from torchsa.solve.minimize.search import Legacy, Options
+from torchsa.solve.minimize.ledger import CallBatch
+from torchsa.solve.minimize.search import Legacy, MinimumOptions
 from torchsa.solve.minimize.variables import Variables
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ class AskTell(Checkpointed):
                 f"{f' and {parallel=}' * (parallel > 1)}. Use at least {least}; a noisy function "
                 "wants 60 or more for each."
             )
-        options = Options(budget, resolve_seed(seed), parallel, robust, level)
+        options = MinimumOptions(budget, resolve_seed(seed), parallel, robust, level)
         self._journal = Journal(found.space, found.settings, options, Legacy(past))
         self._history: Rows = []
 
@@ -209,7 +209,7 @@ class AskTell(Checkpointed):
                 raise of_another_search(term, saved or None)
         return self._journal
 
-    def _batch(self) -> Batch:
+    def _batch(self) -> CallBatch:
         if (batch := self._journal.pending) is None:
             raise RuntimeError("The search is done. Read result(), and loop `while not done`.")
         return batch

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsa.solve.minimize import constants as c
-from torchsa.solve.minimize.descent import Descent
+from torchsa.solve.minimize.descent import SurfaceDescent
 from torchsa.solve.minimize.ledger import Calls
 
 
@@ -18,7 +18,7 @@ class Branches:
         hope: The least that one of those might yet have cost, less what the leader did.
     """
 
-    def __init__(self, descents: list[Descent]) -> None:
+    def __init__(self, descents: list[SurfaceDescent]) -> None:
         self.descents, self.dropped = descents, list[np.ndarray]()
         self.hope = np.inf
         self._batches: list[list[Calls]] = []
@@ -73,7 +73,7 @@ class _Score(NamedTuple):
     hope: float
 
 
-def _score(descent: Descent, batches: list[Calls]) -> _Score:
+def _score(descent: SurfaceDescent, batches: list[Calls]) -> _Score:
     """Its level is that on the seeds which all have run."""
     if not batches or (surface := descent.surface()) is None:
         return _Score(np.inf, np.inf, np.inf if batches else -np.inf)

@@ -9,13 +9,13 @@ from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize import lattice
 from torchsa.solve.minimize.archive import Archive, in_frame
 from torchsa.solve.minimize.ledger import Calls, Ledger
-from torchsa.solve.minimize.model import Model, coefficients
+from torchsa.solve.minimize.model import ModelStage, coefficients
 from torchsa.solve.minimize.rare import RareValues
 from torchsa.solve.minimize.space import Space
 from torchsa.solve.minimize.surface import Surface
 
 
-class Descent:
+class SurfaceDescent:
     """It starts from `start` with all the past calls that lie in its space, and aims to `end`."""
 
     def __init__(
@@ -29,7 +29,7 @@ class Descent:
     ) -> None:
         self.space, self._ledger, self._end, self._is_robust = space, ledger, end, is_robust
         self.region = region = space.region
-        self.model, self.rare = Model(region, start, width, is_robust), RareValues(region)
+        self.model, self.rare = ModelStage(region, start, width, is_robust), RareValues(region)
         self.archive = Archive(region.size, 1 + len(region.limits))
         self._add((past := ledger.past).only(space.spans(past.plans)))
 

@@ -12,7 +12,7 @@ from torchsa.solve.minimize.ledger import Calls
 from torchsa.solve.minimize.space import Space
 
 
-class Directions:
+class DirectionStage:
     """A damped Newton step along each of a few random directions Δ, all on one seed.
 
         x ← x - Δ · (f₊ - f₋) / 2(f₊ + f₋ - 2f₀)

@@ -14,8 +14,8 @@ from torchsa.solve import figures
 from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.minimize.ask_tell import AskTell
 from torchsa.solve.minimize.branches import Branches
-from torchsa.solve.minimize.descent import Descent
-from torchsa.solve.minimize.directions import Directions
+from torchsa.solve.minimize.descent import SurfaceDescent
+from torchsa.solve.minimize.directions import DirectionStage
 from torchsa.solve.minimize.polish import Polish
 
 if TYPE_CHECKING:
@@ -150,12 +150,12 @@ class _Minimization(AskTell):
         bands = None
         if self.done:
             bands = figures.measured(result)
-        elif isinstance(stage, Descent):
+        elif isinstance(stage, SurfaceDescent):
             bands = stage.bands(search.answer, result.level)
         elif isinstance(stage, Polish):  # The function has no noise.
             bands = np.full((1, 3), stage.value)
         costs = figures.costs(bands, limits)
-        if isinstance(stage, Directions):  # It never runs its answer, and has no model.
+        if isinstance(stage, DirectionStage):  # It never runs its answer, and has no model.
             costs = figures.plain_costs([result.fun], limits)
         widths = [] if search.width is None else search.width[: len(result.x)].tolist()
         probes = figures.finite({"estimator/perturbation": widths})

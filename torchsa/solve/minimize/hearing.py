@@ -8,7 +8,7 @@ import numpy as np
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize import lattice
-from torchsa.solve.minimize.descent import Descent, aim
+from torchsa.solve.minimize.descent import SurfaceDescent, aim
 from torchsa.solve.minimize.ledger import Asking, Calls, Ledger
 from torchsa.solve.minimize.space import Space
 from torchsa.solve.minimize.surface import Surface
@@ -34,7 +34,7 @@ class Hearing:
         self._space, self.answer, self.earlier = space, answer, answer
         self.rivals, self.doubt, self.has_run_away = list[np.ndarray](), 0.0, False
         self._is_trimmed = is_robust  # Whether the contest leaves out wild values.
-        self._descent: Descent | None = None
+        self._descent: SurfaceDescent | None = None
         self._surface: Surface | None = None
         self._multipliers = np.zeros(len(space.region.limits))
         self._misses = np.zeros((0, len(self._multipliers)))
@@ -44,7 +44,7 @@ class Hearing:
         """Those of each round."""
         return ledger.filled(max(c.CALIBRATION_SHARE * ledger.budget, 2))
 
-    def take(self, descent: Descent | None) -> None:
+    def take(self, descent: SurfaceDescent | None) -> None:
         """The model whose minimum is the answer, if there is one."""
         if descent and not self.has_run_away and (surface := descent.finish()):
             self._descent, self._surface, self._space = descent, surface, descent.space

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed, Fields, check_fields, migration
-from torchsa.solve.minimize.ledger import Asking, Batch, Calls
+from torchsa.saving.saved_state import Checkpointed, Fields, check_fields, migration
+from torchsa.solve.minimize.ledger import Asking, CallBatch, Calls
 from torchsa.solve.minimize.older import format_1, format_2, results
-from torchsa.solve.minimize.search import Legacy, Options, Search
+from torchsa.solve.minimize.search import Legacy, MinimumOptions, MinimumSearch
 from torchsa.solve.minimize.space import Space
 
 
@@ -25,15 +25,15 @@ class Journal(Checkpointed):
     checkpointed = ("budget", "seed", "parallel", "is_robust", "first", "told", "digests", "latest")
 
     def __init__(
-        self, space: Space, settings: list[np.ndarray], options: Options, legacy: Legacy
+        self, space: Space, settings: list[np.ndarray], options: MinimumOptions, legacy: Legacy
     ) -> None:
         self.space, self._settings, self._level = space, settings, options.level
         self.budget, self.seed, self.parallel, self.is_robust = options[:4]
         self._begin(_fields(legacy))
 
     @property
-    def options(self) -> Options:
-        return Options(self.budget, self.seed, self.parallel, self.is_robust, self._level)
+    def options(self) -> MinimumOptions:
+        return MinimumOptions(self.budget, self.seed, self.parallel, self.is_robust, self._level)
 
     @property
     def told(self) -> np.ndarray:
@@ -93,17 +93,17 @@ class Journal(Checkpointed):
     @migration(from_format=2)
     def _from_format_2(self, fields: Fields) -> None:
         legacy = format_2.legacy_of(fields, self.space, self._level)
-        kept = {name: fields[name] for name in Options._fields[:4]}
+        kept = {name: fields[name] for name in MinimumOptions._fields[:4]}
         fields.clear()
         fields.update(kept, first=None, told=None, digests=[], latest=_fields(legacy))
 
     def _begin(self, first: Fields) -> None:
         parts: Fields = {
             "past": Calls(*first["past"]),
-            "pending": first["pending"] and Batch(*first["pending"]),
+            "pending": first["pending"] and CallBatch(*first["pending"]),
         }
         legacy = Legacy(**first | parts)
-        self.search = Search(self.space, self._settings, self.options, legacy)
+        self.search = MinimumSearch(self.space, self._settings, self.options, legacy)
         self.first, self._told, self.digests = first, list[np.ndarray](), list[int]()
         self._asking = self._conclude(legacy) if legacy.figures else self.search.inquire()
         self._send(None)
@@ -131,7 +131,7 @@ class Journal(Checkpointed):
     @np.errstate(all="ignore")
     def _send(self, values: Any) -> None:
         try:
-            self.pending: Batch | None = self._asking.send(values)
+            self.pending: CallBatch | None = self._asking.send(values)
         except StopIteration:
             self.pending = None
         else:

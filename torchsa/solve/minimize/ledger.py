@@ -10,7 +10,7 @@ from torchsa.core.streams import derive_seed
 from torchsa.solve.minimize import constants as c
 
 
-class Batch(NamedTuple):
+class CallBatch(NamedTuple):
     plans: np.ndarray
     seeds: np.ndarray
 
@@ -33,7 +33,7 @@ class Calls(NamedTuple):
 
 Outcome = TypeVar("Outcome")
 # Yields batches, and is sent the values of each.
-Asking = Generator[Batch, np.ndarray, Outcome]
+Asking = Generator[CallBatch, np.ndarray, Outcome]
 
 
 class Stage(Protocol):
@@ -101,9 +101,9 @@ class Ledger:
         copies, rows = np.divmod(np.arange(min(self.filled(len(plans)), self.left)), len(plans))
         numbers, places = np.unique(numbers[rows] + copies * (numbers.max() + 1), False, True)
         seeds = np.array([derive_seed(self.seed, self.batches, n) for n in numbers.tolist()])
-        return (yield from self.ask(Batch(plans[rows], seeds[places])))
+        return (yield from self.ask(CallBatch(plans[rows], seeds[places])))
 
-    def ask(self, batch: Batch) -> Asking[Calls]:
+    def ask(self, batch: CallBatch) -> Asking[Calls]:
         calls = Calls(batch.plans, (yield batch), batch.seeds)
         self.spent, self.batches = self.spent + len(batch.seeds), self.batches + 1
         self.failures += int(np.isnan(costs := calls.costs).sum())

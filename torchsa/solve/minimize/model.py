@@ -5,7 +5,7 @@ import numpy as np
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize import walls
 from torchsa.solve.minimize.archive import Archive, Nearby, in_frame
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.region import PlanRegion
 from torchsa.solve.minimize.regression import Design, Fit, fit
 from torchsa.solve.minimize.surface import Surface
 
@@ -15,7 +15,7 @@ def coefficients(dimension: int) -> int:
     return 2 * dimension + 1 + dimension * (dimension - 1) // 2 * (dimension <= c.MOST_COUPLED)
 
 
-class Model:
+class ModelStage:
     """Samples x = point + frame · z, fits every nearby call, and steps to the fit's minimum.
 
     The frame moves towards the widths at which the bend just shows through the noise, in each
@@ -34,7 +34,7 @@ class Model:
     """
 
     def __init__(
-        self, region: Region, start: np.ndarray, width: np.ndarray, is_robust: bool
+        self, region: PlanRegion, start: np.ndarray, width: np.ndarray, is_robust: bool
     ) -> None:
         self.point = self.anchor = self.answer = start
         self.first_width = self.usual_width = np.maximum(width, c.WHOLE_WIDTH * region.is_whole)
@@ -68,7 +68,7 @@ class Model:
         return self.priors[0][1]
 
     def propose(
-        self, region: Region, count: int, rng: np.random.Generator
+        self, region: PlanRegion, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """So many points, and the number of each one's seed."""
         size, groups = self.group_size, -(-count // self.group_size)
@@ -81,7 +81,7 @@ class Model:
         points = region.reflected(self.point, self.frame, offsets)
         return region.rounded(points, self.anchor, rng), np.arange(count) // size
 
-    def learn(self, region: Region, archive: Archive, progress: float) -> None:
+    def learn(self, region: PlanRegion, archive: Archive, progress: float) -> None:
         """Step, now that `archive` has the last batch."""
         calls = archive.near(self.point, self.frame, may_forget=True)
         if (surface := self.surface(region, calls)) is None:
@@ -118,7 +118,7 @@ class Model:
             self.answer = self.anchor = last[distances.argmin()]
 
     def surface(
-        self, region: Region, calls: Nearby, is_robust: bool | None = None
+        self, region: PlanRegion, calls: Nearby, is_robust: bool | None = None
     ) -> Surface | None:
         """The fits of `calls`, or `None` if too few of them are defined."""
         if len(calls.seeds) < c.LEAST_CALLS:
@@ -154,7 +154,7 @@ class Model:
             return c.BEND
         return c.BEND + (c.LAST_BEND - c.BEND) * min(progress, 1)
 
-    def _retreat(self, region: Region, archive: Archive) -> None:
+    def _retreat(self, region: PlanRegion, archive: Archive) -> None:
         """Go to the nearest call that was defined, or look farther if there is none."""
         known = archive.points[~np.isnan(archive.values[:, 0]) & region.holds(archive.points)]
         factor = c.FASTEST_GROWTH
@@ -165,7 +165,7 @@ class Model:
         self.frame = self._bounded(factor * self.frame, region)
 
     def _bounded(
-        self, frame: np.ndarray, region: Region, is_pressed: np.ndarray | bool = False
+        self, frame: np.ndarray, region: PlanRegion, is_pressed: np.ndarray | bool = False
     ) -> np.ndarray:
         """No wider than the region or than makes sense, and no narrower than numbers can tell."""
         widest = c.WIDEST_FRAME * self.usual_width

@@ -7,8 +7,8 @@ import numpy as np
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize import walls
 from torchsa.solve.minimize.archive import Archive, wild_seeds
-from torchsa.solve.minimize.model import Model
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.model import ModelStage
+from torchsa.solve.minimize.region import PlanRegion
 from torchsa.solve.minimize.surface import Surface
 
 
@@ -27,13 +27,15 @@ class RareValues:
         robust: The robust model, while a linear one is tested.
     """
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: PlanRegion) -> None:
         self.region, self.phase = region, "unseen"
         self.calls = self.events = self.first_events = self.due = 0
         self.highs = self.lows = 0
-        self.robust: Model | None = None
+        self.robust: ModelStage | None = None
 
-    def after_step(self, model: Model, seeds: list[int], archive: Archive, left: int) -> Model:
+    def after_step(
+        self, model: ModelStage, seeds: list[int], archive: Archive, left: int
+    ) -> ModelStage:
         """The model to go on with, which has `left` calls. `seeds` are the last batch's."""
         if self.phase == "ignored":
             return model
@@ -64,7 +66,7 @@ class RareValues:
             model.gap = min(self.calls // self.events, budget // c.LEAST_WILD_BATCHES)
         return model
 
-    def _begin(self, model: Model, is_real: bool, budget: int) -> None:
+    def _begin(self, model: ModelStage, is_real: bool, budget: int) -> None:
         self.first_events, self.due = self.events, self.calls + round(c.RECURRENCE_SHARE * budget)
         if is_real:
             self.phase = "suspected" if self.events <= c.RECURRENCES else "counted"
@@ -73,7 +75,7 @@ class RareValues:
             self.phase, model.is_robust = "robust", True
             self.due = max(self.due, round(c.ROBUST_SHARE * budget))
 
-    def _confirm(self, model: Model, budget: int) -> Model:
+    def _confirm(self, model: ModelStage, budget: int) -> ModelStage:
         """Wild values that have not come again were a steep slope, which a wide frame had met."""
         if self.events < self.first_events + c.RECURRENCES:
             self.phase, self.highs, self.lows = "unseen", 0, 0
@@ -87,7 +89,7 @@ class RareValues:
         model.is_robust = False
         return model
 
-    def at_end(self, model: Model, archive: Archive) -> Model:
+    def at_end(self, model: ModelStage, archive: Archive) -> ModelStage:
         """The model whose answer stands."""
         if self.phase in ("robust", "suspected"):  # Nothing has tested them, so they count.
             self.phase, model.is_robust = "counted", False
@@ -102,7 +104,7 @@ class RareValues:
         self.phase, model, self.robust = "ignored", self.robust, None
         return model
 
-    def _both_fits(self, model: Model, archive: Archive) -> tuple[Surface, Surface] | None:
+    def _both_fits(self, model: ModelStage, archive: Archive) -> tuple[Surface, Surface] | None:
         calls = archive.near(model.point, model.frame)
         linear, robust = (model.surface(self.region, calls, flag) for flag in (False, True))
         return (linear, robust) if linear and robust else None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.core.programmes import nearest
+from torchsa.feasible.programmes import nearest
 from torchsa.solve.domain import Domain
 from torchsa.solve.minimize import constants as c
 
@@ -14,7 +14,7 @@ _RETRIES = (1.0, 1.0, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1)
 _ROUNDING, _INSIDE, _ON_BOUND = 1e-13, 1e-11, 1e-9
 
 
-class Region(NamedTuple):
+class PlanRegion(NamedTuple):
     """The points with low <= normals · x <= high. It has no equalities.
 
     Attributes:

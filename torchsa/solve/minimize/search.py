@@ -8,10 +8,10 @@ import numpy as np
 
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize.branches import Branches
-from torchsa.solve.minimize.descent import Descent
-from torchsa.solve.minimize.directions import Directions
+from torchsa.solve.minimize.descent import SurfaceDescent
+from torchsa.solve.minimize.directions import DirectionStage
 from torchsa.solve.minimize.hearing import Hearing, measured
-from torchsa.solve.minimize.ledger import Asking, Batch, Calls, Ledger, Stage
+from torchsa.solve.minimize.ledger import Asking, CallBatch, Calls, Ledger, Stage
 from torchsa.solve.minimize.model import coefficients
 from torchsa.solve.minimize.polish import Polish
 from torchsa.solve.minimize.space import Space
@@ -36,11 +36,11 @@ class Legacy(NamedTuple):
     answer: np.ndarray | None = None
     value: float = math.nan
     width: np.ndarray | None = None
-    pending: Batch | None = None
+    pending: CallBatch | None = None
     figures: dict[str, Any] | None = None
 
 
-class Options(NamedTuple):
+class MinimumOptions(NamedTuple):
     budget: int
     seed: int
     parallel: int
@@ -48,7 +48,7 @@ class Options(NamedTuple):
     level: float
 
 
-class Search:
+class MinimumSearch:
     """widths → model or random directions → branches → polish → verdict.
 
     Only a problem with choices has branches, and only a function without noise is polished.
@@ -60,7 +60,7 @@ class Search:
     """
 
     def __init__(
-        self, space: Space, settings: list[np.ndarray], options: Options, legacy: Legacy
+        self, space: Space, settings: list[np.ndarray], options: MinimumOptions, legacy: Legacy
     ) -> None:
         self._space, self._settings, self._options, self._legacy = space, settings, options, legacy
         self.ledger = ledger = Ledger(options.budget, options.parallel, options.seed, legacy.past)
@@ -83,7 +83,7 @@ class Search:
         # The model needs about two calls for each coefficient of a full quadratic.
         is_many = space.region.size > min(c.MOST_MODELLED, math.sqrt(ledger.budget))
         if is_many and space.region.is_plain:
-            stage: Stage = Directions(space, start, width)
+            stage: Stage = DirectionStage(space, start, width)
         else:
             stage = yield from self._settled(self._descent(space, start, width, self._end(space)))
             space = stage.space
@@ -95,7 +95,7 @@ class Search:
             yield from self._run(stage, space, self._end(space))
         # A model that has taken no step, for lack of calls, leaves a saved answer as it is.
         has_stepped = not (is_polished or math.isnan(stage.value))
-        descent = stage if isinstance(stage, Descent) and has_stepped else None
+        descent = stage if isinstance(stage, SurfaceDescent) and has_stepped else None
         hearing = self._hearing(space, descent)
         self.figures = yield from hearing.verdict(self._options.level, self._verdict_calls(space))
         self.answer = hearing.answer
@@ -121,10 +121,12 @@ class Search:
         spread = points[order[: len(points) // 2]].std(0)
         return points[order[0]], np.where(spread > 0, spread, stage.width)
 
-    def _descent(self, space: Space, start: np.ndarray, width: np.ndarray, end: int) -> Descent:
-        return Descent(space, start, width, self.ledger, end, self._options.is_robust)
+    def _descent(
+        self, space: Space, start: np.ndarray, width: np.ndarray, end: int
+    ) -> SurfaceDescent:
+        return SurfaceDescent(space, start, width, self.ledger, end, self._options.is_robust)
 
-    def _settled(self, descent: Descent) -> Asking[Descent]:
+    def _settled(self, descent: SurfaceDescent) -> Asking[SurfaceDescent]:
         """One in which the choices, and any whole numbers beside continuous ones, are fixed."""
         if self._settings:
             descent = yield from self._branched(descent)
@@ -137,7 +139,7 @@ class Search:
         plan = yield from hearing.contest(int(c.SETTLING_SHARE * left))
         return self._fixing(descent, space.is_whole, plan) or descent
 
-    def _branched(self, joint: Descent) -> Asking[Descent]:
+    def _branched(self, joint: SurfaceDescent) -> Asking[SurfaceDescent]:
         """A model of all kinds at once ranks them. As many as can be afforded get their own."""
         space, ledger, rows = joint.space, self.ledger, self._settings
         is_choice, left = np.any([each.any(0) for each in rows], 0), self._end(space) - ledger.spent
@@ -162,7 +164,9 @@ class Search:
         self._doubt = max(-stage.hope, 0) if len(plans) <= count else math.inf
         return stage.descents[0]
 
-    def _fixing(self, descent: Descent, is_fixed: np.ndarray, plan: np.ndarray) -> Descent | None:
+    def _fixing(
+        self, descent: SurfaceDescent, is_fixed: np.ndarray, plan: np.ndarray
+    ) -> SurfaceDescent | None:
         space = descent.space.fixing(is_fixed, plan)
         if not space.region.size:
             return None
@@ -210,7 +214,7 @@ class Search:
             widths[space.kept] = width
         return widths
 
-    def _hearing(self, space: Space, descent: Descent | None) -> Hearing:
+    def _hearing(self, space: Space, descent: SurfaceDescent | None) -> Hearing:
         middle = (self._begun + self.ledger.spent) / 2
         earlier = min(self._trail, key=lambda mark: abs(mark[0] - middle))[1]
         width = self._widths(space, np.zeros(0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsa.solve.domain import Domain
 from torchsa.solve.minimize import constants as c
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.region import PlanRegion
 
 # A constraint holds if it is met to this share of its terms' sizes.
 _ROUNDING = 1e-9
@@ -83,7 +83,7 @@ class Space:
             box = Domain(domain.start[kept], low[kept], high[kept])
             normals = np.eye(len(kept)) if len(kept) <= c.MOST_MODELLED else np.zeros(0)
             rows = normals, box.low, box.high, box.high - box.low
-            self.region = Region(box, *rows, is_whole[kept], limits, True)
+            self.region = PlanRegion(box, *rows, is_whole[kept], limits, True)
 
     def fixing(self, is_fixed: np.ndarray, plan: np.ndarray) -> "Space":
         """The plans that share those variables with `plan`, which is their start."""
@@ -120,7 +120,7 @@ class Space:
         slack = 0 if self.region.is_box else _ROUNDING * self.domain.scale()
         return self.domain.room(plan) <= slack
 
-    def _polytope(self, faces: Faces, limits: np.ndarray) -> Region:
+    def _polytope(self, faces: Faces, limits: np.ndarray) -> PlanRegion:
         (normals, low, high), start, units = faces, self.domain.start, self.domain.scale()
         rows, sizes = normals @ start, np.abs(normals) @ np.abs(start)
         least, most = faces.ranges(normals, units)
@@ -144,7 +144,7 @@ class Space:
             is_whole, [np.ceil(ends[0] - _ROUNDING), np.floor(ends[1] + _ROUNDING)], ends
         )
         box = Domain(origin, np.minimum(ends[0], origin), np.maximum(ends[1], origin))
-        return Region(box, *faces, (most - least)[is_row], is_whole, limits, False)
+        return PlanRegion(box, *faces, (most - least)[is_row], is_whole, limits, False)
 
 
 def _null_lattice(equalities: np.ndarray, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

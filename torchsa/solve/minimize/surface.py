@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.core.programmes import nearest
 from torchsa.core.statistics import ratio
+from torchsa.feasible.programmes import nearest
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.minimize import constants as c
 from torchsa.solve.minimize.archive import Nearby, in_frame
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.region import PlanRegion
 from torchsa.solve.minimize.regression import Fit
 
 _TINY = 1e-300
 
 
-class Step(NamedTuple):
+class SurfaceStep(NamedTuple):
     """A move, in the frame.
 
     Attributes:
@@ -46,7 +46,7 @@ class Surface:
         limits: np.ndarray,
         centre: np.ndarray,
         frame: np.ndarray,
-        region: Region,
+        region: PlanRegion,
     ) -> None:
         self.fits, self.centre, self.frame, self.region = fits, centre, frame, region
         size, outputs = len(centre), 1 + len(region.limits)
@@ -106,7 +106,7 @@ class Surface:
             min(np.hypot.reduce(slopes), np.hypot.reduce(levels)) * len(self.fits[0].errors) ** 0.5
         )
 
-    def is_blank(self, step: Step) -> bool:
+    def is_blank(self, step: SurfaceStep) -> bool:
         """Whether all the values that should show the way are equal, as on a plateau."""
         is_level = [not fit.slope.any() for fit in self.fits]
         return all(is_level) or (step.is_blind and any(is_level[1:]))
@@ -120,7 +120,7 @@ class Surface:
         """The cost and the outputs alone."""
         return self.values(points)[..., : 1 + len(self.region.limits)]
 
-    def excess(self, step: Step, usual: np.ndarray) -> float:
+    def excess(self, step: SurfaceStep, usual: np.ndarray) -> float:
         """The mean cost above the least that the slope's noise leaves, within `usual` widths."""
         values, directions = np.linalg.eigh(self.hessian + step.pressure)
         errors = self.errors(directions)
@@ -136,7 +136,7 @@ class Surface:
         height = self.fits[0].slope @ offset + values.clip(0) @ (offset @ directions) ** 2 / 2
         return float(height / (self.excess(self.step(), usual) + _TINY))
 
-    def is_curved(self, step: Step) -> bool:
+    def is_curved(self, step: SurfaceStep) -> bool:
         """Whether the cost certainly rises around the centre, where the faces and limits allow."""
         bend = np.trace(self.fits[0].hessian + step.pressure) / len(self.centre)
         error = np.hypot.reduce(self.fits[0].errors[:, -1])
@@ -148,7 +148,7 @@ class Surface:
         margins: np.ndarray | float = 0.0,
         is_fixed: np.ndarray | None = None,
         is_final: bool = True,
-    ) -> Step:
+    ) -> SurfaceStep:
         """To the minimum within the trust region. Only a final step may go up to a face.
 
         Each output keeps its margin inside its limits, and some coordinates may be fixed.
@@ -168,7 +168,7 @@ class Surface:
                 is_blind
                 or (found := nearest(normals / roots, low - reached, high - reached)) is None
             ):
-                return Step(np.zeros(size), np.zeros(len(self.limits)), 0 * directions, True)
+                return SurfaceStep(np.zeros(size), np.zeros(len(self.limits)), 0 * directions, True)
             move, prices = (free + found[0]) / roots, found[1]
             if (norm := np.linalg.norm(move)) <= 1.1 * radius:
                 break
@@ -176,7 +176,7 @@ class Surface:
         normals = normals @ directions.T
         pulls = np.abs(prices) / (np.linalg.norm(normals, axis=1) + _TINY)
         offset = directions @ move * min(1.1 * radius / (norm + _TINY), 1)
-        return Step(offset, prices[: len(self.limits)], normals.T * pulls @ normals)
+        return SurfaceStep(offset, prices[: len(self.limits)], normals.T * pulls @ normals)
 
     def wary(self) -> "Surface":
         """With the cost as a step sees it, so that no far point wins by the fit's noise."""
@@ -216,7 +216,9 @@ class Surface:
         weights = calls.closeness * (breaches < np.nanmedian(breaches))
         return weights @ calls.offsets / (weights.sum() or 1)
 
-    def next_frame(self, step: Step, bend: float, may_narrow: bool, is_exact: bool) -> np.ndarray:
+    def next_frame(
+        self, step: SurfaceStep, bend: float, may_narrow: bool, is_exact: bool
+    ) -> np.ndarray:
         """Towards widths at which each bend just shows through the noise, and that a step spans."""
         size = len(self.centre)
         values, directions = np.linalg.eigh(self.hessian)

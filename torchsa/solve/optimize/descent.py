@@ -5,14 +5,14 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.pairing import Pairing
-from torchsa.core.saved_state import Checkpointed
 from torchsa.optim.newton import constants as c
 from torchsa.optim.newton.noises import Noises
 from torchsa.optim.newton.optimizer import answer_of
-from torchsa.optim.newton.search import Search
+from torchsa.optim.newton.search import NewtonSearch
 from torchsa.optim.newton.solution import Solution, solution
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import Checkpointed
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.neighbours import Neighbours
 from torchsa.solve.optimize.problem import LimitedNewton
@@ -63,13 +63,15 @@ class Descent(Checkpointed):
         self.stepped = 0.0
         self.milestones: list[tuple[int, np.ndarray]] = []
         self.pinned: np.ndarray | None = None
-        self._solved: tuple[Search, Solution] | None = None
+        self._solved: tuple[NewtonSearch, Solution] | None = None
 
     @property
-    def search(self) -> Search:
+    def search(self) -> NewtonSearch:
         if search := self._optimizer.search:
             return search
-        return Search(self.start, self._optimizer.coordinates().shapes, len(self.region.limits))
+        return NewtonSearch(
+            self.start, self._optimizer.coordinates().shapes, len(self.region.limits)
+        )
 
     @property
     def steps(self) -> int:

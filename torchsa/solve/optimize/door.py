@@ -5,19 +5,19 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from torchsa.core.checks import check_count, check_flag, check_number, refuse_unknown
-from torchsa.core.constraints import Constraint
-from torchsa.core.interrupts import uninterrupted
 from torchsa.estimators.auto import Auto
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.call import Objective
 from torchsa.estimators.simulation import simulating_part
+from torchsa.feasible.constraints import Constraint
 from torchsa.running.loop import Callback, LogDir, check_loop_options, run_job
+from torchsa.saving.interrupts import uninterrupted
 from torchsa.solve.compiling import Compilation
 from torchsa.solve.inputs import as_inputs
 from torchsa.solve.optimize.inputs import RunWithInputs
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import as_optimizer
-from torchsa.solve.optimize.run import Options, Run
+from torchsa.solve.optimize.run import OptimumOptions, OptimumRun
 from torchsa.solve.optimize.shifts import least_calls
 from torchsa.solve.optimize.tails import refuse_wrong_tail
 from torchsa.solve.optimize.whole import as_integrality
@@ -117,13 +117,13 @@ def optimize(
     has_estimator, is_logged = given is not None, log_dir is not None
     fitted = as_inputs(inputs, coordinates.params)
     own = budget - (fitted.reserve(budget, least_calls(fitted, len(coordinates))) if fitted else 0)
-    options = Options(own, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
+    options = OptimumOptions(own, tolerance, level, seed, batch, is_whole, has_estimator, is_logged)
     tensors = fitted.tensors if fitted else []
     compilation = Compilation(
         objective, coordinates.params, estimator, batch, own, compile, tensors
     )
     model = Model(objective, estimator, batch, coordinates, compilation, optimizer.stream)
-    run = Run(model, optimizer, options)
+    run = OptimumRun(model, optimizer, options)
     job = RunWithInputs(run, model, fitted, budget) if fitted else run
     looping: dict[str, Any] = {"callback": callback, "progress": progress, "log_dir": log_dir}
     with fitted.held(objective, batch) if fitted else nullcontext():

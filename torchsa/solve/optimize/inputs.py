@@ -8,10 +8,10 @@ import numpy as np
 
 from torchsa.core.statistics import ratio, student_quantile
 from torchsa.running.history import with_history
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
 from torchsa.solve.inputs import Inputs
 from torchsa.solve.optimize.model import Model
-from torchsa.solve.optimize.run import Run
+from torchsa.solve.optimize.run import OptimumRun
 from torchsa.solve.optimize.shifts import Shifts, ShiftStudy, least_calls
 
 # A run that has met its tolerance early keeps the inputs' usual share, or so many rows a call.
@@ -21,7 +21,7 @@ _ROWS = 128
 class RunWithInputs:
     """A run, and then one step that measures its `Shifts`. A checkpoint holds the run alone."""
 
-    def __init__(self, run: Run, model: Model, inputs: Inputs, budget: int) -> None:
+    def __init__(self, run: OptimumRun, model: Model, inputs: Inputs, budget: int) -> None:
         self._run, self._model, self._inputs, self.budget = run, model, inputs, budget
         self.state_dict, self.figures = run.state_dict, run.figures
         self._shifts: Shifts | None = None
@@ -87,10 +87,10 @@ class RunWithInputs:
     def prepare_resume(self, saved: Any) -> Callable[[], None]:
         return self._run.prepare_resume(saved)
 
-    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(self, is_due: bool) -> tuple[list[ModelCall], np.ndarray] | None:
         return self._run.witnesses(is_due)
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         return self._run.rerun(calls)
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsa.core.devices import float64_device
-from torchsa.core.interrupts import uninterrupted
 from torchsa.core.modules import repeated_runs
 from torchsa.core.pairing import Pairing, paired
 from torchsa.core.ranks import mean_over_ranks
@@ -18,7 +17,8 @@ from torchsa.estimators.call import Objective
 from torchsa.inference.gauge import Gauge
 from torchsa.inference.widths import differenced
 from torchsa.optim.newton.coordinates import Coordinates
-from torchsa.running.jobs import Call
+from torchsa.running.jobs import ModelCall
+from torchsa.saving.interrupts import uninterrupted
 from torchsa.solve.compiling import Compilation
 
 
@@ -77,7 +77,7 @@ class Model:
                 self._coordinates.write(iterate)
         return round(self.over_ranks(np.array([float(rows)]))[0])
 
-    def values(self, calls: Sequence[Call], in_torch: bool = False) -> np.ndarray:
+    def values(self, calls: Sequence[ModelCall], in_torch: bool = False) -> np.ndarray:
         """A row of the cost and the outputs for each call, or NaN. It changes nothing."""
         iterate, restore, rows = self._coordinates.read(), self._snapshot(), []
         try:
@@ -116,7 +116,7 @@ class Model:
 
         return restore
 
-    def _values(self, call: Call, in_torch: bool) -> list[float]:
+    def _values(self, call: ModelCall, in_torch: bool) -> list[float]:
         self._coordinates.write(call.point)
         failed = [math.nan] * (1 + len(self._coordinates.region.limits))
         tape = None if in_torch else self.compilation.tape

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsa.optim.newton.region import Region
-from torchsa.optim.newton.search import Search
+from torchsa.optim.newton.search import NewtonSearch
 from torchsa.solve.optimize.whole import rounded
 from torchsa.solve.verdict.moves import steps, swaps
 
@@ -34,7 +34,7 @@ class Neighbours:
 
     def __init__(
         self,
-        search: Search,
+        search: NewtonSearch,
         region: Region,
         points: tuple[np.ndarray, np.ndarray, np.ndarray],
         is_whole: np.ndarray,

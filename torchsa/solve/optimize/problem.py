@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsa.core.constraints import Box, Constraint
 from torchsa.core.pairing import Pairing, paired
 from torchsa.core.streams import derive_seed
+from torchsa.feasible.constraints import Box, Constraint
 from torchsa.optim.newton import Newton
 from torchsa.optim.newton.coordinates import Coordinates
 from torchsa.optim.newton.region import Region
-from torchsa.optim.newton.search import Search
+from torchsa.optim.newton.search import NewtonSearch
 from torchsa.solve.domain import as_ends, as_limits
 
 
@@ -30,7 +30,7 @@ class LimitedNewton(Newton):
     _observed_key: int | None = None
 
     @property
-    def search(self) -> Search | None:
+    def search(self) -> NewtonSearch | None:
         return self._search
 
     def coordinates(self) -> Coordinates:
@@ -51,7 +51,7 @@ class LimitedNewton(Newton):
     def restart(self, point: np.ndarray) -> None:
         """Forget the search, and go on from `point`."""
         coordinates = self._coordinates()
-        search = Search(point, coordinates.shapes, len(self._limits))
+        search = NewtonSearch(point, coordinates.shapes, len(self._limits))
         self._commit(search, coordinates, [param.grad for param in coordinates.params])
 
     def _region(self) -> Region:

@@ -38,7 +38,7 @@ class Names(Sequence[str]):
         return self._labels[at] + (f"[{', '.join(map(str, index))}]" if index else "")
 
 
-class Report:
+class OptimumReport:
     """Its inputs are costs to minimise, and `sign` turns them back into the user's."""
 
     def __init__(

@@ -7,27 +7,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.checkpoints import encode, stamp
 from torchsa.core.costs import SimulationError
-from torchsa.core.interrupts import uninterrupted
-from torchsa.core.saved_state import (
+from torchsa.estimators.taping.check import CHECKED_ROWS
+from torchsa.inference.gauge import MOST_ROWS
+from torchsa.optim.newton.solution import FAULTS
+from torchsa.running.history import Rows, record, with_history
+from torchsa.running.jobs import ModelCall
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.interrupts import uninterrupted
+from torchsa.saving.saved_state import (
     Checkpointed,
     Fields,
     migration,
     saved_fields,
     state_dict_attributes,
 )
-from torchsa.estimators.taping.check import CHECKED_ROWS
-from torchsa.inference.gauge import MOST_ROWS
-from torchsa.optim.newton.solution import FAULTS
-from torchsa.running.history import Rows, record, with_history
-from torchsa.running.jobs import Call
 from torchsa.solve import figures
 from torchsa.solve.optimize.descent import Descent
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.problem import LimitedNewton, labels
 from torchsa.solve.optimize.recent import Recent
-from torchsa.solve.optimize.report import Names, Report
+from torchsa.solve.optimize.report import Names, OptimumReport
 from torchsa.solve.optimize.schedule import UNPRICED_STEPS, Schedule
 from torchsa.solve.optimize.vetting import Vetting
 from torchsa.solve.verdict.case import Request
@@ -47,7 +47,7 @@ _WORTH_RESTARTING = 0.35
 _WITNESSES, _WITNESS_SHARE = 4, 1 / 128
 
 
-class Options(NamedTuple):
+class OptimumOptions(NamedTuple):
     """The arguments of `optimize` that concern the run, checked."""
 
     budget: int
@@ -60,7 +60,7 @@ class Options(NamedTuple):
     is_logged: bool = False
 
 
-class Run(Checkpointed):
+class OptimumRun(Checkpointed):
     """The job that `optimize` gives to the shared loop.
 
     Attributes:
@@ -79,7 +79,7 @@ class Run(Checkpointed):
         *_checkpointed_parts,
     )
 
-    def __init__(self, model: Model, optimizer: LimitedNewton, options: Options) -> None:
+    def __init__(self, model: Model, optimizer: LimitedNewton, options: OptimumOptions) -> None:
         self._model, self._optimizer, self._options = model, optimizer, options
         self.budget, coordinates = options.budget, optimizer.coordinates()
         self.descent = Descent(model, optimizer, options.is_whole, options.level)
@@ -98,7 +98,7 @@ class Run(Checkpointed):
         }
         self.sign = -1 if optimizer.defaults["maximize"] else 1
         names = Names(labels(optimizer), coordinates.shapes)
-        self._report = Report(names, region, options.level, self.sign, options.tolerance)
+        self._report = OptimumReport(names, region, options.level, self.sign, options.tolerance)
         self.history: Rows = []
         self.steps, self.looked, self.has_looked_around = 0, 0, False
         self.hearing: tuple[int, bool, int] | None = None
@@ -271,7 +271,7 @@ class Run(Checkpointed):
             self.log = trial.log
             self.schedule.spent += sum(call.replications for call in calls)
 
-    def _calls(self, request: Request) -> list[Call]:
+    def _calls(self, request: Request) -> list[ModelCall]:
         """A request as equal calls that fit the memory."""
         count = math.ceil(request.size / self.schedule.most_rows)
         rows, path = (
@@ -279,7 +279,8 @@ class Run(Checkpointed):
             (self.descent.steps, request.stream),
         )
         return [
-            Call(request.point, self._model.seed("trial", *path, k), rows) for k in range(count)
+            ModelCall(request.point, self._model.seed("trial", *path, k), rows)
+            for k in range(count)
         ]
 
     def _search_again_if_due(self, trial: Trial) -> None:
@@ -295,17 +296,18 @@ class Run(Checkpointed):
             self.schedule.begun, self.has_looked_around = self.spent, False
         self._trial, self.hearing, self.log = None, None, []
 
-    def witnesses(self, is_due: bool) -> tuple[list[Call], np.ndarray] | None:
+    def witnesses(self, is_due: bool) -> tuple[list[ModelCall], np.ndarray] | None:
         if not is_due:
             return None
         rows = self.schedule.granted(max(_WITNESS_SHARE * self.spent, self.schedule.least_rows))
         point = self.point().copy()
         calls = [
-            Call(point, self._model.seed("witness", self.spent, k), rows) for k in range(_WITNESSES)
+            ModelCall(point, self._model.seed("witness", self.spent, k), rows)
+            for k in range(_WITNESSES)
         ]
         return calls, self.rerun(calls)
 
-    def rerun(self, calls: Sequence[Call]) -> np.ndarray:
+    def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         """In torch, whose draws are the same whether or not a run has a tape."""
         return self._model.values(calls, in_torch=True)
 

@@ -2,11 +2,11 @@
 
 import math
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.estimators.base import GradientEstimator
 from torchsa.estimators.simulation import simulating_part
 from torchsa.inference.gauge import MOST_ROWS
 from torchsa.optim.newton.units import Units
+from torchsa.saving.saved_state import Checkpointed
 from torchsa.solve.checking import least_rows
 from torchsa.solve.verdict.trial import LEAST_BUDGET
 

@@ -6,7 +6,8 @@ binding limits g met. So its shift Δx and that of the multipliers solve
     Δ∇L + Gᵀ·Δμ = 0,   Δg = 0
 
 over the free moves, where G is the limits' Jacobian. Newton's steps find them, on shared random
-numbers. The Hessian only speeds those up, so its bias and noise drop out. The least cost moves by ΔL.
+numbers. The Hessian only speeds those up, so its bias and noise drop out. The least cost moves
+by ΔL.
 """
 
 import math
@@ -22,7 +23,7 @@ from torchsa.inference.steps import natural_step, units_of
 from torchsa.inference.widths import TRIAL_ROWS
 from torchsa.optim.newton.constants import MOST_INTERVALS
 from torchsa.solve.inputs import Inputs
-from torchsa.solve.optimize.run import Run
+from torchsa.solve.optimize.run import OptimumRun
 
 # Newton's steps, of which the last so many are averaged. Their scatter is their error.
 _STEPS, _AVERAGED = 6, 4
@@ -59,7 +60,7 @@ class ShiftStudy:
     It has a last row for the point, so that a change of tables shows the move that was made.
     """
 
-    def __init__(self, run: Run, gauge: Gauge, inputs: Inputs, work: float) -> None:
+    def __init__(self, run: OptimumRun, gauge: Gauge, inputs: Inputs, work: float) -> None:
         self._run, self._gauge, self._inputs, self._work = run, gauge, inputs, work
         self._result, self._region = run.result(), run.descent.region
         self._point, self._is_moved = self._result.x, ~run.descent.is_whole
@@ -80,7 +81,7 @@ class ShiftStudy:
         return Shifts(still + np.nan, point, prices, cost)
 
     def _solved(self) -> Shifts:
-        """Other inputs might free a bound or change which limits bind, so the wider error counts."""
+        """Other inputs might free a bound or change which limits bind, so the wider one counts."""
         size, is_held, binds = len(self._point), self._result.at_bound, self._weights[1:] != 0
         self._measure_curvature()
         shifts = np.zeros((size, self._inputs.moves.shape[1]))

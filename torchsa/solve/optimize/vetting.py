@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.estimators.simulation import simulating_part
 from torchsa.inference.gauge import Gauge
 from torchsa.inference.slope_check import FIRST_CALLS, SlopeCheck, first_gradients
@@ -14,6 +13,7 @@ from torchsa.inference.widths import (
     takes_differences,
     widths_at,
 )
+from torchsa.saving.saved_state import Checkpointed
 from torchsa.solve.checking import refusal, why_differenced
 from torchsa.solve.optimize.model import Model
 from torchsa.solve.optimize.schedule import UNPRICED_STEPS, Schedule

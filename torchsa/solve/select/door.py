@@ -12,7 +12,7 @@ from torchsa.running.loop import Callback, LogDir
 from torchsa.solve.domain import as_limits
 from torchsa.solve.loop import Returns, run_search
 from torchsa.solve.select.candidates import Candidates
-from torchsa.solve.select.selection import LEAST_RUNS, Options, Selection
+from torchsa.solve.select.selection import LEAST_RUNS, Selection, SelectionOptions
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -81,7 +81,9 @@ def select(
     if tolerance is not None:
         tolerance = check_number("tolerance", tolerance, at_least=0)
     level, ends = check_number("level", level, above=0, below=1), as_limits(limits)
-    options = Options(int(budget), tolerance, level, ends, check_count("parallel", parallel))
+    options = SelectionOptions(
+        int(budget), tolerance, level, ends, check_count("parallel", parallel)
+    )
     simulator = Simulator(fun, plans.given)
     return run_search(
         Selection(plans, options, resolve_seed(seed)),

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from torchsa.core.saved_state import Checkpointed
 from torchsa.core.statistics import ratio
+from torchsa.saving.saved_state import Checkpointed
 from torchsa.solve.estimate import Estimate
 
 # An output without noise meets a limit if it is outside by no more than this share of its size.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from torchsa.core.tables import Table, Tabular
+from torchsa.running.tables import Table, Tabular
 from torchsa.solve.result import with_digits
 from torchsa.solve.select.candidates import Candidates, described
 from torchsa.solve.select.race import Race

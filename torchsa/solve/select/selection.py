@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.checkpoints import encode, stamp
-from torchsa.core.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.core.streams import derive_seed
+from torchsa.saving.checkpoints import encode, stamp
+from torchsa.saving.saved_state import Checkpointed, Fields, saved_fields, state_dict_attributes
 from torchsa.solve import figures
 from torchsa.solve.loop import check_resumable, of_another_search
 from torchsa.solve.select.candidates import Candidates
@@ -35,7 +35,7 @@ _PATIENCE, _MOST_PATIENCE = 30, 0.2
 _BATCH_SHARE, _LEAST_BATCH, _MOST_BATCH = 1 / 40, 64, 4096
 
 
-class Options(NamedTuple):
+class SelectionOptions(NamedTuple):
     budget: int
     tolerance: float | None
     level: float
@@ -54,7 +54,7 @@ class Selection(Checkpointed):
     )
     _checkpointed_parts = ("race",)
 
-    def __init__(self, candidates: Candidates, options: Options, seed: int) -> None:
+    def __init__(self, candidates: Candidates, options: SelectionOptions, seed: int) -> None:
         self._candidates, self._options = candidates, options
         self.budget, self.seed, self.done = options.budget, seed, False
         self._terms = {

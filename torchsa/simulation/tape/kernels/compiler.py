@@ -10,7 +10,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from torchsa.simulation import levels
+from torchsa.simulation.draws import levels
 from torchsa.simulation.tape import arrays, elementary, scalars, table
 
 _njit: Any = numba.njit

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.simulation.tape.arrays import Code, Feed, Flips, Links, Pack
+from torchsa.simulation.tape.arrays import Code, Feed, FlipArrays, Links, Pack
 from torchsa.simulation.tape.kernels import steps
 from torchsa.simulation.tape.kernels.compiler import inlined, kernel
 from torchsa.simulation.tape.kernels.lanes import WIDTH
@@ -16,7 +16,7 @@ def flip(
     code: Code,
     feed: Feed,
     links: Links,
-    flips: Flips,
+    flips: FlipArrays,
     read: Any,
     found: Any,
     work: Any,
@@ -74,7 +74,7 @@ def _follow(
     code: Code,
     feed: Feed,
     links: Links,
-    flips: Flips,
+    flips: FlipArrays,
     values: Any,
     pack: Pack,
     size: int,
@@ -137,7 +137,7 @@ def _operand(values: Any, pack: Pack, node: int, stride: int, spare: int) -> int
 
 @inlined
 def _collect(
-    flips: Flips, values: Any, lanes: int, pack: Pack, size: int, read: Any, found: Any
+    flips: FlipArrays, values: Any, lanes: int, pack: Pack, size: int, read: Any, found: Any
 ) -> None:
     for member in range(size):
         item = pack.flips[member]
@@ -173,7 +173,7 @@ def _take(due: Any, summary: Any, group: int) -> int:
 
 @inlined
 def _cross(
-    flips: Flips, sites: Any, pack: Pack, size: int, site: int, values: Any, y: int, lanes: int
+    flips: FlipArrays, sites: Any, pack: Pack, size: int, site: int, values: Any, y: int, lanes: int
 ) -> bool:
     """Apply a pack's flips to a site's new values. It tells whether the next tied site is due."""
     own, is_tied, has_ties = steps.pointer(values, y), False, len(flips.ties) > 0

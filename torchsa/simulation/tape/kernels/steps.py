@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from torchsa.simulation import levels
+from torchsa.simulation.draws import levels
 from torchsa.simulation.tape.kernels.lanes import FLOATS, WIDTH, Lanes, Writer
 from torchsa.simulation.tape.table import SINGLE, TABLE, Op
 

@@ -4,11 +4,11 @@ import heapq
 
 import numpy as np
 
-from torchsa.core.saved_state import Fields
 from torchsa.core.streams import derive_seed
+from torchsa.saving.saved_state import Fields
 from torchsa.solve.domain import Domain
 from torchsa.solve.minimize.older.region import holds, pulled_in, reflected, rounded
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.region import PlanRegion
 
 # Points, and the number of each one's seed.
 Proposal = tuple[np.ndarray, np.ndarray]
@@ -25,7 +25,7 @@ _ESTIMATE_SHARE, _SMALL_ESTIMATE_SHARE, _LEAST_RUNS, _ENOUGH_RUNS = 0.02, 0.1, 4
 _CALIBRATIONS, _CALIBRATION_SHARE, _LEAST_CALIBRATION, _BASE_SHARE = 2, 0.07, 2, 0.4
 
 
-def pending(fields: Fields, region: Region) -> Proposal:
+def pending(fields: Fields, region: PlanRegion) -> Proposal:
     box, ending, polish = region.box, fields["ending"], fields["polish"]
     rng = np.random.default_rng(derive_seed(fields["seed"], fields["batches"], "points"))
     match (ending or fields)["stage"]:
@@ -83,7 +83,7 @@ def _directions(box: Domain, descent: Fields, rng: np.random.Generator) -> np.nd
     return box.project(np.vstack([centre, centre + offsets, centre - offsets[:behind], *repeats]))
 
 
-def _balance(region: Region, width: np.ndarray) -> np.ndarray:
+def _balance(region: PlanRegion, width: np.ndarray) -> np.ndarray:
     start = region.box.start
     found = pulled_in(region, start, _neighbours(region.box, start, width))
     found = np.where(region.is_whole, start + np.trunc(found - start), found)
@@ -99,7 +99,7 @@ def _look(box: Domain, centre: np.ndarray, rng: np.random.Generator) -> np.ndarr
     return np.vstack([centre, *np.where(is_moved, low + shares * (high - low), centre)])
 
 
-def _sample(fields: Fields, region: Region, rng: np.random.Generator) -> Proposal:
+def _sample(fields: Fields, region: PlanRegion, rng: np.random.Generator) -> Proposal:
     """The model's: on each seed its point, and a few pairs around it."""
     model, size, pairs = fields["model"], region.size, min(region.size, _MOST_PAIRS)
     group, terms = 1 + 2 * pairs, 1 + 2 * size + size * (size - 1) // 2 * (size <= _MOST_COUPLED)
@@ -118,7 +118,7 @@ def _sample(fields: Fields, region: Region, rng: np.random.Generator) -> Proposa
     return points, np.arange(count) // group
 
 
-def _round(contest: Fields, region: Region) -> Proposal:
+def _round(contest: Fields, region: PlanRegion) -> Proposal:
     """Runs for those that had the fewest. With limits, the most-run whole plan got a share."""
     calls, counts = min(contest["round_calls"], contest["left"]), list(map(len, contest["values"]))
     extra = int(_BASE_SHARE * calls) if len(region.limits) and "plan" in contest["roles"] else 0
@@ -129,7 +129,7 @@ def _round(contest: Fields, region: Region) -> Proposal:
     return contest["points"][entrants], numbers
 
 
-def _left(fields: Fields, region: Region) -> int:
+def _left(fields: Fields, region: PlanRegion) -> int:
     """The calls that the model might still spend."""
     budget = fields["budget"]
     contest = _filled(fields, min(max(_CONTEST_SHARE * budget, _LEAST_CONTEST), _MOST_RUNS))
@@ -141,7 +141,7 @@ def _left(fields: Fields, region: Region) -> int:
     return budget - fields["spent"] - kept
 
 
-def _calibration(fields: Fields, region: Region) -> int:
+def _calibration(fields: Fields, region: PlanRegion) -> int:
     calls = _filled(fields, max(_CALIBRATION_SHARE * fields["budget"], _LEAST_CALIBRATION))
     return calls if len(region.limits) and not region.is_whole.any() else 0
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchsa.core.saved_state import Fields, rename
+from torchsa.saving.saved_state import Fields, rename
 from torchsa.solve.minimize.space import Space
 
 # A contest's rounds and an estimate's runs: one for so many calls of the budget, least and most.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from torchsa.core.saved_state import Fields
 from torchsa.core.streams import derive_seed
-from torchsa.solve.minimize.ledger import Batch, Calls
+from torchsa.saving.saved_state import Fields
+from torchsa.solve.minimize.ledger import CallBatch, Calls
 from torchsa.solve.minimize.older import batches, results
 from torchsa.solve.minimize.search import Legacy
 from torchsa.solve.minimize.space import Space
@@ -24,7 +24,7 @@ def legacy_of(fields: Fields, space: Space, level: float) -> Legacy:
     else:
         points, numbers = batches.pending(fields, space.region)
         key = ending["contest"]["key"] if stage == "contest" else fields["batches"]
-        pending = Batch(space.plans(points), _seeds(fields, key, numbers))
+        pending = CallBatch(space.plans(points), _seeds(fields, key, numbers))
     answer, value = space.plans((ending or fields)["answer"]), fields["value"]
     counts = fields["spent"], fields["batches"]
     width = _width(fields, space)

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from torchsa.solve.minimize.region import Region
+from torchsa.solve.minimize.region import PlanRegion
 
 # Its numbers: the shares of the way at which a whole point was drawn again, a row's slack as a
 # share of its terms, and the mirrors for each row.
 _RETRIES, _ROUNDING, _MIRRORS = (1.0, 1.0, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1), 1e-13, 3
 
 
-def holds(region: Region, points: np.ndarray) -> np.ndarray:
+def holds(region: PlanRegion, points: np.ndarray) -> np.ndarray:
     rows = points @ region.normals.T
     slack = _ROUNDING * (np.abs(points) @ np.abs(region.normals.T))
     return ((rows >= region.low - slack) & (rows <= region.high + slack)).all(-1)
 
 
-def pulled_in(region: Region, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
+def pulled_in(region: PlanRegion, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
     if region.is_box:
         return region.box.project(points)
     moves, rows = (points - centre) @ region.normals.T, region.normals @ centre
@@ -26,7 +26,7 @@ def pulled_in(region: Region, centre: np.ndarray, points: np.ndarray) -> np.ndar
 
 
 def reflected(
-    region: Region, centre: np.ndarray, frame: np.ndarray, offsets: np.ndarray
+    region: PlanRegion, centre: np.ndarray, frame: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
     normals, rows = region.normals @ frame, region.normals @ centre
     lengths = np.linalg.norm(normals, axis=1)
@@ -43,7 +43,7 @@ def reflected(
 
 
 def rounded(
-    region: Region, points: np.ndarray, anchor: np.ndarray, rng: np.random.Generator
+    region: PlanRegion, points: np.ndarray, anchor: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     found, waiting = np.tile(anchor, (len(points), 1)), np.arange(len(points))
     for share in _RETRIES:

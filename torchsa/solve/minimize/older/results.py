@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.saved_state import Fields
+from torchsa.saving.saved_state import Fields
 from torchsa.solve.estimate import Estimate
 from torchsa.solve.minimize.ledger import Calls
 

@@ -1,0 +1,1 @@
+"""Where a point may go: constraints, probes, directions and the quadratic programme."""

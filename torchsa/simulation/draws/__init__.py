@@ -1,0 +1,1 @@
+"""Where a run's draws come from: their laws, levels and noise."""

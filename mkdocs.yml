@@ -59,7 +59,6 @@ nav:
       - monitoring.md
   - Methods:
       - auto.md
-      - which-estimator.md
       - estimators.md
       - guards.md
       - confidence.md

@@ -326,7 +326,7 @@ class Bermudan(Job):
 
 
 class Counts(Job):
-    """The README's inventory, on whole-number sales from a history. The least cost is 25.01."""
+    """The (s, S) inventory, on whole-number sales from a history. The least cost is 25.01."""
 
     has_jumps = True
     budget, target, x0, sales = (

@@ -16,7 +16,7 @@ from benchmarks.tape_models import balking, inventories
 
 # Each with the budget that both ways of running get.
 MODELS = {
-    "The README's inventory": (lambda: inventories(1, 30), 2_000_000),
+    "An (s, S) inventory": (lambda: inventories(1, 30), 2_000_000),
     "20 of them": (lambda: inventories(20, 30), 200_000),
     "100 that share their space, for 100 days": (lambda: inventories(100, 100, 15), 10_000),
     "1,000 customers who balk": (lambda: balking(1000), 100_000),

@@ -5,7 +5,7 @@ from torch.distributions import Exponential, Uniform
 
 
 def inventories(products, days, space=None):
-    """The README's inventory for several products. Stock beyond their shared space costs extra."""
+    """The (s, S) inventory for several products. Stock beyond their shared space costs extra."""
     low, top = (torch.full((products,), start, requires_grad=True) for start in (15.0, 30.0))
 
     def cost(sim):

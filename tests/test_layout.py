@@ -110,5 +110,5 @@ def test_every_recipe_and_benchmark_is_run():
     tests = "".join(path.read_text() for path in ROOT.glob("tests/recipes/*.py"))
     assert [path.stem for path in ROOT.glob("recipes/*.py") if path.stem not in tests] == []
     command = (ROOT / "benchmarks/__main__.py").read_text()
-    sections = re.findall(r"^## `(\w+)`", (ROOT / "docs/benchmarks.md").read_text(), flags=re.M)
+    sections = re.findall(r"^### `(\w+)`", (ROOT / "docs/benchmarks.md").read_text(), flags=re.M)
     assert sections == re.findall(r'^    "(\w+)",', command, flags=re.M)

@@ -165,6 +165,7 @@ OTHERS = {
     "Collector": lambda: collector(1).state_dict(),
     "Confidence": _record_confidence,
     "QuantileTracker": _record_tracker,
+    "calibrate": functools.partial(_record_run, calibration, 600),
     "find_root": _record_root_search,
     "minimize": functools.partial(_record_run, minimum_search, 150),
     "optimize-early": functools.partial(_record_run, optimum_search, 40),

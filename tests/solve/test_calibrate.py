@@ -10,7 +10,9 @@ from scipy import stats
 from torch.distributions import Normal, Poisson, Uniform
 
 import torchsa as sa
+from tests.contract import others
 from tests.events import read_curves
+from tests.scripts import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -263,3 +265,11 @@ def test_a_start_of_the_wrong_order_does_no_harm(start):
 def test_a_model_of_other_units_than_the_rows_is_no_success():
     fit = fitted(lambda x, rng: rng.normal(x, 2, 200).mean(), 1, SAMPLE[:, None])
     assert not fit.success and "Simulate one row" in fit.message
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/checkpoints/*/others/calibrate.pt")))
+def test_the_committed_checkpoint_opens_whole(path, tmp_path):
+    saved, seen = torch.load(path, weights_only=True), []
+    torch.save(saved["checkpoint"], file := tmp_path / "run.pt")
+    fit = others.calibration(file, callback=lambda fit: seen.append(fit.nfev))
+    assert seen[0] > saved["nfev"] and fit.success and fit.x == pytest.approx([3, -2], abs=0.02)

@@ -56,12 +56,12 @@ class TwoTimescale(RobbinsMonro):
         momentum: float | tuple[float, float] = 0.0,
         nesterov: bool | tuple[bool, bool] = False,
         weight_decay: float | tuple[float, float] = 0.0,
-        scaling: str | None | tuple[str | None, str | None] = None,
-        average: str | None | tuple[str | None, str | None] = "weighted",
+        scaling: str | tuple[str | None, str | None] | None = None,
+        average: str | tuple[str | None, str | None] | None = "weighted",
         average_start: int | tuple[int, int] = 0,
         average_power: float | tuple[float, float] = 1,
         average_decay: float | tuple[float, float] = 0.999,
-        constraint: Constraint | None | tuple[Constraint | None, Constraint | None] = None,
+        constraint: Constraint | tuple[Constraint | None, Constraint | None] | None = None,
         check_finite: bool | tuple[bool, bool] = False,
     ) -> None:
         given = {

@@ -1,1 +1,1 @@
-"""Front doors that need no tuning: `minimize`, `find_root` and `partition`."""
+"""The front doors, a folder each, and the parts that several of them share."""

@@ -53,7 +53,9 @@ class Result(Tabular, OptimizeResult):
         x, held, chosen = self._entries()
         count = len(x)
         shown = count if count <= _SHOWN_COORDINATES else _PLOTTED_COORDINATES
-        intervals = zip(*self.interval) if "interval" in self else [None] * count
+        # If a success has no intervals at all, its message says why, once.
+        has_some = "interval" in self and (np.isfinite(self.interval).any() or not self.success)
+        intervals = zip(*self.interval) if has_some else [None] * count
         shares = self.get("input_share", np.full(count, np.nan))
         notes = ("on a bound" if at else from_inputs(share) for at, share in zip(held, shares))
         rows = list(map(_row, self._names()[:shown], x, intervals, notes))

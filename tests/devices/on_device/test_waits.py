@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 def inventory(low, top, days):
-    """The README's. Building its two laws takes six waits in each run."""
+    """An (s, S) inventory. Building its two laws takes six waits in each run."""
 
     def objective(sim):
         demand = Exponential(low.new_tensor(0.1))

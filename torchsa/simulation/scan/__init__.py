@@ -1,1 +1,1 @@
-"""`sim.scan`: `loop` runs it, `tape` records a step, and `program` compiles the record."""
+"""`sim.scan`: `loop` runs it, `transcript` notes a step, and `program` puts that on the tape."""

@@ -20,6 +20,9 @@ _CLEAR, _LIKELY = 0.99, 0.75
 _INSIDE, _AIM = 1.5, 2.0
 # The search's own answer is outside a limit only past so many: if it was rounded, and if not.
 _ROUNDED_OUTSIDE, _OUTSIDE = 1.0, 3.0
+# A contest can finish a search in so many coordinates. With more, a step inside a limit costs so
+# little that a rounded answer must be that far inside, or fresh runs would often find it outside.
+FEW = 6
 # A first look is rough, so its margin is so many times the aim's.
 _FIRST_LOOK = 1.5
 # The least that a round needs, in requests.
@@ -120,6 +123,8 @@ class Contest:
         case, level, own = self._case, self._level(), values[0]
         error = self._error()
         leeway = _ROUNDED_OUTSIDE * (not any(self.gains)) if case.is_discrete else _OUTSIDE
+        if case.is_discrete and len(self.champion) > FEW:
+            leeway = -_ROUNDED_OUTSIDE
         inside = case.aim or _INSIDE
         if case.aim and case.is_discrete:  # It was chosen inside, and stays while it seems so.
             leeway = -case.aim / 3

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsa.core.statistics import student_quantile
 from torchsa.solve.verdict.case import Case
-from torchsa.solve.verdict.contest import rounding
+from torchsa.solve.verdict.contest import FEW, rounding
 from torchsa.solve.verdict.trial import Findings
 
 # A success leaves at most a twentieth of the possible gain. So what is seen to be left, which is
@@ -23,8 +23,6 @@ _LEVEL = 0.9
 _RISING = 0.75
 # Meeting the limits counts as at most this share of the cost, since far off their prices fail.
 _MENDED = 0.25
-# A contest can finish a search in so many coordinates. Gains in more show that there are others.
-_FEW = 6
 # The chance that a limit which is just met is called broken, in any of the outputs.
 _FALSE_BREACH = 0.02
 # An output is well inside a limit at so many standard errors.
@@ -137,7 +135,8 @@ def _seen_gain(case: Case, found: Findings, claims: Claims, improvement: float) 
     reach = found.progress.reach(_LEVEL)
     is_falling = found.progress.mean > (reach + slight if claims.is_curved else max(reach, slight))
     if case.is_discrete:  # The contest was meant to move it, but must have come to rest.
-        is_wide = np.count_nonzero(found.point != case.answer) > _FEW
+        # Gains in many coordinates show that there are others.
+        is_wide = np.count_nonzero(found.point != case.answer) > FEW
         is_resting = sum(found.gains if is_wide else found.gains[-1:]) <= slight
         return "falling" if not is_resting or (is_falling and claims.is_moving) else None
     if sum(found.gains) > slight:
@@ -153,7 +152,7 @@ def _unseen_gain(case: Case, found: Findings, claims: Claims, improvement: float
     if not (has_gained or claims.is_curved or found.rising >= _RISING):
         return "noisy" if claims.excess > rounding(found.values[0].mean) else "flat"
     left = claims.excess
-    if not case.is_discrete or len(found.point) > _FEW:  # A few steps cannot use up all slack.
+    if not case.is_discrete or len(found.point) > FEW:  # A few steps cannot use up all slack.
         left += unused(case, found, _WELL_INSIDE)
     at_most = improvement + found.improvement.error + left
     noise = found.priced.error * math.sqrt(found.priced.count * found.size)

@@ -22,15 +22,17 @@ def blocks(page):
 def is_same_table(printed, shown):
     """In its words, and in its figures to within the noise, which differs between builds."""
     rows = [[line for line in table.splitlines() if line.strip("-")] for table in (printed, shown)]
-    return len(rows[0]) == len(rows[1]) and all(map(is_same_row, *rows))
+    # A fit's gaps and misfit are in standard errors, of which the simulation makes a fraction.
+    noises = [0.3 if "gap in errors" in shown else 0.002] * len(rows[0])
+    return len(rows[0]) == len(rows[1]) and all(map(is_same_row, *rows, noises))
 
 
-def is_same_row(printed, shown):
+def is_same_row(printed, shown, noise):
     words = [NUMBER.sub("#", row).split() for row in (printed, shown)]
     ours, theirs = (
         [float(n.replace(",", "")) for n in NUMBER.findall(r)] for r in (printed, shown)
     )
-    noise = theirs[-1] - theirs[-2] if " to " in shown else 0.002
+    noise = theirs[-1] - theirs[-2] if " to " in shown else noise
     return words[0] == words[1] and ours == pytest.approx(theirs, rel=0.02, abs=noise)
 
 

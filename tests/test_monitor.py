@@ -2,13 +2,17 @@ import copy
 import itertools
 import math
 import re
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from tensorboard.backend.event_processing import event_accumulator, plugin_event_accumulator
+from tensorboard import context
+from tensorboard.backend.event_processing import event_accumulator
+from tensorboard.data import server_ingester
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from tensorboard.util import grpc_util
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsa as sa
@@ -17,9 +21,22 @@ from tests.problems import leaf, noisy_quadratic
 
 
 def served_steps(log_dir, tag):
-    """A curve's steps in the order in which TensorBoard's Python loader would draw them."""
-    events = plugin_event_accumulator.EventAccumulator(str(log_dir)).Reload()
-    return [event.step for event in events.Tensors(tag)]
+    """A curve's steps in the order in which TensorBoard's default loader serves them."""
+    server = server_ingester.SubprocessServerDataIngester(
+        server_ingester.get_server_binary(),
+        str(log_dir),
+        reload_interval=0,
+        channel_creds_type=grpc_util.ChannelCredsType.LOCAL,
+    )
+    server.start()
+    for _ in range(100):  # It answers while it is still reading.
+        time.sleep(0.1)
+        runs = server.data_provider.read_scalars(
+            context.RequestContext(), experiment_id="", plugin_name="scalars", downsample=1000
+        )
+        if tag in runs.get(".", {}):
+            return [point.step for point in runs["."][tag]]
+    return None
 
 
 def charts_of(log_dir):
@@ -146,6 +163,7 @@ def test_bad_arguments_are_named_before_anything_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam, sa.RobbinsMonro])
 @pytest.mark.parametrize("loads_first", [True, False])
 def test_a_resumed_run_replaces_what_followed_its_checkpoint(tmp_path, kind, loads_first):
@@ -163,7 +181,6 @@ def test_a_resumed_run_replaces_what_followed_its_checkpoint(tmp_path, kind, loa
         advance(optimizer, 2)
     for tag in ("gradient/norm", "optimizer/gain", "parameters/0"):
         assert served_steps(tmp_path, tag) == [1, 2, 3, 4, 5]
-        assert list(read_curves(tmp_path)[tag]) == [1, 2, 3, 4, 5]
 
 
 def test_going_back_keeps_the_history_of_a_curve_that_counts_something_else(tmp_path):

@@ -199,7 +199,7 @@ def test_released_states_need_their_migrations(monkeypatch):
         others.search(600).load_state_dict(format_1("others/AskTell-coordinates"))
     with pytest.raises(ValueError, match=r"lack \['_tracker'\]"):
         Job("Distortion-SPSA").load_state_dict(format_1("Distortion-SPSA"))
-    with pytest.raises(ValueError, match=r"lack \['_running_later'\]"):
+    with pytest.raises(ValueError, match=r"lack \['baseline'\]"):
         Job("Hybrid").load_state_dict(format_1("Hybrid"))
 
 

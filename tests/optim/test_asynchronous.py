@@ -25,4 +25,4 @@ def test_each_entry_runs_its_own_robbins_monro(sparse):
 )
 def test_options_that_conflict_are_named(options):
     with pytest.raises(ValueError, match=f"Invalid {next(iter(options))}="):
-        sa.AsynchronousSA([leaf([0.5, 0.5])], lr=0.1, **options)
+        sa.AsynchronousSA([{"params": [leaf([0.5, 0.5])], **options}], lr=0.1)

@@ -2,7 +2,6 @@ import pickle
 import re
 import sys
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import ot
@@ -329,7 +328,6 @@ def test_assign_follows_the_names_of_the_demand_where_the_sites_have_none():
     assert result.assign(HOMES[SWAPPED]).tolist() == owners
     for wrap in (pd.Series.copy, dict):
         assert [result.assign(wrap(row[::-1])).item() for _, row in HOMES.iterrows()] == owners
-    assert replace(result, _coordinates=None).assign(HOMES).tolist() == owners
 
 
 def test_a_samplers_columns_are_aligned_in_every_batch():

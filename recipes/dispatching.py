@@ -113,7 +113,7 @@ def main(argv=None):
 
     env, path = Dispatch(), args.log_dir / "policy.pt2"
     example = as_batch(env.reset(seed=0)[0], env.action_masks())
-    torch.export.save(torch.export.export(agent.export(), example), path)
+    torch.export.save(torch.export.export(agent.export(), example, strict=False), path)
     rules = {"nearest van": nearest_van, "exported policy": served_from(path)}
     profits = {name: hourly_profit(rule, args.hours) for name, rule in rules.items()}
     for name, profit in profits.items():

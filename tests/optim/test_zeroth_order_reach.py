@@ -33,6 +33,12 @@ def assert_same_step(params, closure, reference):
     assert all((end - old).abs().min() > 1e-3 for end, old in zip(ends[0], start))
 
 
+needs_higher_order_modes = pytest.mark.skipif(
+    torch.__version__ < "2.7", reason="this torch shows a mode no higher-order operator"
+)
+
+
+@needs_higher_order_modes
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("is_compiled", [False, True])
@@ -50,6 +56,7 @@ def test_flex_attention_sees_the_weights_that_its_score_reads(is_compiled):
     assert_same_step([*layer.parameters(), bias], flexible, written_out)
 
 
+@needs_higher_order_modes
 @pytest.mark.slow
 def test_a_branch_of_cond_sees_the_weights_that_it_captures():
     theta, x = leaf([1.0, 2.0]), torch.tensor([1.0, 3.0])

@@ -89,7 +89,9 @@ def test_the_defaults_log_cart_poles_episodes_by_its_steps(recipe, tmp_path):
     # `python -m benchmarks trainings` runs them until they have learned.
     run_recipe(recipe, "--steps", 1000, "--log-dir", tmp_path)
     curves = read_curves(tmp_path)
-    assert 750 < max(curves["episode/return"]) < 1250
+    assert (
+        750 < max(curves["episode/return"]) < 1500
+    )  # A batch of whole episodes may pass the total.
     assert curves["episode/return"] == curves["episode/length"]  # Each step earns 1.
 
 
@@ -139,7 +141,7 @@ def test_the_critic_learns_the_value_of_waiting(recipe, run_on, tmp_path):
         modules.load_state_dict(torch.load(tmp_path / "checkpoint.pt")[0])
         critic = modules[1]
     else:
-        run_on(recipe, Patience, 1600, "--batch", 2)
+        run_on(recipe, Patience, 3200, "--batch", 2)
         critic = actor_critic.network(2, 1)
         critic.load_state_dict(torch.load(tmp_path / "checkpoint.pt")[1])
     assert critic(torch.eye(2)).flatten().tolist() == pytest.approx([0.99, 1], abs=0.1)

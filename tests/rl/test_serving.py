@@ -66,7 +66,7 @@ def assert_actions(tensors, arrays):
 
 
 def any_batch(nest):
-    rows = torch.export.Dim("rows")
+    rows = torch.export.Dim("rows", max=10**6)
     return nests.mapped(nest, lambda _: {0: rows})
 
 
@@ -74,7 +74,9 @@ def any_batch(nest):
 def test_an_export_and_a_loaded_agent_act_as_predict_does(seen, acts, tmp_path):
     agent, (rows, tensors) = restless(seen, acts), batch_of(seen, 30)
     example = (batch_of(seen, 4)[1],)
-    program = torch.export.export(agent.export(), example, dynamic_shapes=any_batch(example))
+    program = torch.export.export(
+        agent.export(), example, strict=False, dynamic_shapes=any_batch(example)
+    )
     assert_actions(agent.export()(tensors), agent.predict(rows))
     assert_actions(program.module()(tensors), agent.predict(rows))
     agent.save(tmp_path / "agent.pt")
@@ -89,7 +91,7 @@ def test_an_export_follows_flat_and_nested_masks():
     whole = np.hstack([way, np.ones((30, 10), dtype=bool)])
     np.testing.assert_equal(agent.predict(rows, action_mask=whole), expected)
     for mask in ({"way": torch.tensor(way)}, torch.tensor(whole)):
-        program = torch.export.export(agent.export(), (tensors, mask))
+        program = torch.export.export(agent.export(), (tensors, mask), strict=False)
         assert_actions(program.module()(tensors, mask), expected)
     with pytest.raises(ValueError, match="Give 13"):
         agent.export()(tensors, torch.tensor(way))
@@ -97,7 +99,9 @@ def test_an_export_follows_flat_and_nested_masks():
 
 def test_an_exported_program_needs_only_torch(tmp_path):
     agent, (rows, tensors) = restless(MIXED, SPACES[0]), batch_of(MIXED, 9)
-    torch.export.save(torch.export.export(agent.export(), (tensors,)), tmp_path / "policy.pt2")
+    torch.export.save(
+        torch.export.export(agent.export(), (tensors,), strict=False), tmp_path / "policy.pt2"
+    )
     torch.save(tensors, tmp_path / "seen.pt")
     code = (
         "import sys; sys.modules.update(torchsa=None, gymnasium=None); import torch; "
@@ -172,7 +176,7 @@ def test_a_forgotten_mask_and_bad_input_are_refused_when_served(tmp_path):
             act(seen)
     with pytest.raises(ValueError, match=r"observation\['b'\] must be finite"):
         agent.predict({"a": 0})
-    served = torch.export.export(agent.export(), (seen, mask)).module()
+    served = torch.export.export(agent.export(), (seen, mask), strict=False).module()
     assert served(seen, mask) == 0
     for wrong in ({"a": torch.tensor([5])}, {"b": torch.full((1, 1), torch.nan)}):
         with pytest.raises(RuntimeError, match="Invalid observation"):

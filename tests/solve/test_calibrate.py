@@ -13,6 +13,8 @@ import torchsa as sa
 from tests.contract import others
 from tests.events import read_curves
 from tests.scripts import ROOT
+from torchsa.solve.calibrate.observed import Observed
+from torchsa.solve.calibrate.pool import Pool, Round
 
 pytestmark = pytest.mark.slow
 
@@ -260,6 +262,15 @@ def test_a_start_of_the_wrong_order_does_no_harm(start):
 
     fit = fitted(unit, [slope], SAMPLE[:, None], budget=20_000)
     assert fit.success and fit.x[0] == pytest.approx(np.log(BEST[0]) / 1e6, rel=0.01)
+
+
+def test_one_wild_group_of_slopes_does_not_hide_the_others():
+    rng, observed = np.random.default_rng(0), Observed([0.0, 0.0], None)
+    slopes = np.eye(2) + 0.1 * rng.normal(size=(20, 2, 2))
+    slopes[7, 0, 1] = 500
+    rounds = [Round(np.zeros(2), 1000, np.zeros(2), np.eye(2), slopes, 100)]
+    pool = Pool(rounds, np.zeros(2), observed, None, True, 1e-16)
+    np.testing.assert_allclose(pool.covariances()[0], np.eye(2), atol=0.15)
 
 
 def test_a_model_of_other_units_than_the_rows_is_no_success():

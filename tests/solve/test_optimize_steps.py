@@ -112,3 +112,28 @@ def test_a_run_that_is_stopped_in_any_stage_ends_with_the_same_bits(tmp_path):
         assert result.x[0] % 1 == 0
     assert whole.nit > 44
     np.testing.assert_equal(dict(result), dict(whole))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rounded_plan_under_a_noisy_limit_stays_near_the_relaxed_one(seed):
+    rng = np.random.default_rng(5)
+    sales = torch.tensor(
+        rng.poisson(np.logspace(0.3, 2.2, 15) * rng.gamma(3, 1 / 3, (300, 1)))
+    ).float()
+
+    def solve(integrality):
+        levels = (5 * sales.mean(0)).round().requires_grad_()
+
+        def day(sim):
+            days = sim.sample(torch.distributions.Categorical(torch.ones(300)), (sim.n,))
+            sold = torch.minimum(levels, sales[days])
+            return torch.stack([(levels - sold).sum(1), sold.sum(1) / sales.mean(0).sum()], 1)
+
+        options = {"limits": [(0.95, None)], "integrality": integrality, "seed": seed}
+        result = sa.optimize(day, [levels], budget=200_000, bounds=(0, None), **options)
+        sold = torch.minimum(levels.detach(), sales)
+        return (levels.detach() - sold).sum(1).mean(), sold.sum() / sales.sum(), result.success
+
+    (cost, fill, success), (least, *_) = solve(True), solve(False)
+    assert success and fill > 0.946 and cost < 1.05 * least

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsa.core.checks import check_number
+from torchsa.core.shards import is_sharded
 from torchsa.core.tensors import wide_dtype, widened
 from torchsa.feasible.bounds import Bound, as_bound, beside, check_fit, check_order, exact
 
@@ -96,7 +97,10 @@ class Box(Constraint):
         return self._high
 
     def project(self, point: Tensor) -> Tensor:
-        return point.clamp(*self._bounds(point))
+        low, high = self._bounds(point)
+        if is_sharded(point):  # Torch 2.6 cannot shard a clamp by tensors.
+            return torch.where(point < low, low, torch.where(point > high, high, point))
+        return point.clamp(low, high)
 
     def at_bound(self, point: Tensor) -> Tensor:
         low, high = self._bounds(point)

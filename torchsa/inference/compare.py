@@ -161,7 +161,10 @@ def _measure(
         means[call // length] += offset / length
         square_sum += float(offset @ offset)
     calls, shift, evaluations = len(seconds), means.mean(0), estimator.evaluations - spent
-    ruling = _checked(objective, estimator, params, batch, evaluations)
+    # Skewed noise in calls as small as the user's can fool one check, so a fault must show twice.
+    ruling = _checked(objective, estimator, params, batch, evaluations, 0)
+    if ruling.fault:
+        ruling = _checked(objective, estimator, params, batch, evaluations, 1)
     return ComparisonRow(
         mean=origin + shift,
         stderr=means.std(0) / _STRETCHES**0.5,
@@ -181,13 +184,14 @@ def _checked(
     params: list[Tensor],
     batch: int | None,
     work: int,
+    attempt: int,
 ) -> Ruling:
     """The check against values, for at most as much work again."""
     try:
         inner = simulating_part(estimator)
     except TypeError:
         return Ruling(False)
-    gauge = Gauge(objective, estimator, params, inner.seed, batch=batch)
+    gauge = Gauge(objective, estimator, params, inner.seed + attempt, batch=batch)
     if (rows := estimator.stats["replications"]) == 1:  # The objective may take no more.
         gauge.least_rows = gauge.most_rows = 1
     point = gauge.point()

@@ -53,8 +53,8 @@ class Result(Tabular, OptimizeResult):
         x, held, chosen = self._entries()
         count = len(x)
         shown = count if count <= _SHOWN_COORDINATES else _PLOTTED_COORDINATES
-        # If a success has no intervals at all, its message says why, once.
-        has_some = "interval" in self and (np.isfinite(self.interval).any() or not self.success)
+        # If no coordinate has an interval, the message says why, once.
+        has_some = "interval" in self and np.isfinite(self.interval).any()
         intervals = zip(*self.interval) if has_some else [None] * count
         shares = self.get("input_share", np.full(count, np.nan))
         notes = ("on a bound" if at else from_inputs(share) for at, share in zip(held, shares))
@@ -83,7 +83,7 @@ class Result(Tabular, OptimizeResult):
                 interval = np.transpose(self.prices_interval)[place]
                 rows.append(_row("its price", self.prices[place], interval))
         title = f"{100 * self.level:g}% interval" if "level" in self else "interval"
-        header = "", "estimate", title if "interval" in self else "", ""
+        header = "", "estimate", title if "level" in self or "interval" in self else "", ""
         return Table(header, rows, [f"{self.message} It took {self.nfev:,} evaluations."])
 
 

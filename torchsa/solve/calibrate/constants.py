@@ -35,6 +35,8 @@ TINY = 1e-10
 # The statistics are flat in a direction in which their slope is under so many of its errors. A
 # parameter takes part in it, or clearly does, if that slope would multiply its error by these.
 FLAT, INVOLVED, OWNER = 2.5, 3.0, 5.0
+# One group in so many may be left out, if a slope is so many median deviations off.
+WILD_AMONG, WILD = 16, 50.0
 # The slopes' Gram matrix, scaled to a unit diagonal, is known no better than this.
 GRAM_ROUNDING = 1e-12
 
@@ -88,6 +90,8 @@ UNLIKE = 5.0
 DEFINED = 0.03
 # The test of fit takes the statistics' tails from so many replications.
 TAIL_ROWS = 2048
+# More degrees of freedom change nothing, and far more break SciPy's F distribution.
+MOST_FREEDOM = 1e7
 # The model is said to miss the data at a p-value below this.
 REJECTED = 0.01
 # More budget is advised once the simulation makes this share of a variance.

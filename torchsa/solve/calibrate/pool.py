@@ -69,6 +69,7 @@ class Pool:
         self._observed, counts = observed, np.array([each.replications for each in rounds])
         self._groups = np.concatenate([each.jacobians for each in rounds])
         rows = np.concatenate([[each.rows] * len(each.jacobians) for each in rounds])
+        rows = rows * _is_tame(self._groups, rows)
         self._weights, self.replications = rows / rows.sum(), int(counts.sum())
         self.jacobian = np.tensordot(self._weights, self._groups, 1)
         means = [each.mean + self.jacobian @ (point - each.point) for each in rounds]
@@ -80,7 +81,8 @@ class Pool:
         self._find_directions(bends)
         share = 1.0 if observed.cov is None else self._traced(self._simulated).mean()
         # Of the weights, which are exact as far as the user has given them.
-        self._freedom = (self.replications - len(rounds)) / max(share, c.TINY) ** 2
+        freedom = (self.replications - len(rounds)) / max(share, c.TINY) ** 2
+        self._freedom = min(freedom, c.MOST_FREEDOM)
 
     @property
     def misfit(self) -> float:
@@ -213,3 +215,13 @@ class Pool:
         """Its variances in errors, or along an orthonormal basis of them."""
         rows = self.whitening if basis is None else basis.T @ self.whitening
         return np.einsum("im,mn,in->i", rows, cov, rows, optimize=len(cov) > 32)
+
+
+def _is_tame(jacobians: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """One wild group, as a kernel gives now and then, would drown what all the others show."""
+    if len(rows) < c.WILD_AMONG:
+        return np.ones(len(rows), dtype=bool)
+    squares = rows[:, None, None] * (jacobians - np.median(jacobians, 0)) ** 2
+    # A rare event leaves most groups at exactly 0, and so has no usual size to be judged by.
+    wildest = ratio(squares, np.median(squares, 0)).max((1, 2))
+    return wildest <= max(c.WILD**2, np.sort(wildest)[-1 - len(rows) // c.WILD_AMONG])

@@ -204,6 +204,9 @@ class Descent(Checkpointed):
             budget=budget,
             least=least,
         )
+        # On a staircase, the mean over the iterates is not the value at their mean.
+        if self.is_discrete and found.multipliers.any() and self.stepped < _STEPPED:
+            case = case._replace(anchor=(found.point, found.outputs, search.average.rows))
         if self.has_run_away:
             case = case._replace(neighbours=lambda *_: [], noise=lambda *_: 0.0)
             return case._replace(answer=self.start, earlier=search.point)

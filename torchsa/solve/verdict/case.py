@@ -47,6 +47,8 @@ class Case(NamedTuple):
         parallel: If requests are better run all at once, the workers that they are to fill.
         seen: The answer's values, if plain runs have shown them, the count of those, and the
             deviation of each output.
+        anchor: A point near the answer at which the search has measured the outputs far better than
+            a contest could, with their means and the count of its replications.
     """
 
     answer: np.ndarray
@@ -65,6 +67,7 @@ class Case(NamedTuple):
     is_robust: bool = False
     parallel: int = 0
     seen: tuple[np.ndarray, int, np.ndarray] | None = None
+    anchor: tuple[np.ndarray, np.ndarray, float] | None = None
 
     def gain(self, changes: np.ndarray, move: np.ndarray, size: int, is_priced: bool) -> Estimate:
         """From the `changes` that a move made, with a row for each run of that size."""

@@ -1,5 +1,6 @@
 """A contest on shared seeds between an answer and the points that might be better."""
 
+from collections.abc import Generator
 from itertools import chain
 from typing import Any
 
@@ -23,6 +24,8 @@ _ROUNDED_OUTSIDE, _OUTSIDE = 1.0, 3.0
 # A contest can finish a search in so many coordinates. With more, a step inside a limit costs so
 # little that a rounded answer must be that far inside, or fresh runs would often find it outside.
 FEW = 6
+# An anchor takes this share of the first round, and counts if it agrees within so many errors.
+_ANCHOR_SHARE, _AGREED = 0.4, 4.0
 # A first look is rough, so its margin is so many times the aim's.
 _FIRST_LOOK = 1.5
 # The least that a round needs, in requests.
@@ -46,6 +49,7 @@ class Contest:
         self._case, self.champion = case, case.answer
         self.gains: list[float] = []
         self.rising, self.doubt, self.spent, self.streams = 0.0, 0.0, 0, 0
+        self._is_anchored = False
         # The champion's values so far, and their replications.
         self._seen = [case.seen[:2]] if case.seen else []
         self._noise = np.zeros(len(case.limits)) if case.seen is None else case.seen[2]
@@ -64,12 +68,16 @@ class Contest:
     def round(self, budget: int) -> Inquiry[None]:
         """Hold one, within so many replications."""
         case, champion = self._case, self.champion
+        if case.anchor and not self.gains:
+            budget -= yield from self._anchored(*case.anchor, int(_ANCHOR_SHARE * budget))
         count = _DISCRETE_FINALISTS + 2 if case.is_discrete else _FINALISTS
         count = max(min(count, budget // (2 * _RUNS * case.least) - 1), _FINALISTS)
         size = max(budget // (2 * _RUNS * (1 + count)), case.least)
         left = budget - size * _RUNS * (1 + count)
         near = case.neighbours(champion, len(self.gains), self.gains.count(0))
-        known = _others([case.start, case.earlier], champion) if near and not self.gains else []
+        # A far start would win on its room inside the limits alone, whatever it costs.
+        known = [case.earlier] if self._is_anchored else [case.start, case.earlier]
+        known = _others(known, champion) if near and not self.gains else []
         rivals = [*known, *_others(near, champion)][: left // case.least - 1]
         self.gains.append(0.0)
         if not rivals:
@@ -85,6 +93,22 @@ class Contest:
         if case.seen is None:
             self._noise = values[0, :, 1:].std(0, ddof=1) * size**0.5
         self._decide(finalists, values, size * _RUNS)
+
+    def _anchored(
+        self, point: np.ndarray, outputs: np.ndarray, count: float, budget: int
+    ) -> Generator[list[Request], np.ndarray, int]:
+        """Add what the search knows of the outputs, through their change from there to here."""
+        if (size := budget // (2 * _RUNS)) < self._case.least:
+            return 0
+        own, theirs = yield from self.runs([self.champion, point], _RUNS, size)
+        noise, changes = own[:, 1:].std(0, ddof=1) * size**0.5, (own - theirs)[:, 1:]
+        error = np.hypot(noise / count**0.5, changes.std(0, ddof=1) / _RUNS**0.5)
+        gaps = np.abs(theirs[:, 1:].mean(0) - outputs) - rounding(outputs)
+        if (gaps <= _AGREED * noise / (size * _RUNS) ** 0.5).all() and noise.any():
+            level = np.append(own[:, 0].mean(), outputs + changes.mean(0))
+            self._seen.append((level, int((ratio(noise, error)[noise > 0] ** 2).min()) + 1))
+            self._is_anchored = True
+        return 2 * _RUNS * size
 
     def _level(self) -> np.ndarray:
         values, sizes = zip(*self._seen)
@@ -160,6 +184,8 @@ class Contest:
             known = ratio(self._noise, np.hypot(error, spread)) ** 2
             count = max(size, int(np.nan_to_num(known[known > 0].min(initial=np.inf), posinf=0)))
             self.champion, self._seen = rivals[at], [(expected, count)]
+            if case.is_discrete and not case.aim:  # A move along a limit's price is no gain.
+                lowered = max(case.priced(own - values[1 + at]).mean(), 0)
             self.gains[-1] = max(
                 float(lowered) if case.aim else abs(float(lowered)), np.finfo(float).tiny
             )

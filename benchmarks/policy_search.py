@@ -18,7 +18,8 @@ SEEDS = range(200, 210)  # No setting was chosen on these.
 
 def agent(env, seed, steps, on_episode):
     def is_solved(agent):
-        return any(on_episode(episode.step, episode.total_reward) for episode in agent.episodes)
+        trials = agent.trial_steps
+        return any(on_episode(each.step + trials, each.total_reward) for each in agent.episodes)
 
     rl.Agent(env, seed=seed).learn(steps, callback=is_solved, progress=False)
 

@@ -273,6 +273,11 @@ def test_one_wild_group_of_slopes_does_not_hide_the_others():
     np.testing.assert_allclose(pool.covariances()[0], np.eye(2), atol=0.15)
 
 
+def test_a_start_on_a_plateau_finds_the_slope():
+    fit = fitted(lambda x, rng: (rng.normal(size=200) > x[0]).mean(), 30, [0.2])
+    assert fit.success and fit.x[0] == pytest.approx(stats.norm.isf(0.2), abs=0.03)
+
+
 def test_a_model_of_other_units_than_the_rows_is_no_success():
     fit = fitted(lambda x, rng: rng.normal(x, 2, 200).mean(), 1, SAMPLE[:, None])
     assert not fit.success and "Simulate one row" in fit.message

@@ -90,8 +90,8 @@ class FitReport:
             return "The budget ran out in the first round. Raise it."
         if not pool.moves.size:
             return (
-                "The statistics have shown no slope. Start where they change with the parameters, "
-                "or raise the budget."
+                "The statistics show no slope here. Start where they change with the parameters, "
+                "and see that the model can reach the data at all."
             )
         faults, is_rejected = [], result.p_value < c.REJECTED
         gaps = np.abs(ratio(result.simulated - result.observed, result.statistics_stderr))

@@ -65,6 +65,9 @@ class TrustRegion:
             base = filled(source.runs([self._point], stream, count)[0]) if base is None else base
             rows = filled(source.runs([point], stream, count)[0])
             if base is not None and rows is not None:
+                # On a plateau nothing is lost by going on, towards the slope that a probe has seen.
+                if not (np.ptp([base, rows], axis=(0, 1)).any() or self._is_bold):
+                    return Stride(point, max(radius, c.WIDER * length))
                 (gain, doubt), promise = self._gain(base, rows), self.promise(point - self._point)
                 if gain > doubt / 2 if self._is_bold else gain + doubt >= c.ENOUGH * promise:
                     is_good = gain + doubt / 2 >= c.GOOD * promise
@@ -91,7 +94,7 @@ class TrustRegion:
 
     def _end(self, source: Source, move: np.ndarray) -> np.ndarray:
         """A move that was stopped by a bound ends exactly on it."""
-        point, slack = self._point + move, c.TINY**0.5 * np.abs(move)
+        point, slack = self._point + move, c.TINY**0.5 * np.abs(move) + c.TINY * self._units
         for bound in self._domain[1:]:
             point = np.where(np.abs(point - bound) <= slack, bound, point)
         return source.rounded(self._domain.project(point))

@@ -77,7 +77,7 @@ def _score(descent: SurfaceDescent, batches: list[Calls]) -> _Score:
     """Its level is that on the seeds which all have run."""
     if not batches or (surface := descent.surface()) is None:
         return _Score(np.inf, np.inf, np.inf if batches else -np.inf)
-    calls, limits = Calls(*map(np.concatenate, zip(*batches))), descent.region.limits
+    calls, limits = Calls.joined(batches), descent.region.limits
     plan, multipliers = descent.best(surface, np.zeros((0, len(limits))), descent.answer)
     misses = calls.values - surface.at(descent.space.points(calls.plans))
     if not len(misses := misses[np.isfinite(misses).all(1)]):

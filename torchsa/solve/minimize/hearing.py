@@ -73,7 +73,7 @@ class Hearing:
         *_, paired, alone = yield from self._answer(trial)
         found = trial.findings
         assert found is not None
-        self.answer, runs = found.point, Calls(*map(np.concatenate, zip(paired, alone)))
+        self.answer, runs = found.point, Calls.joined([paired, alone])
         runs = runs if np.array_equal(paired.plans[0], found.point) else alone
         wild = self._descent.rare.phase if self._descent else ""
         # A few runs may meet no rare cost.

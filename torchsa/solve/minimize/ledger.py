@@ -1,7 +1,7 @@
 """The calls of a search: their seeds, their batches, and the protocol of its stages."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -26,6 +26,10 @@ class Calls(NamedTuple):
     def costs(self) -> np.ndarray:
         """NaN for a call with any value that is not finite."""
         return np.where(np.isfinite(self.values).all(1), self.values[:, 0], np.nan)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Calls"]) -> "Calls":
+        return cls(*map(np.concatenate, zip(*parts)))
 
     def only(self, rows: np.ndarray | slice) -> "Calls":
         return Calls(*(part[rows] for part in self))
@@ -87,7 +91,7 @@ class Ledger:
     @property
     def past(self) -> Calls:
         """The latest calls."""
-        return Calls(*map(np.concatenate, zip(*self._kept)))
+        return Calls.joined(self._kept)
 
     def filled(self, calls: float) -> int:
         """The least multiple of `parallel` that holds so many calls."""

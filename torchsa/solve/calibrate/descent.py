@@ -100,10 +100,7 @@ class GaussNewton(NamedTuple):
         pool, now = self.pool(now), now._replace(work=work)
         if probes:
             axes = probes.next_axes(pool, np.maximum(now.sizes, np.abs(point)))
-            # Probes that must shrink were biased by the square of that, and so count for less.
-            kept_share = np.linalg.svd(np.linalg.solve(probes.axes, axes))[1].min()
-            rows_counted = probes.rows * min(c.GROWTH * float(kept_share), 1) ** 4
-            now = now._replace(axes=axes, rounds=(*kept, (*now.rounds[-1][:-1], rows_counted)))
+            now = now._replace(axes=axes)
         return self._stepped(now, pool, (stream, "trial"), count)
 
     def checked(self, now: Progress, stream: int) -> tuple[Progress, str]:

@@ -24,7 +24,7 @@ class Round(NamedTuple):
         replications: Those behind `mean` and `cov`.
         jacobians: One for each group of other runs, since their product with the mean would be
             biased.
-        rows: The replications that each such group counts for.
+        rows: The replications in each such group.
     """
 
     point: np.ndarray
@@ -32,7 +32,7 @@ class Round(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray
     jacobians: np.ndarray
-    rows: float
+    rows: int
 
 
 class Bends(NamedTuple):

@@ -35,7 +35,7 @@ SPACES = [
 ]
 
 
-def restless(observation_space, action_space, **options):
+def restless(observation_space, action_space):
     """An agent whose actions vary with what it sees."""
     agent = Agent(
         copies(observation_space=observation_space, action_space=action_space, reward=flat)

@@ -1,5 +1,6 @@
 """Small statistics that several methods share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ def student_quantile(level: float, freedom: float) -> float:
     from scipy.special import stdtrit  # Slow to import.
 
     return -float(stdtrit(freedom, (1 - level) / 2))
+
+
+def joint_reaches(centre: Any, interval: Any, reach: Any) -> tuple[Any, Any]:
+    """How far an interval goes below and above, beside an independent error of that reach."""
+    below, above = (np.hypot(np.subtract(end, centre), reach) for end in interval)
+    return below, above
 
 
 def effective_sample_size(weights: Tensor) -> float:
@@ -35,6 +42,14 @@ def smoothing_share(replications: int, is_even: bool) -> float:
     a fifth, and the bias is under 1% for a normal variable.
     """
     return min(0.5, 4 * replications**-0.5 if is_even else 1.5 * replications**-0.25)
+
+
+def pooled_for_hessian(replications: float) -> int:
+    """The count to size a kernel by, where its gradients are differenced.
+
+    A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
+    """
+    return math.ceil(replications ** (2 / 3))
 
 
 class Moments:

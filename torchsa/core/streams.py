@@ -6,12 +6,14 @@ No generator is ever stored, so a checkpoint needs only a seed and a counter.
 import functools
 import hashlib
 import os
+import random
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -130,3 +132,16 @@ def seeded_torch(seed: int) -> Iterator[None]:
                 generator.set_state(state)
     finally:
         lock.release()
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed Python's and NumPy's global generators for the block, and leave them as they were."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchsa.core.extras import require
+from torchsa.core.streams import seeded_globals, seeded_torch
 from torchsa.rl.collector import Collector
 from torchsa.rl.environments import Environments, vectorised
-from torchsa.rl.evaluation import chosen_actions, seeded_globals
+from torchsa.rl.evaluation import chosen_actions
 
 # Two copies take turns for so many steps. If they share a state, it moves twice as fast for them.
 _PROBE_STEPS = 3
@@ -62,7 +63,7 @@ class Arena:
         for step in range(_PROBE_STEPS + 1):
             rewards = []
             for each in pair:
-                with seeded_globals(step):
+                with seeded_globals(step), seeded_torch(step):
                     if not step:
                         each.reset(0)
                         continue

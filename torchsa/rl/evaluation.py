@@ -1,15 +1,12 @@
 """Acting with a policy that is not learning."""
 
-import random
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
-from torchsa.core.streams import seeded_torch
+from torchsa.core.streams import seeded_globals, seeded_torch
 from torchsa.rl import distributions, networks
 from torchsa.rl.environments import Environments
 
@@ -42,7 +39,8 @@ def play(
     returns: list[float] = []
     left = np.bincount(np.arange(episodes) % environments.count, minlength=environments.count)
     steps = stopped = 0
-    with seeded_globals(key):
+    # Many environments draw from NumPy's or Python's generator, which training's also read.
+    with seeded_globals(key), seeded_torch(key):
         environments.reset(key)
         while left.any():
             seen = environments.observations, environments.masks
@@ -58,17 +56,3 @@ def play(
             if len(overdue) and left.any():  # Few vector environments can reset only some members.
                 environments.reset(key + stopped * environments.count)
     return Play(returns, steps, stopped)
-
-
-@contextmanager
-def seeded_globals(key: int) -> Iterator[None]:
-    """Many environments draw from NumPy's or Python's generator, which training's also read."""
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        random.seed(key)
-        np.random.seed(key % 2**32)
-        with seeded_torch(key):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)

@@ -3,18 +3,16 @@
 They need no graph, and leave the parameters, the buffers and every generator as they were.
 """
 
-import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsa.core.lines import users_line
-from torchsa.core.streams import derive_seed
+from torchsa.core.streams import derive_seed, seeded_globals
 from torchsa.core.torch_internals import outside_vmap
 from torchsa.simulation.draws import laws
 from torchsa.simulation.draws.noise import Method, Noise
@@ -182,7 +180,7 @@ class GuardTrial:
         """With the sources moved by `step`, and some results `frozen`. `None` if it fails."""
         replay = Replay(self, None if is_fresh else self.plain, frozen or {}, distorted)
         try:
-            with _moved(self.sources, step or []), _seeded(derive_seed(self.key, is_fresh)):
+            with _moved(self.sources, step or []), seeded_globals(derive_seed(self.key, is_fresh)):
                 trace = self._rerun(replay.draw, self._rows, replay, is_fresh)
         except Exception:  # The model need not be defined there.
             return None
@@ -293,16 +291,3 @@ def _moved(sources: list[Tensor], step: list[Tensor]) -> Iterator[None]:
         for source, original in zip(sources, originals):
             source.data = original
         torch.clear_autocast_cache()
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """Python's and NumPy's global generators, which no estimator otherwise touches."""
-    states = random.getstate(), np.random.get_state()
-    try:
-        random.seed(seed)
-        np.random.seed(seed % 2**32)
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])

@@ -50,10 +50,23 @@ class Progress(NamedTuple):
     age: int = 0
     failing: float = 0.0
 
+    @property
+    def pooled(self) -> list[Round]:
+        return [Round(*each) for each in self.rounds]
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.maximum(self.sizes, np.abs(self.point))
+
 
 def least_work(parameters: int, statistics: int) -> int:
     """That of a round: its mean, its slopes and a trial."""
     return 3 * c.LEAST_ROWS + c.ROWS_EACH * statistics + c.GROUPS * (2 * parameters + 1)
+
+
+def _fewest_rows(failing: float) -> float:
+    """Those of a probe, of which that share is lost."""
+    return c.LEAST_ROWS / (1 - failing) if failing else c.GROUPS
 
 
 class GaussNewton(NamedTuple):
@@ -64,7 +77,7 @@ class GaussNewton(NamedTuple):
     domain: Domain
 
     def pool(self, now: Progress) -> Pool:
-        rounds = [Round(*each) for each in now.rounds]
+        rounds = now.pooled
         bends = Bends(*now.bends) if now.bends else None
         freedom = sum(each.replications - 1 for each in rounds)
         is_near = now.is_near and freedom > self.observed.size + 2
@@ -90,7 +103,8 @@ class GaussNewton(NamedTuple):
         count = max(min(count, source.budget - source.spent - 2 * c.LEAST_ROWS), int(least))
         rows = self._finite(source.runs([point], (stream, "mean"), count, False)[0], point)
         mean, cov = rows.mean(0), np.atleast_2d(np.cov((rows - rows[0]).T))
-        kept = [each for each in now.rounds * now.is_lost if each[1] >= c.LEAST_POOLED * len(rows)]
+        earlier = now.pooled if now.is_lost else []
+        kept = [tuple(each) for each in earlier if each.replications >= c.LEAST_POOLED * len(rows)]
         now = now._replace(
             rounds=(*kept, (point, len(rows), mean, cov, *slopes)),
             bends=(*probes.bends(source.rounding * np.abs(mean)),) if probes else None,
@@ -99,8 +113,7 @@ class GaussNewton(NamedTuple):
         )
         pool, now = self.pool(now), now._replace(work=work)
         if probes:
-            axes = probes.next_axes(pool, np.maximum(now.sizes, np.abs(point)))
-            now = now._replace(axes=axes)
+            now = now._replace(axes=probes.next_axes(pool, now.scale))
         return self._stepped(now, pool, (stream, "trial"), count)
 
     def checked(self, now: Progress, stream: int) -> tuple[Progress, str]:
@@ -109,20 +122,18 @@ class GaussNewton(NamedTuple):
         assert isinstance(source, TorchModel)
         source.check_tape(now.point)
         pool, work = self.pool(now), c.SLOPE_SHARE * c.MOST_SHARE * source.budget
-        aim = np.clip(c.BEND * pool.deviation, *c.PROBE_ERRORS)
         # A prior of a parameter's own size bounds the probes where the statistics are flat.
-        sizes = c.FIRST_PROBE * c.PROBE_GROWTH * np.maximum(now.sizes, np.abs(now.point))
-        _, values, turn = np.linalg.svd(pool.slopes * sizes / aim)
+        sizes = c.FIRST_PROBE * c.PROBE_GROWTH * now.scale
+        _, values, turn = np.linalg.svd(pool.slopes * sizes / pool.usual_probe)
         values = np.pad(values, (0, len(sizes) - len(values)))
         axes = sizes[:, None] * turn.T / np.hypot(values, 1)
-        theirs = source.price * sum(len(each[4]) * each[5] for each in now.rounds)
+        theirs = source.price * sum(len(each.jacobians) * each.rows for each in now.pooled)
         return now._replace(axes=axes), self._probed(now, axes, -stream, work).judge(
             pool, work, theirs
         )
 
     def _probed(self, now: Progress, axes: np.ndarray, stream: int, work: float) -> AxisProbes:
-        fewest = c.LEAST_ROWS / (1 - now.failing) if now.failing else c.GROUPS
-        each = int(max(work / (2 * len(now.point) + 1), fewest))
+        each = int(max(work / (2 * len(now.point) + 1), _fewest_rows(now.failing)))
         return probe(self.source, self.domain, now.point, axes, (stream, "slopes"), each)
 
     def _stepped(self, now: Progress, pool: Pool, stream: Any, count: int) -> Progress:
@@ -166,7 +177,7 @@ class GaussNewton(NamedTuple):
                 break
         failing = 1 - len(self._finite(rows, point)) / len(rows)
         rare = min(self.observed.kurtosis, c.FIRST_SHARE * self.source.budget / len(point))
-        count = int(max(c.LEAST_ROWS / (1 - failing) if failing else c.GROUPS, rare))
+        count = int(max(_fewest_rows(failing), rare))
         sizes = sizes_at(*self, point, (stream, "sizes"), count)
         return Progress(point, sizes, np.diag(c.FIRST_PROBE * sizes), rows[:0], failing=failing)
 

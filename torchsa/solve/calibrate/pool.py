@@ -109,6 +109,11 @@ class Pool:
         """One replication's, in errors."""
         return math.sqrt(max(self._traced(self._cov).mean(), 1))
 
+    @property
+    def usual_probe(self) -> float:
+        """How far a probe should move the statistics, in errors."""
+        return np.clip(c.BEND * self.deviation, *c.PROBE_ERRORS)
+
     def noise(self) -> tuple[float, float]:
         """The mean square of a step, in errors: from the simulation, and from the data."""
         basis = self.slopes @ self.moves

@@ -38,7 +38,7 @@ class AxisProbes(NamedTuple):
     def next_axes(self, pool: Pool, sizes: np.ndarray) -> np.ndarray:
         (odd, odd_noise), (even, even_noise) = (_gram(pool.whitening @ p) for p in self[1:3])
         deviation, size = pool.deviation, len(odd)
-        usual = np.clip(c.BEND * deviation, *c.PROBE_ERRORS)
+        usual = pool.usual_probe
         clear = c.PROBE_SIGNAL * np.sqrt(odd_noise.trace() / size)
         aim = max(
             usual,

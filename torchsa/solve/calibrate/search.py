@@ -14,7 +14,6 @@ from torchsa.saving.saved_state import Checkpointed, saved_fields, state_dict_at
 from torchsa.solve import figures
 from torchsa.solve.calibrate import constants as c
 from torchsa.solve.calibrate.descent import GaussNewton, Progress
-from torchsa.solve.calibrate.pool import Round
 from torchsa.solve.calibrate.report import FitReport
 from torchsa.solve.calibrate.sources import OutOfBudget, TorchModel
 from torchsa.solve.loop import check_resumable, of_another_search
@@ -100,7 +99,7 @@ class Calibrating(Checkpointed):
             if self.best is None:
                 raise
             return self._with_other_starts(self.best)  # The model fails where that start has led.
-        last = Round(*now.rounds[-1])
+        last = now.pooled[-1]
         if by_gradient and not last.jacobians.any((0, 1)).all() and self.best is None:
             switched = _FLAT
         has_varied = self.has_varied | (last.cov.diagonal() > 0)

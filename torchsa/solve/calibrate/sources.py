@@ -222,9 +222,11 @@ class TorchModel(Source):
     def witnesses(
         self, point: np.ndarray, is_due: bool
     ) -> tuple[list[ModelCall], np.ndarray] | None:
+        if not is_due:
+            return None
         seeds = (derive_seed(self.seed, "witness", self.spent, k) for k in range(_WITNESSES))
         calls = [ModelCall(point, seed, _WITNESS_ROWS) for seed in seeds]
-        return (calls, self.rerun(calls)) if is_due else None
+        return calls, self.rerun(calls)
 
     def rerun(self, calls: Sequence[ModelCall]) -> np.ndarray:
         """In torch, whose draws are the same whether or not a run has a tape."""

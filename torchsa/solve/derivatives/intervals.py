@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsa.core.statistics import Moments, student_quantile
+from torchsa.core.statistics import Moments, joint_reaches, student_quantile
 
 # A smaller skewness is taken as this, at which the count of events is still exact in float64.
 _LEAST_SKEWNESS = 1e-4
@@ -22,7 +22,7 @@ class Figure(NamedTuple):
     def with_error(self, error: np.ndarray, level: float) -> "Figure":
         """Beside another, which is independent of its own."""
         reach = student_quantile(level, np.inf) * error
-        below, above = (np.hypot(end - self.mean, reach) for end in (self.low, self.high))
+        below, above = joint_reaches(self.mean, (self.low, self.high), reach)
         return Figure(self.mean, np.hypot(self.error, error), self.mean - below, self.mean + above)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchsa.core.pairing import Pairing, is_checked
-from torchsa.core.statistics import ratio, smoothing_share
+from torchsa.core.statistics import pooled_for_hessian, ratio, smoothing_share
 from torchsa.estimators.call import NeedsOneRow
 from torchsa.estimators.guards.refusal import WrongGradient
 from torchsa.estimators.guards.staleness import StaleGraph
@@ -257,8 +257,7 @@ class Study:
             series.calls.add(found)
 
     def _hessian(self, stream: object, rows: int, stretch: float = 1) -> np.ndarray:
-        # A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
-        pooled, columns = math.ceil(self._pooled ** (2 / 3)), []
+        pooled, columns = pooled_for_hessian(self._pooled), []
         for place, move in enumerate(np.diag(stretch * self._steps)):
             ends = [self._gauge.feasible(self._point + sign * move) for sign in (1, -1)]
             upper, lower = (self._measure(stream, rows, True, at, pooled=pooled) for at in ends)

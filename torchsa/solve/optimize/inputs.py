@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsa.core.statistics import ratio, student_quantile
+from torchsa.core.statistics import joint_reaches, ratio, student_quantile
 from torchsa.running.history import with_history
 from torchsa.running.jobs import ModelCall
 from torchsa.solve.inputs import Inputs
@@ -96,8 +96,7 @@ class RunWithInputs:
 
 def _widened(centre: Any, interval: Any, reach: Any) -> tuple[tuple[Any, Any], np.ndarray]:
     """By an independent error, and that error's share of the variance."""
-    low, high = (np.abs(np.subtract(end, centre)) for end in interval)
-    below, above = np.hypot(low, reach), np.hypot(high, reach)
+    below, above = joint_reaches(centre, interval, reach)
     with np.errstate(invalid="ignore"):
         share = np.where(np.isfinite(below + above), ratio(2 * reach, below + above) ** 2, np.nan)
     return (centre - below, centre + above), share

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsa.core.statistics import student_quantile
+from torchsa.core.statistics import pooled_for_hessian, student_quantile
 from torchsa.inference.gauge import Gauge
 from torchsa.inference.steps import natural_step, units_of
 from torchsa.inference.widths import TRIAL_ROWS
@@ -118,8 +118,7 @@ class ShiftStudy:
         return max(share * (self._work - spent) / max(calls, 1), self._gauge.granted(0))
 
     def _table(self, point: np.ndarray, stream: Any, rows: float, slopes: bool = True) -> Any:
-        # A kernel's slope is noisier than its value, and needs a width that shrinks more slowly.
-        how = {"pooled": math.ceil(rows ** (2 / 3)), "joins_steps": True}
+        how = {"pooled": pooled_for_hessian(rows), "joins_steps": True}
         point = self._gauge.feasible(point)
         if not (found := self._gauge.attempt(point, stream, rows, slopes, **how)):
             raise ValueError(f"The objective fails at or beside the answer, {self._point}.")
